@@ -1,0 +1,13 @@
+"""The two ways a run can fail, and the warning it can give."""
+
+
+class InputError(ValueError):
+    """The input is wrong or unsupported. The command line exits with status 2."""
+
+
+class SolverError(RuntimeError):
+    """A computation failed. The command line exits with status 1."""
+
+
+class CemWarning(UserWarning):
+    """The run goes on, but its input or its accuracy deserves a look."""

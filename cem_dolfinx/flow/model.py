@@ -1,0 +1,141 @@
+"""A flow problem as plain data in SI units. Cell arrays are indexed `[i, j]` or `[i, j, k]`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+FACES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+
+type CellRange = tuple[slice, ...]
+"""A box of cells: one slice for each axis."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A box at the origin, with the widths of its cells along each axis; z is depth."""
+
+    spacing: tuple[NDArray[np.float64], ...]
+    thickness: float = 1.0  # of a 2-D grid
+
+    @classmethod
+    def uniform(
+        cls, cells: tuple[int, ...], cell_size: float | tuple[float, ...], thickness: float = 1.0
+    ) -> "Grid":
+        """A grid of equal cells."""
+        sizes = np.broadcast_to(cell_size, len(cells))
+        return cls(tuple(np.full(n, float(h)) for n, h in zip(cells, sizes, strict=True)), thickness)
+
+    @property
+    def dim(self) -> int:
+        return len(self.spacing)
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return tuple(len(widths) for widths in self.spacing)
+
+    @property
+    def nodes(self) -> tuple[NDArray[np.float64], ...]:
+        """The node coordinates along each axis."""
+        return tuple(np.concatenate([[0.0], np.cumsum(widths)]) for widths in self.spacing)
+
+
+@dataclass(frozen=True, eq=False)
+class Rock:
+    """Numbers or cell arrays. `permeability_y` and `permeability_z` default to `permeability`."""
+
+    permeability: float | NDArray[np.float64]
+    porosity: float | NDArray[np.float64]
+    permeability_y: float | NDArray[np.float64] | None = None
+    permeability_z: float | NDArray[np.float64] | None = None
+    active: bool | NDArray[np.bool_] = True
+
+    def permeability_along(self, axis: int) -> float | NDArray[np.float64]:
+        given = (self.permeability, self.permeability_y, self.permeability_z)[axis]
+        return self.permeability if given is None else given
+
+
+@dataclass(frozen=True)
+class Fluid:
+    """A fluid of density `reference_density * exp(compressibility * (p - reference_pressure))`."""
+
+    viscosity: float
+    compressibility: float
+    reference_density: float
+    reference_pressure: float
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A value that changes in jumps: `values[n]` holds from `times[n]` on. `times[0]` is 0."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class LinearPressure:
+    """A pressure that is linear along an axis, from the box's lower face to its upper face."""
+
+    axis: int
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Source:
+    """Volume per time at the reference density, positive into the rock, even over the cells."""
+
+    cells: CellRange
+    rate: float | Schedule
+
+
+@dataclass(frozen=True)
+class WellControl:
+    """From `time` on, the well holds either a `rate` or a bottom-hole `pressure`."""
+
+    time: float = 0.0
+    rate: float | None = None
+    pressure: float | None = None
+
+
+@dataclass(frozen=True)
+class Well:
+    """A straight well through a row of cells, vertical if it has one cell.
+
+    The first of its controls starts at time 0.
+    """
+
+    name: str
+    cells: CellRange
+    radius: float
+    controls: tuple[WellControl, ...]
+    skin: float = 0.0
+
+
+@dataclass(frozen=True)
+class Fracture:
+    """A rectangle of cell faces (a segment in 2-D) between two grid nodes, `lower <= upper`."""
+
+    lower: tuple[int, ...]
+    upper: tuple[int, ...]
+    aperture: float
+    permeability: float
+    porosity: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class FlowModel:
+    """Everything that defines a flow. `boundary` maps names in `FACES` to their pressures."""
+
+    grid: Grid
+    rock: Rock
+    fluid: Fluid
+    initial_pressure: float | LinearPressure
+    step_sizes: tuple[float, ...]
+    boundary: Mapping[str, float | Schedule] = field(default_factory=dict)
+    sources: tuple[Source, ...] = ()
+    wells: tuple[Well, ...] = ()
+    fractures: tuple[Fracture, ...] = ()
+    probes: Mapping[str, CellRange] = field(default_factory=dict)  # mean pressures to report

@@ -1,0 +1,21 @@
+"""What one time step reports without touching the fine grid."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class StepReport:
+    """One finished step, in SI units and the same on every rank.
+
+    Rates are volumes per time at the reference density, positive into the rock, and averaged
+    over the step. Pressures are those at its end.
+    """
+
+    step: int  # counted from 1
+    time: float
+    newton_iterations: int
+    substeps: int  # above 1 if Newton failed and the step was cut
+    well_rates: dict[str, float]
+    well_pressures: dict[str, float]
+    boundary_rates: dict[str, float]
+    probe_pressures: dict[str, float]

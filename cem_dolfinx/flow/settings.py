@@ -1,0 +1,20 @@
+"""How a flow is solved: the `[multiscale]` and `[solver]` tables of a case file."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+type Formulation = Literal["pressure", "density"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultiscaleSettings:
+    """Settings of the multiscale method. `None` follows the grid, the rock and the steps."""
+
+    coarse_cells: tuple[int, ...] | None = None
+    modes: int | Literal["auto"] = "auto"
+    layers: int | None = None
+    preset: Literal["default", "paper"] = "default"
+    tolerance: float | None = None  # enrich until the estimated energy error is below this
+    estimate: bool | None = None  # None: only where the estimator is cheap
+    correctors: bool = True
+    time_scale: float | None = None  # tau in the energy A + M / tau, in seconds
