@@ -1,0 +1,118 @@
+"""Place the initial state, boundaries, sources, wells, fractures and probes on the grid."""
+
+from collections.abc import Iterable, Sequence
+
+from cem_dolfinx.case import schema
+from cem_dolfinx.case.indices import format_cells, parse_cells
+from cem_dolfinx.case.messages import located
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.flow.model import (
+    FACES,
+    CellRange,
+    Fracture,
+    Grid,
+    LinearPressure,
+    Schedule,
+    Source,
+    Well,
+    WellControl,
+)
+
+
+def initial_pressure(table: schema.InitialTable, grid: Grid) -> float | LinearPressure:
+    if not isinstance(table.pressure, schema.Faces):
+        return table.pressure
+    ends = table.pressure.given()
+    for axis in range(grid.dim):
+        lower, upper = FACES[2 * axis : 2 * axis + 2]
+        if ends.keys() == {lower, upper}:
+            return LinearPressure(axis, ends[lower], ends[upper])
+    raise InputError(
+        f"initial.pressure: give the two ends of one axis of the {grid.dim}-D grid, "
+        f"such as xmin and xmax; got {', '.join(ends) or 'none'}"
+    )
+
+
+def boundary(faces: schema.Faces[schema.BoundaryTable], grid: Grid) -> dict[str, float | Schedule]:
+    pressures = {}
+    for face, table in faces.given().items():
+        if face not in FACES[: 2 * grid.dim]:
+            raise InputError(f"boundary.{face}: a 2-D grid has no such face")
+        changes = [(change.start, change.pressure) for change in table.schedule or ()]
+        pressures[face] = _constant_or_schedule(table.pressure, changes)
+    return pressures
+
+
+def sources(tables: Sequence[schema.SourceTable], grid: Grid) -> tuple[Source, ...]:
+    placed = []
+    for number, table in enumerate(tables):
+        cells = _cells(f"sources.{number}", table.cells, grid)
+        changes = [(change.start, change.rate) for change in table.schedule or ()]
+        placed.append(Source(cells, _constant_or_schedule(table.rate, changes)))
+    return tuple(placed)
+
+
+def wells(tables: Sequence[schema.WellTable], grid: Grid) -> tuple[Well, ...]:
+    _require_unique("wells", (table.name for table in tables))
+    placed = []
+    for number, table in enumerate(tables):
+        cells = _cells(f"wells.{number}", table.cells, grid)
+        if sum(extent.stop - extent.start > 1 for extent in cells) > 1:
+            raise InputError(
+                f"wells.{number}.cells: {format_cells(cells)} is not one straight row of cells; "
+                f"well {table.name!r} may have a range along one axis only"
+            )
+        controls = [WellControl(c.start, c.rate, c.pressure) for c in table.schedule or ()]
+        controls = controls or [WellControl(0.0, table.rate, table.pressure)]
+        placed.append(Well(table.name, cells, table.radius, tuple(controls), table.skin))
+    return tuple(placed)
+
+
+def probes(tables: Sequence[schema.ProbeTable], grid: Grid) -> dict[str, CellRange]:
+    _require_unique("probes", (table.name for table in tables))
+    return {
+        table.name: _cells(f"probes.{number}", table.cells, grid)
+        for number, table in enumerate(tables)
+    }
+
+
+def fractures(tables: Sequence[schema.FractureTable], grid: Grid) -> tuple[Fracture, ...]:
+    placed = []
+    for number, table in enumerate(tables):
+        _require_node(f"fractures.{number}.from", table.corner, grid)
+        _require_node(f"fractures.{number}.to", table.opposite, grid)
+        lower = tuple(map(min, table.corner, table.opposite))
+        upper = tuple(map(max, table.corner, table.opposite))
+        if sum(map(int.__eq__, lower, upper)) != 1:
+            raise InputError(
+                f"fractures.{number}: {table.corner} to {table.opposite} is not an axis-aligned "
+                f"{'segment' if grid.dim == 2 else 'rectangle'}; "
+                "from and to must agree in exactly one index"
+            )
+        placed.append(Fracture(lower, upper, table.aperture, table.permeability, table.porosity))
+    return tuple(placed)
+
+
+def _cells(owner: str, text: str, grid: Grid) -> CellRange:
+    with located(f"{owner}.cells"):
+        return parse_cells(text, grid.cells)
+
+
+def _constant_or_schedule(
+    constant: float | None, changes: Sequence[tuple[float, float]]
+) -> float | Schedule:
+    return Schedule(*zip(*changes, strict=True)) if constant is None else constant
+
+
+def _require_unique(key: str, names: Iterable[str]) -> None:
+    first_use: dict[str, int] = {}
+    for number, name in enumerate(names):
+        if first_use.setdefault(name, number) != number:
+            raise InputError(f"{key}.{number}.name: {name!r} is taken by {key}.{first_use[name]}")
+
+
+def _require_node(key: str, node: list[int], grid: Grid) -> None:
+    if len(node) != grid.dim or not all(0 <= i <= n for i, n in zip(node, grid.cells, strict=True)):
+        raise InputError(
+            f"{key}: {node} is not a grid node; they run from {[0] * grid.dim} to {[*grid.cells]}"
+        )

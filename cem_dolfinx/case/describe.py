@@ -1,0 +1,152 @@
+"""A case in words, for `cem-dolfinx check`."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cem_dolfinx.case.indices import format_cells
+from cem_dolfinx.case.loader import Case
+from cem_dolfinx.case.messages import format_shape
+from cem_dolfinx.case.units import Kind, si_factor
+from cem_dolfinx.flow.model import FlowModel, Grid, LinearPressure, Schedule, Well
+from cem_dolfinx.flow.settings import MultiscaleSettings
+
+type Row = tuple[str, str]
+
+_KINDS = {
+    "m": Kind.LENGTH,
+    "mm": Kind.LENGTH,
+    "mD": Kind.PERMEABILITY,
+    "bar": Kind.PRESSURE,
+    "m^3/day": Kind.RATE,
+    "day": Kind.TIME,
+    "s": Kind.TIME,
+    "cP": Kind.VISCOSITY,
+    "1/bar": Kind.COMPRESSIBILITY,
+    "kg/m^3": Kind.DENSITY,
+}
+_LISTED_ITEMS = 12
+
+
+def describe_case(case: Case) -> list[tuple[str, str]]:
+    """Rows of a label and a text, in metric reservoir units. Ranges cover the active cells."""
+    model, fluid = case.model, case.model.fluid
+    density = _span(fluid.reference_density, "kg/m^3")
+    time_unit = "day" if max(model.step_sizes) >= 3600 else "s"
+    steps = f"{len(model.step_sizes):,} steps of {_span(model.step_sizes, time_unit)}"
+    return [
+        *_grid_rows(model.grid),
+        *_rock_rows(model),
+        ("Viscosity", _span(fluid.viscosity, "cP")),
+        ("Compressibility", _span(fluid.compressibility, "1/bar")),
+        ("Density", f"{density} at {_span(fluid.reference_pressure, 'bar')}"),
+        *_condition_rows(model),
+        ("Time", f"{steps}, {_span(sum(model.step_sizes), time_unit)} in all"),
+        ("Multiscale", _settings(case.multiscale)),
+        ("Formulation", case.formulation),
+    ]
+
+
+def _span(values: ArrayLike, unit: str = "") -> str:
+    """A value in SI units, or the range of several, written in `unit`."""
+    scaled = np.asarray(values) / (si_factor(unit, _KINDS[unit]) if unit else 1.0)
+    ends = dict.fromkeys(f"{end:.6g}" for end in (scaled.min(), scaled.max()))
+    return f"{' to '.join(ends)} {unit}".strip()
+
+
+def _over_time(value: float | Schedule, unit: str) -> str:
+    if isinstance(value, Schedule):
+        return f"{_span(value.values, unit)} in {len(value.times)} periods"
+    return _span(value, unit)
+
+
+def _grid_rows(grid: Grid) -> Iterator[Row]:
+    nodes = math.prod(count + 1 for count in grid.cells)
+    yield "Grid", f"{format_shape(grid.cells)} = {math.prod(grid.cells):,} cells, {nodes:,} nodes"
+    yield "Cell size", " x ".join(_span(widths, "m") for widths in grid.spacing)
+    box = " x ".join(_span(widths.sum(), "m") for widths in grid.spacing)
+    yield "Box", box + (f", {_span(grid.thickness, 'm')} thick" if grid.dim == 2 else "")
+
+
+def _rock_rows(model: FlowModel) -> Iterator[Row]:
+    rock = model.rock
+    if not np.all(rock.active):
+        yield "Active cells", f"{np.count_nonzero(rock.active):,} of {np.size(rock.active):,}"
+    isotropic = rock.permeability_y is None and rock.permeability_z is None
+    fields = [
+        (f"Permeability {'' if isotropic else 'xyz'[axis]}", rock.permeability_along(axis), "mD")
+        for axis in range(1 if isotropic else model.grid.dim)
+    ]
+    for label, field, unit in (*fields, ("Porosity", rock.porosity, "")):
+        values = np.asarray(field)
+        if values.ndim and isinstance(rock.active, np.ndarray):
+            values = values[rock.active]
+        text = _span(values, unit)
+        if values.min() < values.max():
+            text += f", mean {_span(values.mean(), unit)}"
+            if unit:
+                text += f", contrast {values.max() / values[values > 0].min():.3g}"
+            if zeros := np.count_nonzero(values == 0):
+                text += f", zero in {zeros:,} cells"
+        yield label.strip(), text
+
+
+def _condition_rows(model: FlowModel) -> Iterator[Row]:
+    initial = model.initial_pressure
+    if isinstance(initial, LinearPressure):
+        ends = f"{_span(initial.lower, 'bar')} to {_span(initial.upper, 'bar')}"
+        yield "Initial pressure", f"{ends} along {'xyz'[initial.axis]}"
+    else:
+        yield "Initial pressure", _span(initial, "bar")
+    faces = [f"{face} at {_over_time(value, 'bar')}" for face, value in model.boundary.items()]
+    yield "Boundary", ", ".join(faces) or "closed"
+    sources = [
+        (f"Source {number}", f"cells {format_cells(s.cells)}, {_over_time(s.rate, 'm^3/day')}")
+        for number, s in enumerate(model.sources)
+    ]
+    yield from _shortened("Sources", sources)
+    yield from _shortened("Wells", [(f"Well {well.name}", _well(well)) for well in model.wells])
+    probes = [(f"Probe {name}", f"cells {format_cells(box)}") for name, box in model.probes.items()]
+    yield from _shortened("Probes", probes)
+    if model.fractures:
+        apertures = _span([fracture.aperture for fracture in model.fractures], "mm")
+        permeabilities = _span([fracture.permeability for fracture in model.fractures], "mD")
+        yield "Fractures", f"{len(model.fractures):,}, aperture {apertures}, {permeabilities}"
+
+
+def _shortened(label: str, rows: list[Row]) -> Iterator[Row]:
+    yield from rows[:_LISTED_ITEMS]
+    if len(rows) > _LISTED_ITEMS:
+        yield label, f"and {len(rows) - _LISTED_ITEMS:,} more"
+
+
+def _well(well: Well) -> str:
+    parts = [f"cells {format_cells(well.cells)}", f"radius {_span(well.radius, 'm')}"]
+    if well.skin:
+        parts.append(f"skin {well.skin:g}")
+    if rates := [control.rate for control in well.controls if control.rate is not None]:
+        parts.append(f"rate {_span(rates, 'm^3/day')}")
+    if pressures := [control.pressure for control in well.controls if control.pressure is not None]:
+        parts.append(f"pressure {_span(pressures, 'bar')}")
+    if len(well.controls) > 1:
+        parts.append(f"{len(well.controls)} periods")
+    return ", ".join(parts)
+
+
+def _settings(settings: MultiscaleSettings) -> str:
+    parts = [
+        f"blocks {format_shape(settings.coarse_cells) if settings.coarse_cells else 'auto'}",
+        f"modes {settings.modes}",
+        f"layers {settings.layers or 'auto'}",
+    ]
+    if settings.preset != "default":
+        parts.append(f"preset {settings.preset}")
+    if settings.tolerance is not None:
+        parts.append(f"tolerance {settings.tolerance:g}")
+    if not settings.correctors:
+        parts.append("no correctors")
+    if settings.time_scale is not None:
+        parts.append(f"time scale {_span(settings.time_scale, 'day')}")
+    return ", ".join(parts)

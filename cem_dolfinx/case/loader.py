@@ -1,0 +1,112 @@
+"""A case file to a `Case`: the checks that involve more than one key are made here."""
+
+import dataclasses
+import hashlib
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cem_dolfinx.case import conditions, schema
+from cem_dolfinx.case.document import read_document
+from cem_dolfinx.case.messages import format_shape, located
+from cem_dolfinx.case.plausibility import check_plausibility
+from cem_dolfinx.case.reservoir import build_reservoir
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.flow.model import FlowModel, Fluid
+from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Case:
+    """A checked case file, in SI units."""
+
+    model: FlowModel
+    multiscale: MultiscaleSettings
+    formulation: Formulation
+    output_every: int  # fields are written at every n-th step and the last; 0: first and last
+    path: Path
+    fingerprint: str  # a hash of the values above, the path excepted
+
+
+def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Case:
+    """Read a case file and its fields. `overrides` are `KEY=VALUE` strings, as for `--set`.
+
+    Raises `InputError`, naming the key, line or cell, and warns with `CemWarning` about values
+    that are legal but unlikely. Does not communicate: every rank that calls it reads the files.
+    """
+    path = Path(path)
+    document = read_document(path, overrides)
+    with located(path):
+        tables = schema.validate(document)
+        model = _build_model(tables, path.parent)
+        multiscale = _build_settings(tables.multiscale, model.grid.cells)
+        check_plausibility(model)
+    formulation, output_every = tables.solver.formulation, tables.output.every
+    digest = hashlib.sha256()
+    for chunk in _serialize((model, multiscale, formulation, output_every)):
+        digest.update(chunk)
+    return Case(
+        model=model,
+        multiscale=multiscale,
+        formulation=formulation,
+        output_every=output_every,
+        path=path,
+        fingerprint=digest.hexdigest(),
+    )
+
+
+def _build_model(tables: schema.CaseFile, folder: Path) -> FlowModel:
+    step_sizes = _step_sizes(tables.time)
+    grid, rock = build_reservoir(tables.grid, tables.rock, folder)
+    return FlowModel(
+        grid=grid,
+        rock=rock,
+        fluid=Fluid(**dict(tables.fluid)),
+        initial_pressure=conditions.initial_pressure(tables.initial, grid),
+        step_sizes=step_sizes,
+        boundary=conditions.boundary(tables.boundary, grid),
+        sources=conditions.sources(tables.sources, grid),
+        wells=conditions.wells(tables.wells, grid),
+        fractures=conditions.fractures(tables.fractures, grid),
+        probes=conditions.probes(tables.probes, grid),
+    )
+
+
+def _step_sizes(time: schema.TimeTable) -> tuple[float, ...]:
+    if time.steps is None and not isinstance(time.step, list):
+        raise InputError("time.steps: missing; it may be left out only if time.step is a list")
+    sizes = time.step if isinstance(time.step, list) else [time.step]
+    count = time.steps or len(sizes)
+    return tuple(sizes[:count] + sizes[-1:] * (count - len(sizes)))
+
+
+def _build_settings(table: schema.MultiscaleTable, cells: tuple[int, ...]) -> MultiscaleSettings:
+    blocks = None if table.coarse_cells is None else tuple(table.coarse_cells)
+    if blocks and (len(blocks) != len(cells) or any(map(int.__gt__, blocks, cells))):
+        raise InputError(
+            f"multiscale.coarse_cells: {format_shape(blocks)} blocks do not fit a grid of "
+            f"{format_shape(cells)} cells; give one number for each axis, at most its cells"
+        )
+    return MultiscaleSettings(**dict(table) | {"coarse_cells": blocks})
+
+
+def _serialize(value: object) -> Iterator[bytes]:
+    """Bytes that differ whenever the values do, and are the same in every process."""
+    if dataclasses.is_dataclass(value):
+        yield type(value).__name__.encode()
+        yield from _serialize(vars(value))
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype}{value.shape}".encode()
+        yield value.tobytes()
+    elif isinstance(value, Mapping):
+        yield from _serialize(tuple(value.items()))
+    elif isinstance(value, tuple):
+        yield b"("
+        for item in value:
+            yield from _serialize(item)
+        yield b")"
+    else:
+        yield f"{value!r},".encode()

@@ -1,0 +1,151 @@
+"""The `[grid]` and `[rock]` tables to a `Grid` and a `Rock`."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cem_dolfinx.case import limits, schema
+from cem_dolfinx.case.eclipse.cartesian import CartesianDeck
+from cem_dolfinx.case.fields import FieldReader, FieldRequest
+from cem_dolfinx.case.files import find_file
+from cem_dolfinx.case.messages import located, warn
+from cem_dolfinx.case.units import Kind, si_factor
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.flow.model import Grid, Rock
+
+type CellValues = float | NDArray[np.float64]
+
+
+def build_reservoir(
+    grid_table: schema.GridTable, rock_table: schema.RockTable, folder: Path
+) -> tuple[Grid, Rock]:
+    """`folder` is where relative paths start."""
+    cells = None if grid_table.cells is None else tuple(grid_table.cells)
+    if cells:
+        with located("grid.cells"):
+            limits.require_room(math.prod(cells), "cells")
+    deck = None
+    if grid_table.deck is not None:
+        with located("grid.deck"):
+            deck = CartesianDeck(find_file(grid_table.deck, folder), cells, grid_table.ignore)
+        cells = deck.cells
+    elif grid_table.ignore:
+        raise InputError("grid.ignore: it names keywords of a deck, but there is no grid.deck")
+    if cells is None:
+        raise InputError("grid.cells: missing; give it and grid.cell_size, or grid.deck")
+    if grid_table.thickness is not None and len(cells) == 3:
+        raise InputError("grid.thickness: only a 2-D grid has a thickness")
+    if rock_table.permeability_z is not None and len(cells) == 2:
+        raise InputError("rock.permeability_z: a 2-D grid has only x and y")
+    grid = Grid(_spacing(grid_table, cells, deck), grid_table.thickness or 1.0)
+    return grid, _RockBuilder(rock_table, cells, folder, deck).build()
+
+
+def _spacing(
+    table: schema.GridTable, cells: tuple[int, ...], deck: CartesianDeck | None
+) -> tuple[NDArray[np.float64], ...]:
+    if table.cell_size is None:
+        if deck is None:
+            raise InputError("grid.cell_size: missing")
+        with located("grid.deck"):
+            return deck.spacing()
+    sizes = table.cell_size if isinstance(table.cell_size, list) else [table.cell_size] * len(cells)
+    if len(sizes) != len(cells):
+        raise InputError(
+            f"grid.cell_size: give one length, or one entry for each of the {len(cells)} axes; "
+            f"got {len(sizes)}"
+        )
+    for axis, (widths, count) in enumerate(zip(sizes, cells, strict=True)):
+        if isinstance(widths, list) and len(widths) != count:
+            raise InputError(
+                f"grid.cell_size.{axis}: {len(widths)} widths for {count} cells along {'xyz'[axis]}"
+            )
+    return tuple(np.full(n, widths, np.float64) for widths, n in zip(sizes, cells, strict=True))
+
+
+class _RockBuilder:
+    """Takes each property from its key, or else from the deck."""
+
+    def __init__(
+        self,
+        table: schema.RockTable,
+        cells: tuple[int, ...],
+        folder: Path,
+        deck: CartesianDeck | None,
+    ) -> None:
+        self._table, self._cells, self._folder, self._deck = table, cells, folder, deck
+        self._reader = FieldReader()
+        self._active = self._read_active()
+
+    def build(self) -> Rock:
+        return Rock(
+            permeability=self._required("permeability", "PERMX", Kind.PERMEABILITY),
+            porosity=self._required("porosity", "PORO", Kind.FRACTION),
+            permeability_y=self._cross_permeability("permeability_y", "PERMY"),
+            permeability_z=self._cross_permeability("permeability_z", "PERMZ"),
+            active=self._active,
+        )
+
+    def _read_active(self) -> bool | NDArray[np.bool_]:
+        origin, flags = self._read("active", "ACTNUM", Kind.FRACTION)
+        if flags is None:
+            return True
+        with located(origin):
+            _refuse_cells((flags != 0) & (flags != 1), flags, "is neither 0 nor 1")
+            if not np.any(flags):
+                raise InputError("no cell is active")
+        return flags == 1 if isinstance(flags, np.ndarray) else True
+
+    def _required(self, name: str, keyword: str, kind: Kind) -> CellValues:
+        values = self._checked(name, keyword, kind)
+        if values is None:
+            nor_in_deck = f", and the deck has no {keyword}" if self._deck else ""
+            raise InputError(f"rock.{name}: missing{nor_in_deck}")
+        return values
+
+    def _cross_permeability(self, name: str, keyword: str) -> CellValues | None:
+        if getattr(self._table, name) is None and self._table.permeability is not None:
+            return None  # an explicit rock.permeability replaces all of the deck's
+        values = self._checked(name, keyword, Kind.PERMEABILITY)
+        if values is None:
+            warn(f"grid.deck has no {keyword}, so PERMX is used; set rock.{name} to choose")
+        return values
+
+    def _checked(self, name: str, keyword: str, kind: Kind) -> CellValues | None:
+        origin, values = self._read(name, keyword, kind)
+        if isinstance(values, np.ndarray):
+            values = np.ascontiguousarray(np.where(self._active, values, 0.0))
+            with located(origin):
+                _refuse_cells(np.isnan(values), None, "has no value (NaN)")
+                _refuse_cells(np.isinf(values), None, "is infinite")
+                _refuse_cells(values < 0, None, "is negative")
+        return values
+
+    def _read(self, name: str, keyword: str, kind: Kind) -> tuple[str, CellValues | None]:
+        """Where a property comes from, and its values in SI units."""
+        given: schema.FieldFile | float | None = getattr(self._table, name)
+        if given is None and self._deck is not None:
+            with located("grid.deck"):
+                return f"grid.deck: {keyword}", self._deck.rock(keyword)
+        if not isinstance(given, schema.FieldFile):
+            return f"rock.{name}", given
+        with located(f"rock.{name}"):
+            path = find_file(given.file, self._folder)
+            shape = None if given.shape is None else tuple(given.shape)
+            request = FieldRequest(given.key, shape, given.select, given.transpose, self._cells)
+            field = self._reader.read(path, request)
+        with located(f"rock.{name}.unit"):
+            unit = given.unit or ("1" if kind is Kind.FRACTION else field.unit)
+            if unit is None:
+                raise InputError(f"missing, and {path.name} does not say; {kind.hint}")
+            return f"rock.{name}: {path}", field.values * si_factor(unit, kind)
+
+
+def _refuse_cells(bad: bool | NDArray[np.bool_], shown: CellValues | None, fault: str) -> None:
+    if count := np.count_nonzero(bad):
+        cell = np.unravel_index(np.argmax(bad), np.shape(bad))
+        value = "" if shown is None else f": {np.asarray(shown)[cell]:g}"
+        others = f" (the first of {count:,} such cells)" if count > 1 else ""
+        raise InputError(f"cell {[int(index) for index in cell]} {fault}{value}{others}")

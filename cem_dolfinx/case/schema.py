@@ -1,0 +1,314 @@
+"""The keys of a case file, each checked on its own and turned into SI units."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    model_validator,
+)
+
+from cem_dolfinx.case import limits
+from cem_dolfinx.case.messages import quoted, suggest
+from cem_dolfinx.case.units import Kind, to_si
+from cem_dolfinx.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+class _UnknownKeyError(InputError):
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: object) -> object:
+        # Runs first, so that a misspelt key is reported as such and not as a missing one.
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in data if isinstance(data, dict) else ():
+            if key not in known:
+                raise _UnknownKeyError(key, f"unknown key; {suggest(key, known)}")
+        return data
+
+    def _require_one_of(self, *keys: str) -> Self:
+        if sum(getattr(self, key) is not None for key in keys) != 1:
+            raise InputError(f"give exactly one of {', '.join(keys[:-1])} and {keys[-1]}")
+        return self
+
+
+def _si(kind: Kind) -> BeforeValidator:
+    return BeforeValidator(partial(to_si, kind=kind))
+
+
+def _picked_if(container: type) -> Discriminator:
+    """Choose between a union's `ONE` and `MANY` forms, so that only one of them can complain."""
+    return Discriminator(lambda value: (MANY if isinstance(value, container) else ONE).tag)
+
+
+def _index_text(value: object) -> object:
+    return ", ".join(map(str, value)) if isinstance(value, list) else value
+
+
+def _printable(name: str) -> str:
+    if not name.strip() or not name.isprintable():
+        raise InputError(f"{quoted(name)} is empty or holds a character that cannot be printed")
+    return name.strip()
+
+
+def _modes(value: object) -> object:
+    if value != "auto" and not (type(value) is int and value >= 1):
+        raise InputError(f'expected "auto" or a whole number from 1 up, got {quoted(value)}')
+    return value
+
+
+ONE, MANY = Tag("<one>"), Tag("<many>")
+
+Count = Annotated[int, Field(ge=1)]
+Counts = Annotated[list[Count], Field(min_length=2, max_length=3)]
+Name = Annotated[str, AfterValidator(_printable)]
+Index = Annotated[str, BeforeValidator(_index_text)]
+Fraction = Annotated[float, Field(ge=0)]
+Length = Annotated[float, Field(gt=0), _si(Kind.LENGTH)]
+Duration = Annotated[float, Field(gt=0), _si(Kind.TIME)]
+Pressure = Annotated[float, _si(Kind.PRESSURE)]
+Rate = Annotated[float, _si(Kind.RATE)]
+Permeability = Annotated[float, Field(ge=0), _si(Kind.PERMEABILITY)]
+
+
+class FieldFile(Table):
+    file: str
+    key: str | None = None
+    select: Index | None = None
+    unit: str | None = None
+    shape: Counts | None = None
+    transpose: bool = False
+
+
+AxisWidths = Annotated[Annotated[Length, ONE] | Annotated[list[Length], MANY], _picked_if(list)]
+CellSize = Annotated[Annotated[Length, ONE] | Annotated[list[AxisWidths], MANY], _picked_if(list)]
+FromFile = Annotated[FieldFile, MANY]
+PermeabilityField = Annotated[Annotated[Permeability, ONE] | FromFile, _picked_if(dict)]
+FractionField = Annotated[Annotated[Fraction, ONE] | FromFile, _picked_if(dict)]
+FlagField = Annotated[Annotated[bool, Field(strict=False), ONE] | FromFile, _picked_if(dict)]
+
+
+class GridTable(Table):
+    cells: Counts | None = None
+    cell_size: CellSize | None = None
+    thickness: Length | None = None
+    deck: str | None = None
+    ignore: list[str] = []
+
+
+class RockTable(Table):
+    permeability: PermeabilityField | None = None
+    permeability_y: PermeabilityField | None = None
+    permeability_z: PermeabilityField | None = None
+    porosity: FractionField | None = None
+    active: FlagField | None = None
+
+
+class FluidTable(Table):
+    viscosity: Annotated[float, Field(gt=0), _si(Kind.VISCOSITY)]
+    compressibility: Annotated[float, Field(ge=0), _si(Kind.COMPRESSIBILITY)]
+    reference_density: Annotated[float, Field(gt=0), _si(Kind.DENSITY)]
+    reference_pressure: Pressure
+
+
+class Faces[T](Table):
+    xmin: T | None = None
+    xmax: T | None = None
+    ymin: T | None = None
+    ymax: T | None = None
+    zmin: T | None = None
+    zmax: T | None = None
+
+    def given(self) -> dict[str, T]:
+        return {face: value for face, value in self if value is not None}
+
+
+class InitialTable(Table):
+    pressure: Annotated[
+        Annotated[Pressure, ONE] | Annotated[Faces[Pressure], MANY], _picked_if(dict)
+    ]
+
+
+class Change(Table):
+    """An entry of a schedule."""
+
+    start: Annotated[float, Field(ge=0), _si(Kind.TIME)] = Field(alias="from")
+
+
+class RateChange(Change):
+    rate: Rate
+
+
+class PressureChange(Change):
+    pressure: Pressure
+
+
+class ControlChange(Change):
+    rate: Rate | None = None
+    pressure: Pressure | None = None
+
+    @model_validator(mode="after")
+    def _one_control(self) -> Self:
+        return self._require_one_of("rate", "pressure")
+
+
+def _in_order(changes: list[Change]) -> list[Change]:
+    if not changes or changes[0].start != 0:
+        raise InputError('the first entry must have from = "0 day"')
+    for number in range(1, len(changes)):
+        if changes[number].start <= changes[number - 1].start:
+            raise InputError(f"entry {number} must start later than entry {number - 1}")
+    return changes
+
+
+IN_ORDER = AfterValidator(_in_order)
+
+
+class BoundaryTable(Table):
+    pressure: Pressure | None = None
+    schedule: Annotated[list[PressureChange], IN_ORDER] | None = None
+
+    @model_validator(mode="after")
+    def _one_control(self) -> Self:
+        return self._require_one_of("pressure", "schedule")
+
+
+class SourceTable(Table):
+    cells: Index
+    rate: Rate | None = None
+    schedule: Annotated[list[RateChange], IN_ORDER] | None = None
+
+    @model_validator(mode="after")
+    def _one_control(self) -> Self:
+        return self._require_one_of("rate", "schedule")
+
+
+class ProbeTable(Table):
+    name: Name
+    cells: Index
+
+
+class WellTable(Table):
+    name: Name
+    cells: Index
+    radius: Length
+    skin: float = 0.0
+    rate: Rate | None = None
+    pressure: Pressure | None = None
+    schedule: Annotated[list[ControlChange], IN_ORDER] | None = None
+
+    @model_validator(mode="after")
+    def _one_control(self) -> Self:
+        return self._require_one_of("rate", "pressure", "schedule")
+
+
+class FractureTable(Table):
+    corner: list[int] = Field(alias="from")
+    opposite: list[int] = Field(alias="to")
+    aperture: Length
+    permeability: Permeability
+    porosity: Fraction = 1.0
+
+
+class TimeTable(Table):
+    step: Annotated[
+        Annotated[Duration, ONE]
+        | Annotated[list[Duration], Field(min_length=1, max_length=limits.MAX_STEPS), MANY],
+        _picked_if(list),
+    ]
+    steps: Annotated[int, Field(ge=1, le=limits.MAX_STEPS)] | None = None
+
+
+class MultiscaleTable(Table):
+    coarse_cells: Counts | None = None
+    modes: Annotated[int | Literal["auto"], BeforeValidator(_modes)] = "auto"
+    layers: Count | None = None
+    preset: Literal["default", "paper"] = "default"
+    tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    estimate: bool | None = None
+    correctors: bool = True
+    time_scale: Duration | None = None
+
+
+class SolverTable(Table):
+    formulation: Literal["pressure", "density"] = "pressure"
+
+
+class OutputTable(Table):
+    every: Annotated[int, Field(ge=0)] = 1
+
+
+class CaseFile(Table):
+    version: Count = FORMAT_VERSION
+    grid: GridTable
+    rock: RockTable = Field(default_factory=RockTable)
+    fluid: FluidTable
+    initial: InitialTable
+    boundary: Faces[BoundaryTable] = Field(default_factory=Faces[BoundaryTable])
+    sources: list[SourceTable] = []
+    wells: list[WellTable] = []
+    fractures: list[FractureTable] = []
+    probes: list[ProbeTable] = []
+    time: TimeTable
+    multiscale: MultiscaleTable = Field(default_factory=MultiscaleTable)
+    solver: SolverTable = Field(default_factory=SolverTable)
+    output: OutputTable = Field(default_factory=OutputTable)
+
+
+_COMPLAINTS = {
+    "missing": "missing",
+    "model_type": "expected a table, got {input}",
+    "list_type": "expected a list, got {input}",
+    "int_type": "expected a whole number, got {input}",
+    "float_type": "expected a plain number, got {input}",
+    "string_type": "expected a string in quotes, got {input}",
+    "bool_type": "expected true or false, got {input}",
+    "greater_than": "must be above {gt:g}, got {input}",
+    "greater_than_equal": "must be at least {ge:g}, got {input}",
+    "less_than": "must be below {lt:g}, got {input}",
+    "less_than_equal": "must be at most {le:,}, got {input}",
+    "too_short": "needs {min_length} or more entries, got {actual_length}",
+    "too_long": "takes at most {max_length:,} entries, got {actual_length}",
+    "literal_error": "expected {expected}, got {input}",
+    "value_error": "{error}",
+}
+
+
+def validate(document: Mapping[str, Any]) -> CaseFile:
+    """Check a case file's tables, and report the first fault by its key."""
+    version = document.get("version")
+    if isinstance(version, int) and version > FORMAT_VERSION:  # before its new keys are blamed
+        raise InputError(
+            f"version: the case is in format {version}, and this release reads formats up to "
+            f"{FORMAT_VERSION}; upgrade cem-dolfinx"
+        )
+    try:
+        return CaseFile.model_validate(document)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    context = fault.get("ctx", {})
+    keys = [str(key) for key in fault["loc"] if key not in (ONE.tag, MANY.tag)]
+    if isinstance(cause := context.get("error"), _UnknownKeyError):
+        keys.append(cause.key if cause.key.isprintable() else quoted(cause.key))
+    template = _COMPLAINTS.get(fault["type"], "{message}, got {input}")
+    complaint = template.format(input=quoted(fault["input"]), message=fault["msg"], **context)
+    if fault["type"] == "list_type" and len(keys) == 1:
+        complaint = f"start each entry with [[{keys[0]}]], in double brackets"
+    raise InputError(f"{'.'.join(keys)}: {complaint}")
