@@ -1,0 +1,44 @@
+"""The memory that the machines have, and the most that the ranks have used."""
+
+import os
+import re
+import resource
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+
+def total_memory(comm: MPI.Comm) -> int:
+    """The bytes on all the machines of `comm`, within a container's or job's limit. Collective."""
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    own = min([physical, *_cgroup_limits()])
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), own))).values())
+
+
+def peak_memory(comm: MPI.Comm) -> int:
+    """The ranks' largest resident sizes in bytes, summed. Collective."""
+    status = Path("/proc/self/status")
+    # On Linux, getrusage also counts what the parent held when it started this process.
+    if status.exists() and (found := re.search(rb"VmHWM:\s*(\d+)", status.read_bytes())):
+        own = 1024 * int(found[1])
+    else:
+        unit = 1 if sys.platform == "darwin" else 1024
+        own = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return int(comm.allreduce(own))
+
+
+def _cgroup_limits(
+    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
+) -> list[int]:
+    """The limits of this process's control group and of those above it, in either version."""
+    limits = []
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        file = "memory.limit_in_bytes" if controllers else "memory.max"
+        for level in (group, *group.parents):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                limits.append(int((mount / controllers / level / file).read_text()))
+    return limits

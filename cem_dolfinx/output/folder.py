@@ -1,0 +1,100 @@
+"""The output folder: who may write to it, and which of its files a new run may delete."""
+
+import fcntl
+import os
+import tempfile
+import time
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.output.files import replacing
+
+SUMMARY = "summary.json"
+CHECKPOINT = "checkpoint.npz"
+SERIES = "fields.pvd"
+SERIES_FILES = "fields/step_*.vtr"
+INDICATOR_FIELD = "indicators.vtr"
+INDICATOR_FIGURE = "indicators.png"
+SLICE_FIGURE = "slices.png"
+HISTORY_FIGURE = "history.png"
+ARRAYS = {"cem": "pressure_cem.npy", "fine": "pressure_fine.npy"}
+TABLES = {"well": "wells.csv", "face": "boundaries.csv", "probe": "probes.csv"}
+
+# Deleted in this order, so that a file never outlives what it vouches for.
+_RESULTS = (
+    *(SUMMARY, CHECKPOINT, SERIES, SERIES_FILES),
+    *(INDICATOR_FIELD, INDICATOR_FIGURE, SLICE_FIGURE, HISTORY_FIGURE),
+    *ARRAYS.values(),
+    *TABLES.values(),
+)
+_LEDGER = ".cem-dolfinx-files"  # tells an earlier run's wells.csv from one of the user's
+_LOCK_PATIENCE = 3.0  # seconds; the ranks of a killed run take a moment to go
+
+
+class OutputFolder:
+    """A folder into which one run writes the files that match `patterns`."""
+
+    def __init__(self, path: Path, patterns: Collection[str]) -> None:
+        self.path, self._patterns = path, patterns
+        self._descriptor: int | None = None
+        self._created = False
+
+    def reserve(self) -> None:
+        """Lock the folder and make sure that the run can write there. Changes no file."""
+        try:
+            self._created = not self.path.exists()
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock()
+            with tempfile.TemporaryFile(dir=self.path, buffering=0) as probe:
+                probe.write(b"\0")
+            earlier = self._earlier_patterns()
+        except OSError as error:
+            reason = "it is a file" if self.path.is_file() else error.strerror
+            raise InputError(f"--out: cannot write to the folder {self.path}: {reason}") from None
+        for pattern in self._patterns:
+            if pattern not in earlier and (foreign := next(self.path.glob(pattern), None)):
+                raise InputError(
+                    f"--out: this run would overwrite {foreign}, which is not from an earlier run "
+                    "in that folder. Move it away, or name another folder."
+                )
+
+    def clear(self) -> None:
+        """Delete an earlier run's results, and nothing else."""
+        for pattern in self._earlier_patterns():
+            for path in self.path.glob(pattern):
+                path.unlink()
+        with replacing(self.path / _LEDGER) as file:
+            file.write("".join(f"{pattern}\n" for pattern in self._patterns).encode())
+
+    def release(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+        if self._created:
+            with suppress(OSError):
+                self.path.rmdir()  # succeeds only if the run wrote nothing
+
+    def _earlier_patterns(self) -> list[str]:
+        ledger = self.path / _LEDGER
+        listed = ledger.read_bytes().split() if ledger.exists() else []
+        return [pattern for pattern in _RESULTS if pattern.encode() in listed]
+
+    def _lock(self) -> None:
+        self._descriptor = os.open(self.path, os.O_RDONLY)
+        deadline = time.monotonic() + _LOCK_PATIENCE
+        while _locked_elsewhere(self._descriptor):
+            if time.monotonic() > deadline:
+                self._created = False
+                raise InputError(f"--out: another run is writing to {self.path}")
+            time.sleep(0.1)
+
+
+def _locked_elsewhere(descriptor: int) -> bool:
+    """Try to take the lock. Some network file systems have none, and there the run goes on."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False

@@ -1,0 +1,51 @@
+"""The time series that ParaView opens."""
+
+from collections.abc import Mapping
+from itertools import accumulate
+from pathlib import Path
+
+from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.output.fields import Floats, darcy_velocity, rock_fields
+from cem_dolfinx.output.folder import SERIES, SERIES_FILES
+from cem_dolfinx.output.vtk import write_collection, write_grid
+
+
+class FieldSeries:
+    """A file at step 0, at every `every`-th step and at the last, and an index of those written."""
+
+    def __init__(self, folder: Path, model: FlowModel, every: int) -> None:
+        self._folder, self._model = folder, model
+        self._times = [float(time) for time in accumulate(model.step_sizes, initial=0.0)]
+        last = len(model.step_sizes)
+        self._steps = dict.fromkeys([*range(0, last, every or last), last])
+
+    def includes(self, step: int) -> bool:
+        return step in self._steps
+
+    def write(self, step: int, pressures: Mapping[str, Floats]) -> None:
+        """Add a step, given the nodal pressure of each method."""
+        model, path = self._model, self._folder / self._name(step)
+        path.parent.mkdir(exist_ok=True)
+        nodal = {f"pressure_{method}": values for method, values in pressures.items()}
+        velocities = {f"velocity_{m}": darcy_velocity(model, p) for m, p in pressures.items()}
+        write_grid(path, model.grid, nodal=nodal, cellwise=rock_fields(model) | velocities)
+        self._write_index(step)
+
+    def missing(self, step: int) -> list[Path]:
+        """The files up to `step` that are not there."""
+        paths = (self._folder / self._name(n) for n in self._steps if n <= step)
+        return [path for path in paths if not path.is_file()]
+
+    def rewind(self, step: int) -> None:
+        """Drop what comes after `step`."""
+        self._write_index(step)
+        for later in self._steps:
+            if later > step:
+                (self._folder / self._name(later)).unlink(missing_ok=True)
+
+    def _name(self, step: int) -> str:
+        return SERIES_FILES.replace("*", f"{step:05d}")
+
+    def _write_index(self, step: int) -> None:
+        members = ((self._times[n], self._name(n)) for n in self._steps if n <= step)
+        write_collection(self._folder / SERIES, members)

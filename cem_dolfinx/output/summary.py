@@ -1,0 +1,87 @@
+"""`summary.json`, and the closing table that shows it."""
+
+import json
+import math
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from cem_dolfinx.output.files import replacing
+
+type Summary = Mapping[str, Any]
+
+METHOD_TITLES = {"cem": "Multiscale", "fine": "Fine grid"}
+
+_ERROR_TITLES = {
+    "l2": "L2 error",
+    "l2_change": "L2 error, over the change",
+    "energy": "Energy error",
+}
+
+
+def write_summary(path: Path, summary: Summary) -> None:
+    with replacing(path) as file:
+        file.write(f"{json.dumps(_strict_json(summary), indent=2)}\n".encode())
+
+
+def _strict_json(value: object) -> object:
+    """JSON has no NaN and no infinity, and other programs' parsers hold it to that."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def closing_table(summary: Summary) -> Iterator[RenderableType]:
+    """The methods side by side, and then a line on the tolerance and one on the memory."""
+    runs = {method: summary[method] for method in METHOD_TITLES if method in summary}
+    table = Table("", box=box.SIMPLE_HEAD)
+    for method in runs:
+        table.add_column(METHOD_TITLES[method], justify="right")
+
+    def add_row(title: str, show: Callable[[Any], str], *keys: str) -> None:
+        values = [next((run[key] for key in keys if key in run), None) for run in runs.values()]
+        if any(value is not None for value in values):
+            table.add_row(title, *("" if value is None else show(value) for value in values))
+
+    add_row("Unknowns", "{:,}".format, "dofs")
+    add_row("Offline work", _seconds, "offline_seconds")
+    add_row("Time steps", _seconds, "online_seconds", "seconds")
+    add_row("Newton iterations a step", _span, "newton_iterations")
+    add_row("Mass balance", "{:.1e}".format, "mass_balance")
+    add_row("Smallest dropped eigenvalue", "{:.3g}".format, "smallest_dropped_eigenvalue")
+    add_row("Estimated energy error", "{:.2e}".format, "estimated_energy_error")
+    for key, title in _ERROR_TITLES.items():
+        if (error := summary.get("errors", {}).get(key)) is not None:
+            table.add_row(title, f"{error:.2e}")
+    yield table
+
+    match summary.get("cem", {}).get("tolerance_met"):
+        case True:
+            yield Text("The tolerance was met.")
+        case False:
+            yield Text(
+                "The tolerance was NOT met: the estimated energy error stopped at "
+                f"{summary['cem']['estimated_energy_error']:.2e}. Use more multiscale.layers or "
+                "multiscale.modes, a larger multiscale.tolerance, or --method fine.",
+                style="bold yellow",
+            )
+    ranks = "1 rank" if summary["ranks"] == 1 else f"{summary['ranks']} ranks"
+    yield Text(f"Peak memory: {summary['peak_memory_mb']:,.0f} MB on {ranks}")
+
+
+def _seconds(value: float) -> str:
+    return f"{value:.3g} s" if value < 100 else f"{value:,.0f} s"
+
+
+def _span(counts: list[int]) -> str:
+    return " to ".join(map(str, sorted({min(counts), max(counts)})))

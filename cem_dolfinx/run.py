@@ -1,0 +1,190 @@
+"""The `run` and `check` commands: a case file to an output folder. Both are collective."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+from cem_dolfinx.case import Case, describe_case, load_case
+from cem_dolfinx.errors import InputError, SolverError
+from cem_dolfinx.flow import (
+    ErrorNorms,
+    MultiscaleRun,
+    Reservoir,
+    Run,
+    StepReport,
+    check_model,
+    expected_memory,
+    resolved_settings,
+)
+from cem_dolfinx.machine import peak_memory, total_memory
+from cem_dolfinx.output.checkpoint import RunIdentity
+from cem_dolfinx.output.fields import Floats
+from cem_dolfinx.output.results import Results
+from cem_dolfinx.output.summary import Summary, closing_table
+from cem_dolfinx.output.terminal import Terminal
+from cem_dolfinx.parallel import fail_together, on_root, warn
+from cem_dolfinx.progress import Progress
+
+_SECONDS_BETWEEN_CHECKPOINTS = 30.0  # where no fields are written for that long
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    out: Path
+    method: str
+    arrays: bool
+    basis: Path | None
+    resume: bool
+
+
+def read_case(comm: MPI.Comm, path: Path, overrides: Sequence[str]) -> Case:
+    with fail_together(comm):
+        return load_case(path, overrides)
+
+
+def check_case(comm: MPI.Comm, terminal: Terminal, case: Case, method: str) -> None:
+    """Describe a case, and refuse it if `run_case` would."""
+    rows = describe_case(case)
+    if method != "fine":
+        rows.append(("Blocks", _blocks(case)))
+    needed = expected_memory(case.model, case.multiscale, method)
+    rows.append(("Expected memory", f"{_gigabytes(needed)} with --method {method}"))
+    terminal.list(rows)
+    _require_memory(comm, case, method)
+    on_root(comm, lambda: check_model(case.model))
+    terminal.say(f"{case.path} is ready to run.")
+
+
+def run_case(comm: MPI.Comm, terminal: Terminal, case: Case, options: RunOptions) -> None:
+    _require_memory(comm, case, options.method)
+    if options.basis is not None and options.method == "fine":
+        warn(comm, "--basis has no effect with --method fine")
+    identity = RunIdentity(case.fingerprint, options.method, options.arrays)
+    results = Results(options.out, case.model, identity, case.output_every)
+    try:
+        done = on_root(comm, lambda: results.open(resume=options.resume))
+        summary = on_root(comm, results.finished_summary)
+        if summary is not None:
+            terminal.say("This run has finished already.")
+        else:
+            terminal.say(*_opening_lines(case, options, done))
+            with terminal.progress() as progress:
+                simulation = _Simulation(comm, case, options, results, progress)
+                simulation.take_steps(done)
+            summary = simulation.finish()
+    finally:
+        results.close()
+    terminal.say(*closing_table(summary), f"Results are in {options.out}")
+
+
+class _Simulation:
+    """The methods' runs in lock step, and their output. Construction does the offline work."""
+
+    def __init__(
+        self, comm: MPI.Comm, case: Case, options: RunOptions, results: Results, progress: Progress
+    ) -> None:
+        self._comm, self._out, self._results, self._progress = comm, options.out, results, progress
+        self._last_step = len(case.model.step_sizes)
+        reservoir = Reservoir(case.model, comm=comm)
+        self._runs: dict[str, Run] = {}
+        if options.method != "fine":
+            self._runs["cem"] = reservoir.multiscale_run(
+                case.multiscale,
+                formulation=case.formulation,
+                basis=options.basis,
+                progress=progress,
+            )
+        if options.method != "cem":
+            self._runs["fine"] = reservoir.fine_run(formulation=case.formulation)
+        self._errors = ErrorNorms(reservoir) if options.method == "both" else None
+        self._parts: dict[str, Run | ErrorNorms] = dict(self._runs)
+        if self._errors is not None:
+            self._parts["errors"] = self._errors
+
+    def take_steps(self, done: int) -> None:
+        """Go to the end: from the checkpoint after step `done`, or from the start if that is 0."""
+        results = self._results
+        for name, part in self._parts.items() if done else ():
+            part.restore(None if results.resumed is None else results.resumed.states[name])
+        self._write(results.begin)
+        if not done:
+            self._write_step(0, {})
+        self._progress("Time steps", done, self._last_step)
+        saved_at = time.monotonic()
+        for step in range(done + 1, self._last_step + 1):
+            reports = {method: run.advance() for method, run in self._runs.items()}
+            if self._errors is not None:
+                self._errors.add(self._runs["cem"], self._runs["fine"])
+            self._write_step(step, reports)
+            overdue = time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS
+            if results.series.includes(step) or self._comm.bcast(overdue):
+                self._write_checkpoint(step)
+                saved_at = time.monotonic()
+            self._progress("Time steps", step, self._last_step)
+
+    def finish(self) -> Summary:
+        parts = {name: part.summary() for name, part in self._parts.items()}
+        cem, pressures = self._runs.get("cem"), self._pressures()
+        indicators = cem.indicators() if isinstance(cem, MultiscaleRun) else None
+        self._write(lambda: self._results.add_closing_fields(pressures, indicators))
+        memory = round(peak_memory(self._comm) / 1e6, 1)
+        summary = {"ranks": self._comm.size, "peak_memory_mb": memory, **parts}
+        self._write(lambda: self._results.add_summary(summary))
+        return summary
+
+    def _pressures(self) -> dict[str, Floats]:
+        gathered = {method: run.pressure() for method, run in self._runs.items()}
+        return {method: values for method, values in gathered.items() if values is not None}
+
+    def _write_step(self, step: int, reports: Mapping[str, StepReport]) -> None:
+        pressures = self._pressures() if self._results.needs_pressures(step) else {}
+        self._write(lambda: self._results.add_step(step, reports, pressures))
+
+    def _write_checkpoint(self, step: int) -> None:
+        states = {name: part.state() or {} for name, part in self._parts.items()}
+        self._write(lambda: self._results.add_checkpoint(step, states))
+
+    def _write(self, work: Callable[[], None]) -> None:
+        try:
+            on_root(self._comm, work)
+        except OSError as error:
+            raise SolverError(
+                f"cannot write to {self._out}: {error}. "
+                "Once that is mended, --resume continues the run."
+            ) from None
+
+
+def _require_memory(comm: MPI.Comm, case: Case, method: str) -> None:
+    needed, present = expected_memory(case.model, case.multiscale, method), total_memory(comm)
+    if needed <= present:
+        return
+    advice = "fewer grid.cells"
+    if expected_memory(case.model, case.multiscale, "fine") <= present:
+        advice = "fewer multiscale.layers, .modes or .coarse_cells, or --method fine"
+    raise InputError(
+        f"--method {method} needs about {_gigabytes(needed)} of memory for this case, and there "
+        f"are {_gigabytes(present)}. Use more machines, or {advice}."
+    )
+
+
+def _opening_lines(case: Case, options: RunOptions, done: int) -> list[str]:
+    cells, steps = " x ".join(map(str, case.model.grid.cells)), len(case.model.step_sizes)
+    lines = [f"{case.path}: {cells} cells, {steps} steps, {case.formulation} formulation"]
+    if options.method != "fine":
+        lines.append(f"Blocks: {_blocks(case)}")
+    if options.resume:
+        lines.append(f"Resuming after step {done}" if done else "Nothing to resume: starting anew")
+    return lines
+
+
+def _blocks(case: Case) -> str:
+    settings = resolved_settings(case.model, case.multiscale)
+    blocks = " x ".join(map(str, settings.coarse_cells or ()))
+    return f"{blocks}, with modes = {settings.modes} and layers = {settings.layers}"
+
+
+def _gigabytes(size: int) -> str:
+    return f"{size / 1e9:,.1f} GB"
