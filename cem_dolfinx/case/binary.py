@@ -1,9 +1,13 @@
 """Arrays from NumPy, MATLAB and HDF5 files. Headers are checked before any data is unpacked."""
 
+import importlib
 import math
+import os
+import sys
 import zipfile
 from collections.abc import Callable, Collection
 from pathlib import Path
+from types import ModuleType
 from typing import IO, Any
 
 import numpy as np
@@ -36,7 +40,7 @@ def read_array(path: Path, key: str | None, check_shape: ShapeCheck) -> NDArray[
         raise InputError(f"its contents are not those of a {path.suffix} file")
     try:
         return np.asarray(reader(path, key, check_shape), dtype=np.float64)
-    except InputError:
+    except (InputError, ImportError, MemoryError):
         raise
     except Exception as error:  # on a damaged file, the libraries raise all kinds of errors
         raise InputError(f"the file is damaged or cut short ({error})") from error
@@ -131,9 +135,22 @@ def _require_matlab_numbers(name: str, kind: str) -> None:
         raise InputError(f"{name} is a MATLAB {kind}; save the field as a full numeric array")
 
 
-def _read_hdf5(path: Path, key: str | None, check_shape: ShapeCheck) -> NDArray[Any]:
-    import h5py  # slow to import, and seldom needed
+def import_h5py() -> ModuleType:
+    """Import h5py bound to its own HDF5.
 
+    The DOLFINx wheel puts another HDF5 among the process's global symbols, and a plain
+    `import h5py` after it fails with "Not a datatype".
+    """
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        return importlib.import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)
+
+
+def _read_hdf5(path: Path, key: str | None, check_shape: ShapeCheck) -> NDArray[Any]:
+    h5py = import_h5py()
     with h5py.File(path, "r", locking=False) as file:
         names: list[str] = []
         file.visit(names.append)  # follows hard links only, so it stays within this file

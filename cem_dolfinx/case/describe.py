@@ -89,7 +89,7 @@ def _rock_rows(model: FlowModel) -> Iterator[Row]:
             if unit:
                 text += f", contrast {values.max() / values[values > 0].min():.3g}"
             if zeros := np.count_nonzero(values == 0):
-                text += f", zero in {zeros:,} cells"
+                text += f", zero in {zeros:,} cell{'s' if zeros > 1 else ''}"
         yield label.strip(), text
 
 

@@ -112,18 +112,20 @@ def _is_deck(path: Path, content: str) -> bool:
 def _from_table(table: TextTable, request: FieldRequest) -> NDArray[np.float64]:
     """A column, a third of a file in the SPE layout, a matrix, or all numbers in reading order."""
     key, expected = request.key, request.expected_shape
+    limit = min(limits.max_values(), 3 * math.prod(expected or (limits.MAX_CELLS,)))
     if key is not None:
         if (column := table.column(key)) is not None:
             return column
         if key.lower() in _SPE_PARTS and not table.names:
-            return _spe_part(table.values, key, expected)
+            return _spe_part(table.values(limit), key, expected)
         advice = suggest(key, table.names) if table.names else "no header row names the columns"
         raise InputError(f"there is no column {key!r}; {advice}")
     if len(table.names) > 1 and (expected is None or table.count_rows() == math.prod(expected)):
         raise InputError(f"give the key of one column: {listed(table.names)}")
-    values = table.values
+    values = table.values(limit)
     if expected is not None and values.size != math.prod(expected):
-        raise InputError(_size_mismatch(values.size, expected) + table.count_hint(expected))
+        hint = table.count_hint(values.size, expected)
+        raise InputError(_size_mismatch(values.size, expected) + hint)
     if values.size == 3 * math.prod(_SPE10_SHAPE) and expected is None:
         raise InputError('it holds the three permeabilities of SPE10; give key "kx", "ky" or "kz"')
     if expected is None:

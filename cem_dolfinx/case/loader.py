@@ -90,7 +90,7 @@ def _build_settings(table: schema.MultiscaleTable, cells: tuple[int, ...]) -> Mu
             f"multiscale.coarse_cells: {format_shape(blocks)} blocks do not fit a grid of "
             f"{format_shape(cells)} cells; give one number for each axis, at most its cells"
         )
-    return MultiscaleSettings(**dict(table) | {"coarse_cells": blocks})
+    return dataclasses.replace(MultiscaleSettings(**dict(table)), coarse_cells=blocks)
 
 
 def _serialize(value: object) -> Iterator[bytes]:

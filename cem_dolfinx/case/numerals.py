@@ -1,6 +1,7 @@
 """Numbers in text files, with Fortran's `D` exponents and Eclipse's `N*value` repeats."""
 
 import math
+import re
 from array import array
 
 from cem_dolfinx.case.messages import quoted
@@ -16,7 +17,8 @@ def parse_number(word: str) -> float:
             return float(word.translate(_PLAIN))
     except ValueError:
         pass
-    hint = "; use a decimal point, and spaces between values" if "," in word else ""
+    grouped = re.search(r"\d[,'\s]", word)
+    hint = "; write numbers with a decimal point and no other separator" if grouped else ""
     raise InputError(f"{quoted(word)} is not a number{hint}")
 
 

@@ -23,10 +23,12 @@ _MAX_DENSITY_EXPONENT = 50.0
 
 
 def check_plausibility(model: FlowModel) -> None:
-    reported = set()
-    for key, kind, value in _quantities(model):
+    quantities = list(_quantities(model))
+    for key, kind, value in quantities:
         if kind is Kind.PRESSURE:
             _require_finite_density(key, value, model)
+    reported = set()
+    for key, kind, value in quantities:
         low, high = _USUAL_RANGES[kind]
         if not low <= value <= high and key not in reported:
             reported.add(key)

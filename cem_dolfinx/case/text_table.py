@@ -5,12 +5,10 @@ import math
 import re
 from array import array
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.case import limits
 from cem_dolfinx.case.messages import located, quoted
 from cem_dolfinx.case.numerals import append_line, append_numbers, parse_number
 from cem_dolfinx.errors import InputError
@@ -36,8 +34,8 @@ class TextTable:
         headings = [x.lstrip("#%") for x in content.split("\n", self._first)[: self._first]]
         sample = self._lines[self._first : self._first + _SAMPLE_LINES]
         self._delimiter = _find_delimiter("\n".join(sample), "\t" in "".join(headings))
-        self._decimal_comma = self._has_decimal_commas()
-        self._limit = limits.max_values()
+        self._decimal_comma = "," in content and self._has_decimal_commas()
+        self._values: NDArray[np.float64] | None = None
         self._headings = [self._split(heading) for heading in reversed(headings)]
         width = len(self._split(sample[0]))
         headers = [heading for heading in self._headings if len(heading) == width]
@@ -64,9 +62,16 @@ class TextTable:
     def count_rows(self) -> int:
         return sum(1 for _ in self._rows())
 
-    @cached_property
-    def values(self) -> NDArray[np.float64]:
-        """Every number: a matrix if all of several rows are as long, and otherwise flat."""
+    def values(self, limit: int) -> NDArray[np.float64]:
+        """Every number: a matrix if all of several rows are as long, and otherwise flat.
+
+        No `N*value` may expand them to more than `limit`.
+        """
+        if self._values is None:
+            self._values = self._read_values(limit)
+        return self._values
+
+    def _read_values(self, limit: int) -> NDArray[np.float64]:
         numbers = array("d")
         widths = set()
         plain = self._delimiter is None and not self._decimal_comma
@@ -75,10 +80,10 @@ class TextTable:
             before = len(numbers)
             try:
                 if plain and '"' not in line:
-                    append_line(numbers, line, self._limit)
+                    append_line(numbers, line, limit)
                 else:
                     cells = [self._with_point(cell) for cell in self._split(line)[margin:]]
-                    append_numbers(numbers, cells, self._limit)
+                    append_numbers(numbers, cells, limit)
             except InputError as error:  # cheaper than a context for each of a million lines
                 raise InputError(f"line {number}: {error}") from None
             widths.add(len(numbers) - before)
@@ -86,9 +91,9 @@ class TextTable:
         width = widths.pop()
         return flat if widths or width in (1, flat.size) else flat.reshape(-1, width)
 
-    def count_hint(self, shape: tuple[int, ...]) -> str:
+    def count_hint(self, count: int, shape: tuple[int, ...]) -> str:
         """A likely reason for holding more or fewer numbers than `shape` needs."""
-        if self.values.size == 3 * math.prod(shape):
+        if count == 3 * math.prod(shape):
             return '; if they are kx, ky and kz in turn, give key "kx", "ky" or "kz"'
         if self._delimiter == "," and self.count_rows() == math.prod(shape):
             return "; its commas were read as separators, so write decimals with a point"

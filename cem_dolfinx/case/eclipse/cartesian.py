@@ -14,7 +14,9 @@ from cem_dolfinx.case.units import Kind, si_factor
 from cem_dolfinx.errors import InputError
 
 _SUPPORTED = keywords.ROCK | keywords.GEOMETRY | keywords.AXIS_WIDTHS | keywords.REGIONS
-_ROUNDING = 1e-4  # of a cell's size: decks are written with few digits
+# Decks are written with few digits. Both tolerances are relative to a cell's size.
+_ROUNDING = 1e-4
+_GAP = 1e-2
 
 
 class CartesianDeck:
@@ -24,6 +26,8 @@ class CartesianDeck:
         self._deck = Deck(path)
         self._ignored = [name.strip().upper() for name in ignore]
         self.cells = self._deck.cells or cells or ()
+        if not self._deck.places:
+            raise InputError(f"{path} has no grid or rock keywords")
         if len(self.cells) != 3:
             raise InputError(f"{path} has no DIMENS; give three numbers as grid.cells")
         if cells not in (None, self.cells):
@@ -104,5 +108,7 @@ class CartesianDeck:
             thickness = np.broadcast_to(self._deck.widths("DZV", self.cells[2]), self.cells)
         if thickness is None:
             return bool(np.all(np.isnan(tops) | (tops == tops[:1, :1])))
-        expected = tops[0, 0, 0] + np.cumsum(thickness, axis=2) - thickness
-        return not np.any(np.abs(tops - expected) > 100 * _ROUNDING * thickness)
+        with np.errstate(invalid="ignore"):  # a bad DZ is reported as such, later
+            surface = tops - (np.cumsum(thickness, axis=2) - thickness)
+            known = np.isfinite(surface) & (thickness > 0)
+            return not known.any() or bool(np.ptp(surface[known]) <= _GAP * thickness[known].min())
