@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -47,9 +47,7 @@ def read_case(comm: MPI.Comm, path: Path, overrides: Sequence[str]) -> Case:
 
 def check_case(comm: MPI.Comm, terminal: Terminal, case: Case, method: str) -> None:
     """Describe a case, and refuse it if `run_case` would."""
-    rows = describe_case(case)
-    if method != "fine":
-        rows.append(("Blocks", _blocks(case)))
+    rows = describe_case(replace(case, multiscale=resolved_settings(case.model, case.multiscale)))
     needed = expected_memory(case.model, case.multiscale, method)
     rows.append(("Expected memory", f"{_gigabytes(needed)} with --method {method}"))
     terminal.list(rows)

@@ -1,4 +1,4 @@
-"""What all tests share: the `mpirun` and `shared` fixtures, and the `ranks` marker.
+"""What all tests share: the fixtures `mpirun`, `shared` and `read_vtr`, and the `ranks` marker.
 
 `@pytest.mark.ranks(1, 2, 3)` runs a test once for each count: in this process for 1, and otherwise
 in a new pytest under `mpiexec`. There `tmp_path` is one folder for all ranks, and the first failure
@@ -98,6 +98,29 @@ def shared(pytestconfig: pytest.Config) -> Path:
     return folder
 
 
+@pytest.fixture(scope="session")
+def read_vtr() -> Callable[[Path], dict]:
+    """Reads a `.vtr` file with VTK itself, into arrays that are indexed like the grid."""
+    xml = pytest.importorskip("vtkmodules.vtkIOXML")
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    def read(path: Path) -> dict:
+        reader = xml.vtkXMLRectilinearGridReader()
+        reader.SetFileName(str(path))
+        reader.Update()
+        grid = reader.GetOutput()
+        arrays = {a: vtk_to_numpy(getattr(grid, f"Get{a.upper()}Coordinates")()) for a in "xyz"}
+        nodes = [len(along) for along in arrays.values() if len(along) > 1]
+        cells = [count - 1 for count in nodes]
+        for data, shape in ((grid.GetPointData(), nodes), (grid.GetCellData(), cells)):
+            for index in range(data.GetNumberOfArrays()):
+                rows = vtk_to_numpy(data.GetArray(index))
+                arrays[data.GetArrayName(index)] = rows.reshape(*shape, *rows.shape[1:], order="F")
+        return {name: array.copy() for name, array in arrays.items()}
+
+    return read
+
+
 @pytest.fixture(autouse=True)
 def _rank_count() -> None:
     """Gives the `ranks` marker something to parametrize in every test."""
@@ -169,4 +192,5 @@ if _SCRATCH in os.environ:
             Path(os.environ[_SCRATCH], f"{report.outcome}.{world.rank}").write_text(text)
         if report.failed:
             world.Abort(1)
+            os._exit(1)  # MPICH returns from Abort before the launcher acts
         return report

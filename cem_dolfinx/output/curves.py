@@ -33,7 +33,7 @@ def draw_history(path: Path, history: History) -> None:
 def _draw_panel(axes: Axes, history: History, table: Table, quantity: str) -> None:
     time_name, time_size = time_unit(history.times[-1])
     unit, size = _UNITS[quantity]
-    times = np.array(history.times) / time_size
+    times = np.array(history.times[: len(table.steps)]) / time_size
     values = np.array(table.steps)[..., table.quantities.index(quantity)] / size
     lines = axes.plot(times, values[:, 0], "-" if len(times) > 1 else "x")
     if len(history.methods) > 1:

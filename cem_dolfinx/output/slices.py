@@ -25,6 +25,7 @@ class _Panel:
     values: Floats
     colours: str
     norm: Normalize
+    clipped: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,10 @@ def draw_slices(path: Path, model: FlowModel, pressures: Mapping[str, Floats]) -
     shown = np.concatenate([_visible(model, values) for values in bars.values()])
     # The peaks at wells would otherwise take up most of the colours.
     scale = Normalize(*_widened(*np.percentile(shown, [0.2, 99.8])))
-    panels = [_Panel(f"{METHOD_TITLES[m]} (bar)", p, "viridis", scale) for m, p in bars.items()]
+    panels = [
+        _Panel(f"{METHOD_TITLES[m]} (bar)", p, "viridis", scale, clipped=True)
+        for m, p in bars.items()
+    ]
     if len(bars) == 2:
         difference = bars["cem"] - bars["fine"]
         largest = np.abs(_visible(model, difference)).max() or 1.0
@@ -75,7 +79,7 @@ def _draw(path: Path, model: FlowModel, panels: Sequence[_Panel], title: str) ->
     # True to scale, except that a thin reservoir is stretched until it can be seen.
     shapes = [float(np.clip(nodes[cut.axes[1]][-1] / nodes[0][-1], 0.3, 2.0)) for cut in cuts]
     active = active_cells(model)
-    with png_figure(path, 0.6 + 3.2 * len(panels), sum(3.0 * s + 0.5 for s in shapes) + 1.3) as fig:
+    with png_figure(path, 0.6 + 3.2 * len(panels), sum(3.0 * s + 0.5 for s in shapes) + 1.0) as fig:
         fig.suptitle(title)
         grid = fig.subplots(len(cuts), len(panels), squeeze=False, height_ratios=shapes)
         for column, panel in zip(grid.T, panels, strict=True):
@@ -86,12 +90,13 @@ def _draw(path: Path, model: FlowModel, panels: Sequence[_Panel], title: str) ->
                 mesh = axes.pcolormesh(*edges, values.T, cmap=panel.colours, norm=panel.norm)
                 axes.set(box_aspect=shape, facecolor="0.85")
                 _label(axes, model, cut, leftmost=panel is panels[0])
-            bar = fig.colorbar(mesh, ax=list(column), location="bottom", pad=0.02, aspect=18)
-            if not isinstance(panel.norm, LogNorm):
+            ends = "both" if panel.clipped else "neither"
+            bar = fig.colorbar(mesh, ax=list(column), location="bottom", pad=0.02, extend=ends)
+            if isinstance(panel.norm, LogNorm):
+                bar.formatter = StrMethodFormatter("{x:g}")
+            else:
                 bar.formatter = ScalarFormatter(useOffset=False)
                 bar.ax.locator_params(nbins=4)
-            else:
-                bar.formatter = StrMethodFormatter("{x:g}")
         for axes, cut in zip(grid[:, 0], cuts, strict=True):
             _mark_features(axes, model, cut)
 

@@ -4,7 +4,7 @@ import os
 import stat
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
@@ -12,7 +12,6 @@ from pathlib import Path
 
 from rich import progress as bars
 from rich.console import Console, RenderableType
-from rich.table import Table
 from rich.text import Text
 
 from cem_dolfinx.progress import Progress, silent
@@ -32,14 +31,10 @@ class Terminal:
         for item in items if self._speaks else ():
             self._console.print(item, soft_wrap=isinstance(item, str | Text), emoji=False)
 
-    def list(self, rows: Iterable[tuple[str, str]]) -> None:
-        """Labels and texts in two columns."""
-        table = Table.grid(padding=(0, 2))
-        table.add_column(style="bold", overflow="fold")
-        table.add_column(overflow="fold")
-        for row in rows:
-            table.add_row(*map(Text, row))
-        self.say(table)
+    def list(self, rows: Collection[tuple[str, str]]) -> None:
+        """Labels and texts in two columns, a line for each row."""
+        width = 2 + max(len(label) for label, _ in rows)
+        self.say(*(Text.assemble((label.ljust(width), "bold"), text) for label, text in rows))
 
     @contextmanager
     def progress(self) -> Iterator[Progress]:
