@@ -5,6 +5,7 @@ import math
 import re
 from array import array
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,9 +73,12 @@ class TextTable:
         return self._values
 
     def _read_values(self, limit: int) -> NDArray[np.float64]:
+        plain = self._delimiter is None and not self._decimal_comma
+        if plain:
+            with suppress(ValueError):  # NumPy is faster, but takes only even rows of plain numbers
+                return np.loadtxt(self._lines[self._first :], comments=None, ndmin=1)
         numbers = array("d")
         widths = set()
-        plain = self._delimiter is None and not self._decimal_comma
         margin = 0 if plain else min(_leading_blanks(self._split(x)) for _, x in self._rows())
         for number, line in self._rows():
             before = len(numbers)
