@@ -18,7 +18,7 @@ dependencies:
   - numpy>=2
   - pint>=0.24.4
   - pydantic>=2.7
-  - rich>=13.7
+  - rich>=13.8
   - scipy>=1.13
   - setuptools
   - threadpoolctl>=3.5

@@ -3,6 +3,7 @@
 import argparse
 import io
 import re
+import signal
 import sys
 import time
 import traceback
@@ -125,6 +126,9 @@ def _dispatch(comm: MPI.Comm, options: argparse.Namespace) -> None:
     from cem_dolfinx.output.terminal import Terminal
     from cem_dolfinx.parallel import on_root
 
+    # PETSc has taken these two over by now, and would report them as a crash.
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     terminal = Terminal(speaks=comm.rank == 0)
     if options.command == "example" and options.name is None:
         terminal.list(case.example_names().items())

@@ -10,11 +10,14 @@ from pathlib import Path
 from mpi4py import MPI
 
 
+def machine_memory() -> int:
+    """The bytes of physical memory, or a container's or batch job's share of them."""
+    return min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_cgroup_limits()])
+
+
 def total_memory(comm: MPI.Comm) -> int:
-    """The bytes on all the machines of `comm`, within a container's or job's limit. Collective."""
-    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    own = min([physical, *_cgroup_limits()])
-    return sum(dict(comm.allgather((MPI.Get_processor_name(), own))).values())
+    """The sum of `machine_memory` over the machines of `comm`. Collective."""
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), machine_memory()))).values())
 
 
 def peak_memory(comm: MPI.Comm) -> int:

@@ -20,12 +20,19 @@ _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
 _SECONDS_BETWEEN_LINES = 10.0
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """The reader has left, as `head` does. That is no reason to give up a run."""
+        self.quiet = True
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 class Terminal:
     """Standard output. Only the rank that `speaks` prints anything."""
 
     def __init__(self, *, speaks: bool) -> None:
         self._speaks = speaks
-        self._console = Console(force_terminal=_watched(), markup=False, highlight=False)
+        self._console = _Console(force_terminal=_watched(), markup=False, highlight=False)
 
     def say(self, *items: RenderableType) -> None:
         for item in items if self._speaks else ():

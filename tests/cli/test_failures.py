@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +54,15 @@ def test_a_full_disk_is_one_clear_error_on_all_ranks(cli):
     assert f"cannot write to {OUT}" in message
     cli("run case.toml --method fine --resume")
     assert (OUT / "summary.json").exists()
+
+
+def test_a_run_outlives_the_reader_of_its_messages(workdir):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "cem_dolfinx", "run", "case.toml", "--method", "fine"]
+    with open(writer, "wb") as pipe:
+        subprocess.run(command, stdout=pipe, env=dict(os.environ), timeout=90, check=True)
+    assert (workdir / OUT / "summary.json").exists()
 
 
 def test_mpiexec_passes_the_status_on(mpirun, workdir):
