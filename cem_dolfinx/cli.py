@@ -10,12 +10,12 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from cem_dolfinx import __version__
 from cem_dolfinx.errors import CemWarning, InputError, SolverError
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
@@ -58,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
         "Exit status: 0 done, 1 the computation failed, 2 bad input.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
@@ -90,14 +90,6 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--resume", action="store_true", help="continue a run that was stopped")
     example.add_argument("name", nargs="?", metavar="NAME")
     return parser
-
-
-class _ShowVersion(argparse.Action):
-    """Looks the version up only on request: a checkout that is not installed has none."""
-
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        print(parser.prog, version("cem-dolfinx"))
-        parser.exit()
 
 
 def _parse(arguments: Sequence[str] | None, *, speaks: bool) -> argparse.Namespace:
