@@ -3,11 +3,12 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import cache
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from threadpoolctl import ThreadpoolController
 
 from cem_dolfinx.errors import CemWarning, InputError, SolverError
 
@@ -41,11 +42,35 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     return shared
 
 
-def summed(comm: MPI.Comm, local: NDArray[Any]) -> NDArray[np.float64]:
+def summed(comm: MPI.Comm, local: ArrayLike) -> NDArray[np.float64]:
     """The sum of an array over the ranks."""
     total = np.array(local, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, total)
     return total
+
+
+def joined(comm: MPI.Comm, own: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The ranks' arrays, one after another, on every rank."""
+    return np.concatenate(comm.allgather(own))
+
+
+def norm(comm: MPI.Comm, own: NDArray[np.float64]) -> float:
+    """The Euclidean norm of a distributed array."""
+    return float(np.sqrt(comm.allreduce(float(np.vdot(own, own)))))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Keep BLAS from starting a thread per core in each of several ranks."""
+    with _thread_pools().limit(limits=1 if MPI.COMM_WORLD.size > 1 else None):
+        yield
 
 
 def warn(comm: MPI.Comm, message: str) -> None:

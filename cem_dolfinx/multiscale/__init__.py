@@ -1,0 +1,1 @@
+"""The method. It sees UFL forms and PETSc objects, never a fluid."""

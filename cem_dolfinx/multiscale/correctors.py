@@ -1,0 +1,111 @@
+"""Functions that carry what is sharp in the data: sources, boundary values, an initial state."""
+
+import numpy as np
+
+from cem_dolfinx.multiscale import kernels
+from cem_dolfinx.multiscale.arrays import Floats
+from cem_dolfinx.multiscale.basis import PatchOperator, rescale
+from cem_dolfinx.multiscale.galerkin import GalerkinSpace
+from cem_dolfinx.parallel import summed
+from cem_dolfinx.progress import Progress, silent
+
+_ACCURACY = 5e-3  # the part of a link that a sweep may leave uncorrected
+_FIRST_LINK = 1e-3  # the same for the first link's second sweep
+
+
+class Correctors:
+    """Patch solves on top of a basis. Arrays are block vectors, in columns. All is collective."""
+
+    def __init__(
+        self,
+        galerkin: GalerkinSpace,
+        operator: PatchOperator,
+        scaling: Floats | None,
+    ) -> None:
+        self._galerkin, self._operator, self._layout = galerkin, operator, galerkin.layout
+        self._scaling, self._mass_factor = scaling, operator.options.mass_factor
+
+    def extend(self, values: Floats) -> Floats:
+        """Functions of low energy that keep the given values at the fixed dofs."""
+        return self._rescaled(self._operator.extend(values))
+
+    def of_residual(self, residual: Floats, solution: Floats, accuracy: float) -> Floats:
+        """One corrector for what a solution leaves; zero if that is below `accuracy` everywhere."""
+        stiffness = self._galerkin.forms.stiffness
+        energy = self._dot(solution[:, None], kernels.multiply(stiffness, solution[:, None]))
+        return self._swept(residual[:, None], energy, accuracy, silent)[:, 0]
+
+    def chains(
+        self, loads: Floats, lifts: Floats, states: Floats, length: int, progress: Progress
+    ) -> Floats:
+        """`length` correctors for each load, indexed [dof, load, link].
+
+        With the basis, they span w_1 = E^-1 f and w_(k+1) = E^-1 M w_k for the patch energy E:
+        the first terms of the response in time. w_1 has the boundary values of its lift, and
+        w_2 follows from its change from its state. Each link corrects only what the basis
+        misses, and only on the blocks where that matters.
+        """
+        mass = self._galerkin.forms.mass
+        links = np.zeros((*loads.shape, length))
+        earlier: list[Floats] = []
+        answer = self._with_coarse_part(lifts, loads)
+        for link in range(length):
+            # The first link carries the answer, which can be far larger than its change in time.
+            for accuracy in (_ACCURACY, _FIRST_LINK)[: 1 if link else 2]:
+                image = self._energy_times(answer)
+                energies = self._dot(answer, image)
+                if accuracy == _FIRST_LINK and self._layout.comm.allreduce(int(states.any())):
+                    change = answer - states
+                    energies = np.minimum(energies, self._dot(change, self._energy_times(change)))
+                correction = self._swept(loads - image, energies, accuracy, progress)
+                links[..., link] += correction
+                if link + 1 < length or not link:
+                    answer = self._with_coarse_part(answer + correction, loads)
+            if link + 1 < length:
+                answer -= 0.0 if link else states
+                image = kernels.multiply(mass, answer)
+                for before in earlier:
+                    answer -= before * self._dot(before, image)
+                image = kernels.multiply(mass, answer)
+                size = np.sqrt(self._dot(answer, image))
+                size[~(size > 0)] = 1.0
+                earlier.append(answer / size)
+                loads = image / size
+                answer = self._with_coarse_part(np.zeros(loads.shape), loads)
+        return links
+
+    def _swept(
+        self, residual: Floats, energies: Floats, accuracy: float, progress: Progress
+    ) -> Floats:
+        """One sweep of patch solves on the residuals of solutions with the given energies."""
+        layout = self._layout
+        residual = layout.load_to_blocks(layout.sum_to_mesh(residual))
+        norms = self._operator.block_norms(residual)
+        reference = np.abs(energies) + summed(layout.comm, norms.sum(axis=0))
+        # All blocks together may leave the allowed residual, so each may leave its share.
+        allowed = accuracy**2 * reference / layout.block_count
+        rtols = np.sqrt(
+            np.divide(allowed, norms, where=norms > 0, out=np.full(norms.shape, np.inf))
+        )
+        return self._rescaled(
+            self._operator.sweep(residual, np.maximum(rtols, _ACCURACY), progress)
+        )
+
+    def _rescaled(self, fields: Floats) -> Floats:
+        if self._scaling is not None:
+            rescale(fields.T, self._scaling)
+        return fields
+
+    def _energy_times(self, fields: Floats) -> Floats:
+        return kernels.multiply(self._operator.energy, fields)
+
+    def _with_coarse_part(self, fields: Floats, loads: Floats) -> Floats:
+        """The fields, plus the combinations of the basis that best complete them."""
+        basis, base = self._galerkin.basis, self._galerkin.step_matrix(self._mass_factor).base
+        residual = loads - self._energy_times(fields) if fields.any() else loads
+        fields = fields.copy()
+        basis.add_to(fields, base.solve(summed(self._layout.comm, basis.tested(residual))))
+        return fields
+
+    def _dot(self, fields: Floats, loads: Floats) -> Floats:
+        return summed(self._layout.comm, np.einsum("ij,ij->j", fields, loads))

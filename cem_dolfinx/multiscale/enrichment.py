@@ -1,0 +1,100 @@
+"""Online enrichment: add the local solutions of the neighbourhoods with the largest residuals."""
+
+import numpy as np
+
+from cem_dolfinx.multiscale.arrays import Floats, Mask
+from cem_dolfinx.multiscale.estimator import LocalProblems, LocalSolutions
+from cem_dolfinx.multiscale.functions import BlockFunctions, collect_patch_functions
+from cem_dolfinx.multiscale.galerkin import GalerkinSpace, Group
+from cem_dolfinx.multiscale.halo import Patch
+
+_LOCAL, _KEPT = "online local", "online kept"
+_MOST_KEPT = 24  # functions that outlive their step
+_MOST_LOCAL = 800  # functions of one step before they are folded into one
+_MOST_MARKED = 2000
+
+
+def mark(squares: Floats, bulk: float) -> Mask:
+    """The fewest neighbourhoods that hold the part `bulk` of the squared estimate."""
+    order = np.argsort(-squares, kind="stable")
+    count = np.searchsorted(np.cumsum(squares[order]), bulk * squares.sum()) + 1
+    marked = np.zeros(len(squares), dtype=bool)
+    marked[order[: count if bulk < 1 else None][:_MOST_MARKED]] = True
+    return marked & (squares > 0)
+
+
+def forget_online_functions(galerkin: GalerkinSpace) -> None:
+    galerkin.remove(lambda group: group.key in (_LOCAL, _KEPT))
+
+
+class Enrichment:
+    """Grows a space within a step and prunes it afterwards. Everything is collective.
+
+    Methods take the solution's coordinates, and return them for the changed space.
+    """
+
+    def __init__(self, galerkin: GalerkinSpace) -> None:
+        self._galerkin = galerkin
+
+    def add(
+        self, x: Floats, problems: LocalProblems, local: LocalSolutions, marked: Mask
+    ) -> Floats:
+        """Add one function of unit energy for each marked neighbourhood."""
+        if self._count(_LOCAL) + marked.sum() > _MOST_LOCAL and self._count(_LOCAL) > 1:
+            x = self._fold(x, _LOCAL)
+        tasks = np.flatnonzero(marked[problems.own])
+        numbers = problems.own[tasks]
+
+        def solution(task: int) -> tuple[Patch, Floats]:
+            size = np.sqrt(local.step[tasks[task], 0, 0])
+            return problems.patches[tasks[task]], local.solutions[tasks[task]] / size
+
+        functions = collect_patch_functions(
+            problems.layout,
+            (np.cumsum(marked) - 1)[numbers],
+            np.ones(len(tasks), dtype=int),
+            [problems.patches[task].blocks for task in tasks],
+            solution,
+        )
+        self._galerkin.add([Group(_LOCAL, functions)])
+        return np.concatenate([x, np.zeros(functions.count)])
+
+    def end_step(self, x: Floats) -> Floats:
+        """Keep only what the step used: the whole online part of its solution, as one function.
+
+        The newest such function holds all that earlier steps found, so the oldest can go.
+        """
+        galerkin = self._galerkin
+        if not self._count(_LOCAL):
+            return x
+        kept, online = self._count(_KEPT), self._count(_KEPT) + self._count(_LOCAL)
+        staying = min(kept, _MOST_KEPT - 1)
+        combination = np.column_stack([np.eye(online)[:, kept - staying : kept], x[-online:]])
+        groups = sum(group.key in (_KEPT, _LOCAL) for group in galerkin.groups)
+        galerkin.merge_last(groups, _KEPT, combination)
+        return np.concatenate([x[:-online], np.zeros(staying), [1.0]])
+
+    def kept_fields(self) -> Floats:
+        """The kept functions' owned values, in columns."""
+        galerkin, count = self._galerkin, self._count(_KEPT)
+        fields = np.zeros((galerkin.layout.size, count))
+        if count:
+            galerkin.groups[-1].functions.add_to(fields, np.eye(count))
+        return galerkin.layout.field_to_mesh(fields)
+
+    def restore(self, x: Floats, fields: Floats) -> Floats:
+        """Add the result of `kept_fields` to a space that has no online functions yet."""
+        layout = self._galerkin.layout
+        if fields.shape[1]:
+            functions = BlockFunctions.from_fields(layout, layout.to_blocks(fields))
+            self._galerkin.add([Group(_KEPT, functions)])
+        return np.concatenate([x, np.zeros(fields.shape[1])])
+
+    def _count(self, key: str) -> int:
+        return sum(group.functions.count for group in self._galerkin.groups if group.key == key)
+
+    def _fold(self, x: Floats, key: str) -> Floats:
+        count = self._count(key)
+        groups = sum(group.key == key for group in self._galerkin.groups)
+        self._galerkin.merge_last(groups, key, x[-count:, None])
+        return np.append(x[:-count], 1.0)

@@ -1,0 +1,190 @@
+/* The hot loops; kernels.h documents them. */
+#include <stdint.h>
+#include <string.h>
+
+#include "kernels.h"
+
+/* Right-hand sides go through SIMD registers in fours, and a rest of two as a pair. */
+typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
+#define INLINE static inline __attribute__((always_inline))
+#define MOST_LANES 16
+
+typedef struct {
+  quad quads[MOST_LANES / 4];
+  pair two;
+  double one;
+} lane_sums;
+
+INLINE void add_entry(lane_sums *sums, const int lanes, double value, const double *x) {
+  for (int q = 0; q < lanes / 4; q++) sums->quads[q] += value * *(const quad *)(x + 4 * q);
+  if (lanes & 2) sums->two += value * *(const pair *)(x + (lanes & ~3));
+  if (lanes & 1) sums->one += value * x[lanes - 1];
+}
+
+/* One row times `lanes` vectors. Separate partial sums keep the multiply-add units busy. */
+INLINE void multiply_row(int k, const int end, const int *columns, const double *values,
+                         const int64_t width, const int lanes, const double *x, double *y) {
+  lane_sums a = {0}, b = {0}, c = {0};
+  if (lanes < MOST_LANES)
+    for (; k + 2 < end; k += 3) {
+      add_entry(&a, lanes, values[k], x + columns[k] * width);
+      add_entry(&b, lanes, values[k + 1], x + columns[k + 1] * width);
+      add_entry(&c, lanes, values[k + 2], x + columns[k + 2] * width);
+    }
+  for (; k < end; k++) add_entry(&a, lanes, values[k], x + columns[k] * width);
+  for (int q = 0; q < lanes / 4; q++) *(quad *)(y + 4 * q) = a.quads[q] + b.quads[q] + c.quads[q];
+  if (lanes & 2) *(pair *)(y + (lanes & ~3)) = a.two + b.two + c.two;
+  if (lanes & 1) y[lanes - 1] = a.one + b.one + c.one;
+}
+
+/* A constant number of lanes lets the compiler keep the sums in registers. */
+#define ROWS(stride, lanes)                                                                   \
+  for (int row = first; row < last; row++)                                                    \
+    multiply_row(starts[row], starts[row + 1], columns, values, stride, lanes, x + lane,      \
+                 y + (int64_t)(row - first) * stride + lane)
+#define CASE(lanes)                                                                           \
+  case lanes:                                                                                 \
+    if (width == lanes) ROWS(lanes, lanes);                                                   \
+    else ROWS(width, lanes);                                                                  \
+    lane += lanes;                                                                            \
+    break;
+
+void multiply(int first, int last, const int *starts, const int *columns, const double *values,
+              int width, const double *x, double *y) {
+  for (int lane = 0; lane < width;) {
+    const int left = width - lane;
+    switch (left >= MOST_LANES ? MOST_LANES : left > 8 ? 8 : left) {
+      CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8) CASE(MOST_LANES)
+    }
+  }
+}
+
+void multiply_relaxed(int size, int modes, const int *starts, const int *columns,
+                      const double *values, int width, const double *x, double *y, double *work) {
+  const int64_t length = (int64_t)size * width;
+  memcpy(work, x, length * sizeof(double));
+  multiply(size, size + modes, starts, columns, values, width, work, work + length);
+  multiply(0, size, starts, columns, values, width, work, y);
+}
+
+void extract(int size, const int *rows, const int *position, const int *starts,
+             const int *columns, const double *values, int *sub_starts, int *sub_columns,
+             double *sub_values) {
+  int next = 0;
+  sub_starts[0] = 0;
+  for (int i = 0; i < size; i++) {
+    const int end = starts[rows[i] + 1];
+    for (int k = starts[rows[i]]; k < end; k++) {
+      const int column = position[columns[k]];
+      sub_columns[next] = column;
+      sub_values[next] = values[k];
+      next += column >= 0;
+    }
+    sub_starts[i + 1] = next;
+  }
+}
+
+static double dot(int64_t length, const double *x, const double *y) {
+  double sum = 0;
+#pragma omp simd reduction(+ : sum)
+  for (int64_t i = 0; i < length; i++) sum += x[i] * y[i];
+  return sum;
+}
+
+int conjugate_gradients(int size, const int *starts, const int *columns, const double *values,
+                        int width, double *r, double *x, double *work, double rtol, int limit) {
+  const int64_t length = (int64_t)size * width;
+  double *direction = work, *image = work + length;
+  double square = dot(length, r, r);
+  const double goal = rtol * rtol * square;
+  memset(x, 0, length * sizeof(double));
+  memcpy(direction, r, length * sizeof(double));
+  for (int iteration = 0; iteration < limit; iteration++) {
+    if (square <= goal) return iteration;
+    multiply(0, size, starts, columns, values, width, direction, image);
+    const double step = square / dot(length, direction, image), before = square;
+    if (!(step > 0)) return -1;
+    for (int64_t i = 0; i < length; i++) r[i] -= step * image[i];
+    square = dot(length, r, r);
+    const double turn = square / before;
+    for (int64_t i = 0; i < length; i++) {
+      x[i] += step * direction[i];
+      direction[i] = r[i] + turn * direction[i];
+    }
+  }
+  return -1;
+}
+
+/* Run `body` for each stored function of each block, with its values in `f`. */
+#define EACH_FUNCTION(type, body)                                                      \
+  {                                                                                    \
+    const type *f = values;                                                            \
+    for (int block = 0; block < blocks; block++) {                                     \
+      const int64_t start = dof_starts[block], n = dof_starts[block + 1] - start;      \
+      for (int64_t c = column_starts[block]; c < column_starts[block + 1]; c++, f += n) \
+        body                                                                           \
+    }                                                                                  \
+  }
+#define ADD_MULTIPLE                                                                   \
+  {                                                                                    \
+    const double weight = x[columns[c]];                                               \
+    _Pragma("omp simd") for (int64_t i = 0; i < n; i++) field[start + i] += weight * f[i]; \
+  }
+#define TEST_LOAD                                                                      \
+  {                                                                                    \
+    double sums[16] = {0};                                                             \
+    int64_t i = 0;                                                                     \
+    for (; i + 16 <= n; i += 16)                                                       \
+      _Pragma("omp simd") for (int j = 0; j < 16; j++) sums[j] += load[start + i + j] * f[i + j]; \
+    double sum = 0;                                                                    \
+    for (; i < n; i++) sum += load[start + i] * f[i];                                  \
+    _Pragma("omp simd reduction(+ : sum)") for (int j = 0; j < 16; j++) sum += sums[j]; \
+    y[columns[c]] += sum;                                                              \
+  }
+
+void expand(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+            const int *columns, const void *values, int single, const double *x, double *field) {
+  if (single) EACH_FUNCTION(float, ADD_MULTIPLE)
+  else EACH_FUNCTION(double, ADD_MULTIPLE)
+}
+
+void restrict_to(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+                 const int *columns, const void *values, int single, const double *load,
+                 double *y) {
+  if (single) EACH_FUNCTION(float, TEST_LOAD)
+  else EACH_FUNCTION(double, TEST_LOAD)
+}
+
+void add_to_dense(int count, const int *indices, const double *block, int64_t size,
+                  double *matrix) {
+  for (int i = 0; i < count; i++, block += count)
+    for (int j = 0; j < count; j++) matrix[indices[i] * size + indices[j]] += block[j];
+}
+
+void add_to_sparse(int count, const int *indices, const double *block, const int64_t *starts,
+                   const int *columns, double *values) {
+  for (int i = 0; i < count; i++, block += count) {
+    int64_t k = starts[indices[i]];
+    for (int j = 0; j < count; j++, k++) {
+      while (columns[k] != indices[j]) k++;
+      values[k] += block[j];
+    }
+  }
+}
+
+int negative_pivots(int size, int width, double *band) {
+  int negative = 0;
+  for (int i = 0; i < size; i++, band += width) {
+    const int reach = width < size - i ? width : size - i;
+    const double pivot = band[0] != 0 ? band[0] : 1e-30;
+    negative += pivot < 0;
+    for (int k = 1; k < reach; k++) {
+      const double factor = band[k] / pivot;
+      double *below = band + (int64_t)k * width - k;
+#pragma omp simd
+      for (int j = k; j < reach; j++) below[j] -= factor * band[j];
+    }
+  }
+  return negative;
+}

@@ -1,0 +1,34 @@
+/* The hot loops. Matrices are CSR. Several vectors are interlaced: x[row * width + lane]. */
+
+/* y = (rows first..last of the matrix) x */
+void multiply(int first, int last, const int *starts, const int *columns, const double *values,
+              int width, const double *x, double *y);
+
+/* y = (A + Q Q^T) x for the matrix [[A, Q], [Q^T, 0]]. `work` holds size + modes rows. */
+void multiply_relaxed(int size, int modes, const int *starts, const int *columns,
+                      const double *values, int width, const double *x, double *y, double *work);
+
+/* The principal submatrix on `rows`. `position` maps a row to its place there, or to -1. */
+void extract(int size, const int *rows, const int *position, const int *starts,
+             const int *columns, const double *values, int *sub_starts, int *sub_columns,
+             double *sub_values);
+
+/* CG from zero, which overwrites the load r. Returns the iterations, or -1 if it fails. */
+int conjugate_gradients(int size, const int *starts, const int *columns, const double *values,
+                        int width, double *r, double *x, double *work, double rtol, int limit);
+
+/* Products with functions stored block by block, in single or double precision. */
+void expand(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+            const int *columns, const void *values, int single, const double *x, double *field);
+void restrict_to(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+                 const int *columns, const void *values, int single, const double *load,
+                 double *y);
+
+/* Add a square block at the sorted `indices` of a dense matrix, or of a CSR pattern. */
+void add_to_dense(int count, const int *indices, const double *block, int64_t size,
+                  double *matrix);
+void add_to_sparse(int count, const int *indices, const double *block, const int64_t *starts,
+                   const int *columns, double *values);
+
+/* Eliminate a symmetric band matrix, band[i * width + k] = A[i][i + k], without pivoting. */
+int negative_pivots(int size, int width, double *band);

@@ -1,0 +1,95 @@
+"""The patch problems, solved by PETSc's CG for several right-hand sides at once.
+
+The right-hand sides are stacked into one vector, so all of them get the same CG polynomial. The
+inexact solve is then still linear, and a combination of solutions solves the combined problem.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg
+from petsc4py import PETSc
+
+from cem_dolfinx.errors import SolverError
+from cem_dolfinx.multiscale import kernels
+from cem_dolfinx.multiscale.arrays import Floats
+from cem_dolfinx.multiscale.halo import Halo, Patch
+
+
+def solve_relaxed(halo: Halo, patch: Patch, loads: Floats, rtol: float, prefix: str) -> Floats:
+    """Solve (A + Q Q^T) x = loads, in the halo's scaling."""
+    matrix = halo.matrix_on(patch)
+    size, width = loads.shape
+    modes = len(matrix[0]) - 1 - size
+    work = np.empty((size + modes, width))
+
+    def apply(x: Floats, y: Floats) -> None:
+        kernels.call("multiply_relaxed", size, modes, *matrix, width, x, y, work)
+
+    return _conjugate_gradients(apply, loads, rtol, prefix)
+
+
+def solve_constrained(halo: Halo, patch: Patch, modes: slice, rtol: float, prefix: str) -> Floats:
+    """Minimise x^T A x subject to Q^T x = e_j for each j in `modes`, by projected CG."""
+    size = len(patch.rows)
+    starts, columns, values = halo.matrix_on(patch)
+    matrix = sp.csr_array((values, columns, starts), shape=(len(starts) - 1,) * 2)
+    energy, q, q_transposed = matrix[:size, :size], matrix[:size, size:], matrix[size:, :size]
+    try:
+        gram = scipy.sparse.linalg.splu((q_transposed @ q).tocsc(), permc_spec="MMD_AT_PLUS_A")
+    except RuntimeError:
+        raise SolverError(
+            "the constraints of a patch are dependent: use fewer modes or larger blocks"
+        ) from None
+
+    def projected_energy(x: Floats) -> Floats:
+        y = kernels.multiply(energy, x)
+        y -= kernels.multiply(q, gram.solve(kernels.multiply(q_transposed, y)))
+        return y
+
+    def apply(x: Floats, y: Floats) -> None:
+        y[:] = projected_energy(x.reshape(size, -1)).ravel()
+
+    targets = np.eye(q.shape[1], modes.stop - modes.start, -modes.start)
+    feasible = kernels.multiply(q, gram.solve(targets))
+    return feasible - _conjugate_gradients(apply, projected_energy(feasible), rtol, prefix)
+
+
+class _Shell:
+    def __init__(self, apply: Callable[[Floats, Floats], None]) -> None:
+        self._apply = apply
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(x.array_r, y.array_w)
+
+
+def _conjugate_gradients(
+    apply: Callable[[Floats, Floats], None], loads: Floats, rtol: float, prefix: str
+) -> Floats:
+    solution = np.zeros(loads.shape)
+    if not loads.any():
+        return solution
+    comm = PETSc.COMM_SELF
+    operator = PETSc.Mat().createPython(loads.size, _Shell(apply), comm=comm)
+    operator.setUp()
+    b, x = (PETSc.Vec().createWithArray(a.ravel(), comm=comm) for a in (loads, solution))
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(operator)
+    ksp.setType("cg")
+    ksp.getPC().setType("none")  # the halo has applied Jacobi already
+    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+    ksp.setTolerances(rtol=rtol, atol=0.0, divtol=1e12, max_it=20_000)
+    ksp.setFromOptions()
+    try:
+        ksp.solve(b, x)
+        if ksp.getConvergedReason() < 0:
+            raise SolverError(
+                f"a patch solve failed after {ksp.getIterationNumber()} iterations "
+                f"(KSP reason {ksp.getConvergedReason()})"
+            )
+    finally:
+        for item in (ksp, operator, b, x):
+            item.destroy()
+    return solution
