@@ -1,0 +1,30 @@
+"""CEM-GMsFEM for high-contrast problems, on FEniCSx.
+
+This level solves any UFL form. `cem_dolfinx.flow` is the compressible flow model, and
+`cem_dolfinx.case` reads its case files.
+"""
+
+from importlib.metadata import PackageNotFoundError, version
+
+from cem_dolfinx.requirements_check import require_dolfinx
+
+require_dolfinx()
+
+from cem_dolfinx.errors import CemWarning, InputError, SolverError  # noqa: E402
+from cem_dolfinx.multiscale.space import MultiscaleSpace  # noqa: E402
+from cem_dolfinx.solvers.preconditioner import MultiscalePreconditioner  # noqa: E402
+from cem_dolfinx.solvers.problem import MultiscaleProblem  # noqa: E402
+
+try:
+    __version__ = version("cem-dolfinx")
+except PackageNotFoundError:  # run from a source tree that was not installed
+    __version__ = "unknown"
+
+__all__ = [
+    "CemWarning",
+    "InputError",
+    "MultiscalePreconditioner",
+    "MultiscaleProblem",
+    "MultiscaleSpace",
+    "SolverError",
+]

@@ -1,0 +1,1 @@
+"""Linear and Newton solvers, on the fine grid or in a multiscale space."""

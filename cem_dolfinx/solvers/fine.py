@@ -1,0 +1,173 @@
+"""The fine-grid space, solved by CG with algebraic multigrid. It is the rival in benchmarks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+
+from cem_dolfinx.errors import SolverError
+from cem_dolfinx.multiscale.arrays import Floats, Mask, Sparse
+from cem_dolfinx.parallel import summed
+from cem_dolfinx.solvers.options import default_options
+from cem_dolfinx.solvers.trial import LinearOperator, LowRank, Scaled
+
+TUNED_GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_coarse_eq_limit": 200,
+    "mg_coarse_sub_pc_factor_shift_type": "nonzero",
+}
+_KRYLOV = {
+    "ksp_type": "cg",
+    "ksp_max_it": 2000,
+    "ksp_guess_type": "fischer",
+    "ksp_guess_fischer_model": "1,30",
+}
+_HIERARCHY_RANGE = 4.0  # a hierarchy serves step sizes within this factor of its own
+
+
+class FineTrial:
+    """Coordinates are the owned dof values."""
+
+    def __init__(self, stiffness: fem.Form, mass: fem.Form, fixed: Mask, prefix: str) -> None:
+        self._stiffness, self._mass = _assembled(stiffness), _assembled(mass)
+        self._comm, self._fixed, self._prefix = stiffness.mesh.comm, fixed, prefix
+        self._x, self._y = self._stiffness.createVecs()
+        self._multigrid: PETSc.PC | None = None
+        self._multigrid_factor = 0.0
+        self._jacobian = self._stiffness
+
+    def expand(self, x: Floats) -> Floats:
+        return x.copy()
+
+    def restrict(self, load: Floats) -> Floats:
+        return load
+
+    def track(self, loads: Sparse) -> Callable[[], Any]:
+        return lambda: loads
+
+    def total(self, products: Floats) -> Floats:
+        return summed(self._comm, products)
+
+    def own(self, x: Floats) -> Floats:
+        return x
+
+    def whole(self, own: Floats) -> Floats:
+        return own
+
+    def stiffness(self, x: Floats) -> Floats:
+        return self._times(self._stiffness, x)
+
+    def mass(self, x: Floats) -> Floats:
+        return self._times(self._mass, x)
+
+    def step_operator(self, mass_factor: float, coupling: LowRank | None) -> LinearOperator:
+        matrix = self._stiffness.copy()
+        matrix.axpy(mass_factor, self._mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        operator = _Iterative(matrix, self._fixed, coupling)
+        low, high = sorted((mass_factor, self._multigrid_factor))
+        if self._multigrid is None or high > _HIERARCHY_RANGE * low:
+            self._multigrid, self._multigrid_factor = self._set_up(operator), mass_factor
+        operator.prepare(self._multigrid, self._prefix, _KRYLOV)
+        return operator
+
+    def jacobian(self, form: fem.Form | None, coupling: LowRank | None) -> LinearOperator:
+        if form is not None:
+            self._jacobian = _assembled(form)
+        operator = _Iterative(self._jacobian, self._fixed, coupling)
+        self._multigrid = self._multigrid or self._set_up(operator)
+        operator.prepare(self._multigrid, self._prefix, {"ksp_type": "gmres", "ksp_max_it": 500})
+        return operator
+
+    def scaled(self, operator: LinearOperator, factors: Floats) -> LinearOperator:
+        return Scaled(operator, factors)
+
+    def _set_up(self, operator: "_Iterative") -> PETSc.PC:
+        multigrid = PETSc.PC().create(self._comm)
+        multigrid.setOptionsPrefix(self._prefix)
+        multigrid.setOperators(operator.eliminated)
+        with default_options(self._prefix, TUNED_GAMG):
+            multigrid.setFromOptions()
+            multigrid.setUp()
+        return multigrid
+
+    def _times(self, matrix: PETSc.Mat, x: Floats) -> Floats:
+        self._x.array_w[:] = x
+        matrix.mult(self._x, self._y)
+        product: Floats = self._y.array_r.copy()
+        return product
+
+
+def _assembled(form: fem.Form) -> PETSc.Mat:
+    matrix = fem_petsc.assemble_matrix(form)
+    matrix.assemble()
+    return matrix
+
+
+class _Coupled:
+    """The context of a PETSc matrix with a low-rank term."""
+
+    def __init__(self, matrix: PETSc.Mat, coupling: LowRank | None, free: Mask | bool) -> None:
+        self._matrix, self._coupling, self._free = matrix, coupling, free
+
+    def mult(self, mat: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._matrix.mult(x, y)
+        if self._coupling is not None:
+            weights = summed(x.comm.tompi4py(), self._coupling.right.T @ x.array_r)
+            y.array[:] -= (self._coupling.left @ weights) * self._free
+
+
+class _Borrowed:
+    """The context of a preconditioner that was set up for a nearby matrix."""
+
+    def __init__(self, multigrid: PETSc.PC) -> None:
+        self._multigrid = multigrid
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._multigrid.apply(x, y)
+
+
+class _Iterative:
+    def __init__(self, matrix: PETSc.Mat, fixed: Mask, coupling: LowRank | None) -> None:
+        self._fixed, self._full = fixed, _Coupled(matrix, coupling, True)
+        self._x, self._y = matrix.createVecs()
+        self.eliminated = matrix
+        if matrix.comm.tompi4py().allreduce(int(fixed.sum())):
+            self.eliminated = matrix.copy()
+            rows = matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)
+            self.eliminated.zeroRowsColumns(
+                rows.astype(PETSc.IntType), matrix.getDiagonal().max()[1]
+            )
+        self._coupled = _Coupled(self.eliminated, coupling, ~fixed)
+
+    def prepare(self, multigrid: PETSc.PC, prefix: str, options: dict[str, Any]) -> None:
+        comm = self.eliminated.comm
+        operator = PETSc.Mat().createPython(self.eliminated.getSizes(), self._coupled, comm=comm)
+        operator.setUp()
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOptionsPrefix(prefix)
+        with default_options(prefix, options):
+            self._ksp.setFromOptions()
+        borrowed = PETSc.PC().createPython(_Borrowed(multigrid), comm=comm)
+        self._ksp.setPC(borrowed)
+        self._ksp.setOperators(operator)
+
+    def dot(self, x: Floats) -> Floats:
+        self._x.array_w[:] = x
+        self._full.mult(None, self._x, self._y)
+        product: Floats = self._y.array_r.copy()
+        return product
+
+    def solve(self, load: Floats, accuracy: float, rtol: float) -> Floats:
+        self._y.array_w[:] = np.where(self._fixed, 0.0, load)
+        self._ksp.setTolerances(rtol=rtol, atol=accuracy)
+        self._ksp.solve(self._y, self._x)
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            raise SolverError(
+                f"the fine linear solve failed after {self._ksp.getIterationNumber()} iterations "
+                f"(KSP reason {reason})"
+            )
+        return np.where(self._fixed, 0.0, self._x.array_r)
