@@ -1,0 +1,46 @@
+"""Single-phase compressible flow on a box grid, in SI units."""
+
+from cem_dolfinx.flow.defaults import expected_memory, resolved_settings
+from cem_dolfinx.flow.model import (
+    FlowModel,
+    Fluid,
+    Fracture,
+    Grid,
+    LinearPressure,
+    Rock,
+    Schedule,
+    Source,
+    Well,
+    WellControl,
+)
+from cem_dolfinx.flow.multiscale_run import MultiscaleRun
+from cem_dolfinx.flow.norms import ErrorNorms
+from cem_dolfinx.flow.report import StepReport
+from cem_dolfinx.flow.reservoir import Reservoir
+from cem_dolfinx.flow.run import Run
+from cem_dolfinx.flow.scenarios import Scenarios
+from cem_dolfinx.flow.settings import MultiscaleSettings
+from cem_dolfinx.flow.validation import check_model
+
+__all__ = [
+    "ErrorNorms",
+    "FlowModel",
+    "Fluid",
+    "Fracture",
+    "Grid",
+    "LinearPressure",
+    "MultiscaleRun",
+    "MultiscaleSettings",
+    "Reservoir",
+    "Rock",
+    "Run",
+    "Scenarios",
+    "Schedule",
+    "Source",
+    "StepReport",
+    "Well",
+    "WellControl",
+    "check_model",
+    "expected_memory",
+    "resolved_settings",
+]

@@ -25,7 +25,9 @@ class Grid:
     ) -> "Grid":
         """A grid of equal cells."""
         sizes = np.broadcast_to(cell_size, len(cells))
-        return cls(tuple(np.full(n, float(h)) for n, h in zip(cells, sizes, strict=True)), thickness)
+        return cls(
+            tuple(np.full(n, float(h)) for n, h in zip(cells, sizes, strict=True)), thickness
+        )
 
     @property
     def dim(self) -> int:
@@ -139,3 +141,8 @@ class FlowModel:
     wells: tuple[Well, ...] = ()
     fractures: tuple[Fracture, ...] = ()
     probes: Mapping[str, CellRange] = field(default_factory=dict)  # mean pressures to report
+
+    @property
+    def driven_cells(self) -> list[CellRange]:
+        """The cells of each source, then of each well."""
+        return [source.cells for source in self.sources] + [well.cells for well in self.wells]

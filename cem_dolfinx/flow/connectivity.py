@@ -1,0 +1,71 @@
+"""Which cells take part in the flow, and whether the sources and wells can act on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import NDArray
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.flow.fractures import fracture_sides
+from cem_dolfinx.flow.model import FACES, CellRange, FlowModel
+
+
+@dataclass(frozen=True)
+class FlowingCells:
+    """`mask` marks the cells to mesh. Other active cells keep their initial pressure."""
+
+    mask: NDArray[np.bool_]
+    labels: NDArray[np.int32]  # of the regions, which have no face in common; 0 off the mask
+    regions: int
+
+
+def face_cells(face: str, dim: int) -> CellRange:
+    """The layer of cells, or of nodes, along a face of the box."""
+    axis, upper = divmod(FACES.index(face), 2)
+    layer = slice(-1, None) if upper else slice(0, 1)
+    return tuple(layer if along == axis else slice(None) for along in range(dim))
+
+
+def flowing_cells(model: FlowModel) -> FlowingCells:
+    """Leave out impermeable cells, and pockets whose pressure nothing would determine."""
+    grid, rock = model.grid, model.rock
+    active = np.broadcast_to(rock.active, grid.cells).astype(bool)
+    conducts = np.zeros(grid.cells, dtype=bool)
+    for axis in range(grid.dim):
+        conducts |= np.asarray(rock.permeability_along(axis)) > 0
+    stores = np.broadcast_to(np.asarray(rock.porosity) > 0, grid.cells).copy()
+    for fracture, _, cells, share in fracture_sides(model, active):
+        conducts[cells] |= (share > 0) & (fracture.permeability > 0)
+        stores[cells] |= (share > 0) & (fracture.porosity > 0)
+    labels, count = scipy.ndimage.label(active & conducts)
+
+    determined = np.zeros(count + 1, dtype=bool)
+    if model.fluid.compressibility > 0:
+        determined[labels[stores]] = True
+    for face in model.boundary:
+        determined[labels[face_cells(face, grid.dim)]] = True
+    for well in model.wells:
+        if all(control.pressure is not None for control in well.controls):
+            determined[labels[well.cells]] = True
+    determined[0] = False
+    mask = determined[labels]
+
+    why = (
+        "inactive, impermeable, or in a closed region that stores nothing "
+        "(its porosity or the compressibility is zero)"
+    )
+    if not mask.any():
+        raise InputError(f"rock: no cell can take part in the flow: each is {why}")
+    keys = [f"sources.{n}" for n in range(len(model.sources))]
+    keys += [f"wells.{n}" for n in range(len(model.wells))]
+    for key, cells in zip(keys, model.driven_cells, strict=True):
+        if not mask[cells].any():
+            raise InputError(f"{key}.cells: each of these cells is {why}")
+    for name, cells in model.probes.items():
+        if not mask[cells].any():
+            raise InputError(f"probes: each cell of {name!r} is {why}")
+    for face in model.boundary:
+        if not mask[face_cells(face, grid.dim)].any():
+            raise InputError(f"boundary.{face}: each cell on this face is inactive or impermeable")
+    return FlowingCells(mask, labels * mask, int(determined.sum()))

@@ -1,0 +1,108 @@
+"""Multiscale settings that follow the grid, the rock and the steps, and what they will cost."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.settings import MultiscaleSettings
+from cem_dolfinx.multiscale.base_matrix import DENSE_LIMIT
+
+_STEPS_PER_TIME_SCALE = 5
+_BLOCK_SIDE = {2: (4, 10), 3: (4, 8)}  # cells along a block: on a small grid, and on a large one
+_BLOCKS_WANTED = {2: 256, 3: 512}
+_HIGH_CONTRAST = 1e7
+
+
+def resolved_settings(model: FlowModel, settings: MultiscaleSettings) -> MultiscaleSettings:
+    """The settings, with a value for `coarse_cells`, `layers` and `time_scale`."""
+    cells, paper = model.grid.cells, settings.preset == "paper"
+    coarse = tuple(settings.coarse_cells or _coarse_cells(model))
+    if len(coarse) != len(cells) or not all(
+        1 <= m <= n for m, n in zip(coarse, cells, strict=True)
+    ):
+        raise InputError(f"multiscale.coarse_cells: {coarse} does not fit a grid of {cells} cells")
+    if settings.tolerance is not None and not 0 < settings.tolerance < 1:
+        raise InputError(f"multiscale.tolerance: {settings.tolerance} is not between 0 and 1")
+    time_scale = settings.time_scale or _STEPS_PER_TIME_SCALE * float(np.median(model.step_sizes))
+    return replace(
+        settings,
+        coarse_cells=coarse,
+        modes=4 if paper and settings.modes == "auto" else settings.modes,
+        layers=_layers(model, paper) if settings.layers is None else settings.layers,
+        time_scale=None if paper else time_scale,
+        correctors=settings.correctors and not paper,
+    )
+
+
+def estimator_is_cheap(model: FlowModel, settings: MultiscaleSettings) -> bool:
+    """Whether the estimator adds less than a third to a Newton run. Its cost grows with H / h."""
+    assert settings.coarse_cells is not None
+    side = np.prod(np.divide(model.grid.cells, settings.coarse_cells)) ** (1 / model.grid.dim)
+    return bool(len(model.step_sizes) >= (2 if model.grid.dim == 2 else 4) * side)
+
+
+def expected_memory(model: FlowModel, settings: MultiscaleSettings, method: str) -> int:
+    """A rough peak in bytes, summed over the ranks."""
+    grid = model.grid
+    share = float(np.mean(model.rock.active))
+    nodes = share * float(np.prod([n + 1.0 for n in grid.cells]))
+    stencil = 3**grid.dim
+    total = 400e6 + 30 * stencil * nodes  # the program and the mesh
+    if method != "cem":
+        total += 80 * stencil * nodes
+    if method != "fine":
+        settings = resolved_settings(model, settings)
+        assert settings.layers is not None
+        coarse = np.array(settings.coarse_cells, dtype=float)
+        modes = grid.dim + 2 if settings.modes == "auto" else settings.modes
+        copies = share * float(np.prod(grid.cells + coarse))
+        unknowns = share * float(coarse.prod()) * modes
+        value_size = 4 if contrast(model) < 1e6 else 8
+        total += copies * (value_size * modes * _reach(coarse, settings.layers) + 130 * stencil)
+        total += copies * 200 * (len(model.sources) + len(model.wells) + len(model.boundary))
+        coupled = modes * _reach(coarse, 2 * settings.layers)
+        total += 80 * unknowns * (unknowns if unknowns <= DENSE_LIMIT else 1.5 * coupled)
+    return int(total)
+
+
+def contrast(model: FlowModel) -> float:
+    """The largest permeability over the smallest positive one, in active cells."""
+    permeability, active = np.broadcast_arrays(model.rock.permeability, model.rock.active)
+    values = permeability[(permeability > 0) & active.astype(bool)]
+    if not values.size:
+        return 1.0
+    width = min(float(widths.min()) for widths in model.grid.spacing)
+    fractures = [f.permeability * f.aperture / width for f in model.fractures]
+    return float(max([values.max(), *fractures]) / values.min())
+
+
+def _reach(coarse: np.ndarray, layers: int) -> float:
+    """The mean number of blocks in a patch."""
+    depth = np.minimum(layers, coarse - 1)
+    return float(np.prod(2 * depth + 1 - depth * (depth + 1) / coarse))
+
+
+def _layers(model: FlowModel, paper: bool) -> int:
+    if paper:
+        return 4
+    return (3 if model.grid.dim == 2 else 2) + (contrast(model) > _HIGH_CONTRAST)
+
+
+def _coarse_cells(model: FlowModel) -> tuple[int, ...]:
+    """Blocks that are about as hard to cross along each axis."""
+    grid, cells = model.grid, np.array(model.grid.cells)
+    side = np.clip(
+        (cells.prod() / _BLOCKS_WANTED[grid.dim]) ** (1 / grid.dim), *_BLOCK_SIDE[grid.dim]
+    )
+    ease = np.ones(grid.dim)
+    for axis in range(grid.dim):
+        permeability = np.asarray(model.rock.permeability_along(axis))
+        positive = permeability[permeability > 0]
+        typical = np.exp(np.log(positive).mean()) if positive.size else 1e-30
+        ease[axis] = np.sqrt(typical) / grid.spacing[axis].mean()
+    shape = np.clip(
+        ease / np.exp(np.log(ease[cells > 1]).mean() if (cells > 1).any() else 0), 0.5, 2.0
+    )
+    return tuple(int(n) for n in np.clip(np.round(cells / np.maximum(side * shape, 3)), 1, cells))

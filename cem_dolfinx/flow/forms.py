@@ -1,0 +1,175 @@
+"""The flow model in UFL, divided by the density at the datum:
+
+c d(phi u)/dt - div(mobility rho grad p) + exchange u = supply,   rho = exp(c (p - datum)).
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from cem_dolfinx.flow.fractures import fracture_sides
+from cem_dolfinx.flow.grid_mesh import GridMesh
+from cem_dolfinx.flow.loads import Loads
+from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.potential import density_and_potential, initial_excess
+from cem_dolfinx.multiscale.arrays import Floats
+from cem_dolfinx.multiscale.kernels import native_flags
+
+# DOLFINx's number for a cell's faces, in the order of `FACES`.
+_FACETS = {2: (1, 2, 0, 3), 3: (2, 3, 1, 4, 0, 5)}
+_SEALED = 1e-12  # of the largest mobility: for impermeable rock that is meshed for its fracture
+
+
+def jit_options() -> dict[str, Any]:
+    """With -ffast-math, the exponentials at the quadrature points are taken four at a time."""
+    flags = [*native_flags(), "-ffast-math", "-g0"]
+    return {"cffi_extra_compile_args": flags, "cffi_libraries": ["m"], "timeout": 120}
+
+
+class FlowForms:
+    """The forms of one model. The rock enters as coefficients, so all models share their code."""
+
+    def __init__(
+        self, model: FlowModel, mesh: GridMesh, flowing: NDArray[np.bool_], loads: Loads
+    ) -> None:
+        self._mesh, self._loads = mesh, loads
+        grid, rock, viscosity = model.grid, model.rock, model.fluid.viscosity
+        self._depth = grid.thickness if grid.dim == 2 else 1.0
+        along = np.array([mesh.on_cells(rock.permeability_along(a)) for a in range(grid.dim)])
+        largest = max(mesh.comm.allgather(along.max(initial=0.0)))
+        largest = max([largest, *(fracture.permeability for fracture in model.fractures)])
+        along[:, ~along.any(axis=0)] = _SEALED * largest
+        self._mobility = mesh.cell_function(*(along * (self._depth / viscosity)))
+        self._porosity = mesh.cell_function(mesh.on_cells(rock.porosity) * self._depth)[0]
+        # Two Gauss points along each axis are exact for the linear terms on a box.
+        self._dx = ufl.dx(mesh.mesh, degree=2)
+        self._ds = self._set_up_fractures(model, flowing) if model.fractures else None
+        self._has_wells = bool(model.wells)
+
+        self._driven = np.unique(loads.on_cells[:, : loads.wells.stop].indices).astype(np.int32)
+        self._driven_rates = (loads.on_cells / loads.volumes[:, None]).tocsr()[self._driven]
+        exchange = loads.on_cells[:, loads.wells] @ loads.productivity / loads.volumes
+        self._exchange = mesh.cell_function(exchange)[0]
+        self._supply = mesh.cell_function(np.zeros(len(exchange)))
+        self._at_nodes = ufl.dx(
+            1,
+            domain=mesh.mesh,
+            subdomain_data=[(1, self._driven)],
+            metadata={"quadrature_rule": "GLL", "quadrature_degree": 1},
+        )
+
+        self.excess, self.old_excess, self._start = (fem.Function(mesh.space) for _ in range(3))
+        self.assign(self._start, initial_excess(model, mesh.nodes))
+        self._compressibility = fem.Constant(mesh.mesh, float(model.fluid.compressibility))
+        self.mass_factor = fem.Constant(mesh.mesh, 0.0)
+        self._u, self._v = ufl.TrialFunction(mesh.space), ufl.TestFunction(mesh.space)
+
+    def assign(self, function: fem.Function, owned: Floats) -> None:
+        function.x.array[: len(owned)] = owned
+        function.x.scatter_forward()
+
+    def set_supply(self, amplitudes: Floats) -> None:
+        dofs = self._supply.function_space.dofmap.list[self._driven, 0]
+        self._supply.x.array[dofs] = self._driven_rates @ amplitudes
+
+    def energy(self, initial_density: bool = False) -> ufl.Form:
+        """The integral of mobility grad u . grad v, or the paper's with rho(p0) as well."""
+        return self._flow(self._initial_density if initial_density else 1, self._u, self._v)
+
+    def mass(self) -> ufl.Form:
+        return self._storage(self._u * self._v)
+
+    def reaction(self) -> ufl.Form | None:
+        """The part of the wells' exchange that depends on the rock's potential."""
+        return self._exchange * self._u * self._v * self._at_nodes if self._has_wells else None
+
+    def spectral_weight(self, origin: Any, size: Any, initial_density: bool) -> ufl.Form:
+        """The integral of (sum over the hats chi of grad chi . mobility grad chi) u v."""
+        dim = self._mesh.grid.dim
+        x = ufl.SpatialCoordinate(self._mesh.mesh)
+        local = [(x[a] - origin[a]) / size[a] for a in range(dim)]
+        squares = [1 - 2 * t * (1 - t) for t in local]
+        slopes = [2 / size[a] ** 2 * np.prod(squares[:a] + squares[a + 1 :]) for a in range(dim)]
+        product = self._u * self._v * (self._initial_density if initial_density else 1)
+        form = ufl.dot(self._mobility, ufl.as_vector(slopes)) * product * self._dx(degree=4)
+        if self._ds is not None:
+            normal = ufl.FacetNormal(self._mesh.mesh)
+            in_plane = sum((1 - normal[a] ** 2) * slopes[a] for a in range(dim))
+            form += self._conductance * in_plane * product * self._ds(degree=4)
+        return form
+
+    def residual(self) -> list[ufl.Form]:
+        """The terms of a backward Euler step, apart, so that each packs only what it needs."""
+        density, potential = density_and_potential(self.excess, self._compressibility)
+        _, old = density_and_potential(self.old_excess, self._compressibility)
+        gain = self.mass_factor * (potential - old) * self._v
+        total = self._storage(gain) + self._flow(density, self.excess, self._v)
+        kinds = sorted({integral.integral_type() for integral in total.integrals()})
+        terms = [ufl.Form(total.integrals_by_type(kind)) for kind in kinds]
+        return [*terms, (self._exchange * potential - self._supply[0]) * self._v * self._at_nodes]
+
+    @cached_property
+    def compiled_residual(self) -> list[fem.Form]:
+        return [self.compile(term) for term in self.residual()]
+
+    @cached_property
+    def compiled_jacobian(self) -> fem.Form:
+        *terms, driven = self.residual()
+        total = sum(terms[1:] + [driven] * self._has_wells, terms[0])
+        return self.compile(ufl.derivative(total, self.excess, self._u))
+
+    def stored(self, expression: Callable[[Any], Any]) -> ufl.Form:
+        """The pore-volume integral of an expression in the potential's gain since the start."""
+        _, now = density_and_potential(self.excess, self._compressibility)
+        _, start = density_and_potential(self._start, self._compressibility)
+        return self._storage(expression(now - start))
+
+    def mass_load(self) -> ufl.Form:
+        """The mass matrix times `old_excess`, whatever that function holds."""
+        return self._storage(self.old_excess * self._v)
+
+    def compile(self, form: ufl.Form) -> fem.Form:
+        return fem.form(form, jit_options=jit_options())
+
+    @property
+    def _initial_density(self) -> Any:
+        return ufl.exp(self._compressibility * self._start)
+
+    def _storage(self, integrand: Any) -> ufl.Form:
+        form = self._porosity * integrand * self._dx
+        if self._ds is not None:
+            form += self._pore_width * integrand * self._ds
+        return form
+
+    def _flow(self, density: Any, u: Any, v: Any) -> ufl.Form:
+        flux = ufl.elem_mult(self._mobility, ufl.grad(u))
+        form = density * ufl.dot(flux, ufl.grad(v)) * self._dx
+        if self._ds is not None:
+            normal = ufl.FacetNormal(self._mesh.mesh)
+            in_plane = ufl.grad(u) - normal * ufl.dot(normal, ufl.grad(u))
+            form += density * self._conductance * ufl.dot(in_plane, ufl.grad(v)) * self._ds
+        return form
+
+    def _set_up_fractures(self, model: FlowModel, flowing: NDArray[np.bool_]) -> ufl.Measure:
+        mesh, dim = self._mesh, model.grid.dim
+        conductance, pore_width = np.zeros((2, 2 * dim, len(mesh.cells[0])))
+        for fracture, face, cells, share in fracture_sides(model, flowing):
+            found, width = mesh.locate(cells, share * fracture.aperture * self._depth)
+            conductance[face, found] += width * fracture.permeability / model.fluid.viscosity
+            pore_width[face, found] += width * fracture.porosity
+        normal = ufl.FacetNormal(mesh.mesh)
+
+        def on_facet(values: Floats) -> Any:
+            by_face = mesh.cell_function(*values)
+            outward = [sign * normal[axis] for axis in range(dim) for sign in (-1, 1)]
+            return sum(ufl.conditional(n > 0.5, by_face[f], 0) for f, n in enumerate(outward))
+
+        self._conductance, self._pore_width = on_facet(conductance), on_facet(pore_width)
+        owners, faces = np.nonzero((conductance + pore_width).T)
+        facets = np.column_stack([owners, np.take(_FACETS[dim], faces)]).astype(np.int32)
+        return ufl.ds(1, domain=mesh.mesh, subdomain_data=[(1, facets.ravel())], degree=2)

@@ -1,0 +1,63 @@
+"""The two unknowns of the model, both measured from a datum pressure."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from cem_dolfinx.flow.model import FlowModel, LinearPressure
+from cem_dolfinx.multiscale.arrays import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Potential:
+    """The excess p - datum, and the potential u = (rho / rho(datum) - 1) / c.
+
+    The model is linear in u, and u tends to the excess as c goes to 0. The datum is the mean
+    initial pressure, so that a small change is not lost beside a large pressure.
+    """
+
+    datum: float
+    compressibility: float
+    reference_share: float  # reference density over the density at the datum
+
+    @classmethod
+    def of(cls, model: FlowModel) -> "Potential":
+        start, fluid = model.initial_pressure, model.fluid
+        datum = (start.lower + start.upper) / 2 if isinstance(start, LinearPressure) else start
+        share = np.exp(fluid.compressibility * (fluid.reference_pressure - datum))
+        return cls(datum, fluid.compressibility, float(share))
+
+    def from_excess(self, excess: Floats) -> Floats:
+        c = self.compressibility
+        return np.expm1(c * excess) / c if c else excess
+
+    def to_excess(self, potential: Floats) -> Floats:
+        c = self.compressibility
+        return np.log1p(c * potential) / c if c else potential
+
+    def depleted(self, potential: Floats) -> bool:
+        return bool(np.any(self.compressibility * potential <= -1))
+
+
+def density_and_potential(excess: Any, compressibility: Any) -> tuple[Any, Any]:
+    """rho / rho(datum) and u in UFL. UFL has no expm1, so a series takes over near zero."""
+    x = compressibility * excess
+    density = ufl.exp(x)
+    small = ufl.lt(abs(x), 1e-3)
+    series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120))))
+    return density, excess * ufl.conditional(
+        small, series, (density - 1) / ufl.conditional(small, 1, x)
+    )
+
+
+def initial_excess(model: FlowModel, nodes: tuple[Indices, ...]) -> Floats:
+    """The initial pressure less the datum, at the grid nodes with these indices."""
+    start = model.initial_pressure
+    if not isinstance(start, LinearPressure):
+        return np.zeros(np.broadcast_shapes(*(index.shape for index in nodes)))
+    x = model.grid.nodes[start.axis]
+    along = np.broadcast_arrays(*nodes)[start.axis]
+    excess: Floats = (x[along] / x[-1] - 0.5) * (start.upper - start.lower)
+    return excess
