@@ -1,12 +1,15 @@
 """Small MPI helpers that keep the ranks in step, also when one of them fails."""
 
 import warnings
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import ThreadpoolController
 
@@ -71,6 +74,14 @@ def single_threaded() -> Iterator[None]:
     """Keep BLAS from starting a thread per core in each of several ranks."""
     with _thread_pools().limit(limits=1 if MPI.COMM_WORLD.size > 1 else None):
         yield
+
+
+def destroy_with(owner: object, *petsc_objects: Any) -> Callable[[], object]:
+    """Destroy PETSc objects when their owner goes, or when the returned function is called.
+
+    Left to petsc4py, parallel objects would wait for a clean-up and hold on to a communicator.
+    """
+    return weakref.finalize(owner, lambda: [item.destroy() for item in petsc_objects])
 
 
 def warn(comm: MPI.Comm, message: str) -> None:

@@ -39,7 +39,7 @@ steps = 20
 
 [multiscale]  # every key here has a default
 coarse_cells = {blocks}  # blocks along each axis
-modes = 4  # eigenfunctions in each block
+modes = "auto"  # eigenfunctions in each block: a number, or as many as its channels need
 layers = {layers}  # layers of blocks around each block: more are slower and more accurate
 """
 

@@ -1,9 +1,7 @@
 """What is refused before it is allocated. `docs/case-file.md` states the same limits."""
 
-import os
-from pathlib import Path
-
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.machine import machine_memory
 
 MAX_STEPS = 1_000_000
 MAX_CELLS = 2**31 - 1
@@ -13,19 +11,6 @@ MAX_INCLUDE_DEPTH = 32
 
 BYTES_PER_VALUE = 64  # five rock fields, and the copies made while one of them is read
 BYTES_PER_CHARACTER = 16  # text is held as lines, and then as numbers
-
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def machine_memory() -> int:
-    """The bytes of physical memory, or the container's share of them."""
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for name in _CGROUP_LIMITS:
-        try:
-            memory = min(memory, int(Path(name).read_text()))
-        except (OSError, ValueError):  # no such controller, or "max"
-            continue
-    return memory
 
 
 def max_values() -> int:

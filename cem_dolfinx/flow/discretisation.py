@@ -2,11 +2,12 @@
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 
 from cem_dolfinx.flow.clock import Clock
 from cem_dolfinx.flow.connectivity import flowing_cells

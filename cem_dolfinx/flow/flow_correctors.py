@@ -136,6 +136,9 @@ class FlowCorrectors:
 
     def _unit_rate(self, column: int) -> _Drive:
         load = self._flow.loads.on_nodes[:, [column]].toarray()[:, 0]
+        if self._flow.hardly_stores and not self._flow.model.wells:
+            # Unbalanced, the rate would raise a constant so large that it hid all the rest.
+            load -= self._flow.mass_times(np.ones(len(load))) / self._flow.pore_volume
         return _Drive(load=self._layout.load_to_blocks(load))
 
     def _unit_pressure(self, face: int) -> _Drive:

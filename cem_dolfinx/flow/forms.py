@@ -56,12 +56,7 @@ class FlowForms:
         exchange = loads.on_cells[:, loads.wells] @ loads.productivity / loads.volumes
         self._exchange = mesh.cell_function(exchange)[0]
         self._supply = mesh.cell_function(np.zeros(len(exchange)))
-        self._at_nodes = ufl.dx(
-            1,
-            domain=mesh.mesh,
-            subdomain_data=[(1, self._driven)],
-            metadata={"quadrature_rule": "GLL", "quadrature_degree": 1},
-        )
+        self._well_cells = np.flatnonzero(exchange).astype(np.int32)
 
         self.excess, self.old_excess, self._start = (fem.Function(mesh.space) for _ in range(3))
         self.assign(self._start, initial_excess(model, mesh.nodes))
@@ -86,7 +81,9 @@ class FlowForms:
 
     def reaction(self) -> ufl.Form | None:
         """The part of the wells' exchange that depends on the rock's potential."""
-        return self._exchange * self._u * self._v * self._at_nodes if self._has_wells else None
+        if not self._has_wells:
+            return None
+        return self._exchange * self._u * self._v * self._at_nodes(self._well_cells)
 
     def spectral_weight(self, origin: Any, size: Any, initial_density: bool) -> ufl.Form:
         """The integral of (sum over the hats chi of grad chi . mobility grad chi) u v."""
@@ -111,7 +108,8 @@ class FlowForms:
         total = self._storage(gain) + self._flow(density, self.excess, self._v)
         kinds = sorted({integral.integral_type() for integral in total.integrals()})
         terms = [ufl.Form(total.integrals_by_type(kind)) for kind in kinds]
-        return [*terms, (self._exchange * potential - self._supply[0]) * self._v * self._at_nodes]
+        outflow = self._exchange * potential - self._supply[0]
+        return [*terms, outflow * self._v * self._at_nodes(self._driven)]
 
     @cached_property
     def compiled_residual(self) -> list[fem.Form]:
@@ -139,6 +137,11 @@ class FlowForms:
     @property
     def _initial_density(self) -> Any:
         return ufl.exp(self._compressibility * self._start)
+
+    def _at_nodes(self, cells: NDArray[np.int32]) -> ufl.Measure:
+        """Quadrature at the nodes of some cells, which matches the columns of `Loads`."""
+        rule = {"quadrature_rule": "GLL", "quadrature_degree": 1}
+        return ufl.dx(1, domain=self._mesh.mesh, subdomain_data=[(1, cells)], metadata=rule)
 
     def _storage(self, integrand: Any) -> ufl.Form:
         form = self._porosity * integrand * self._dx

@@ -3,6 +3,8 @@
 from functools import cache
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import dolfinx
 import numpy as np
@@ -10,7 +12,6 @@ import scipy.ndimage
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from cem_dolfinx.flow.model import CellRange, Grid

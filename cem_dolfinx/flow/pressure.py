@@ -25,6 +25,11 @@ class PressureStepper(Stepper):
     The true Jacobian replaces it only when Newton slows.
     """
 
+    _old_field: Floats  # the accepted excess pressure
+    _field: Floats  # that of the present iterate
+    _x_of_residual: Floats  # the last iterate whose residual was assembled
+    _coarse_residual: Floats
+
     def __init__(self, flow: Discretisation, trial: Trial, frame: Frame, prefix: str) -> None:
         super().__init__(flow, trial, frame)
         self._newton, self._predictor = Newton(flow.comm, prefix), Predictor(trial.total)
@@ -33,6 +38,9 @@ class PressureStepper(Stepper):
         self._jacobian: LinearOperator | None = None
         self._jacobian_key: Any = None
         self._last_forcing: Forcing | None = None
+        self._nonlinear_part: Floats | float = 0.0  # of the last step's residual
+        self._flow_at = np.empty(0), np.empty(0)  # the last x, and the stiffness times it
+        self._predicted: Floats | None = None
         self.continue_from(flow.initial_excess)
 
     def solve(self, forcing: Forcing) -> Outcome:
@@ -44,12 +52,12 @@ class PressureStepper(Stepper):
             self._newton.forget_rate()
         if self._jacobian_key != forcing.operator_key:
             self._jacobian, self._jacobian_key = None, None
-        self._step_start = self._with_faces(self.x, forcing.boundary_excess)
-        guess = self._step_start + self._predictor.next_increment()
+        guess = self._guess(self._with_faces(self.x, forcing.boundary_excess))
         try:
             own, iterations = self._newton.solve(self, trial.own(guess), self._old_field)
         except NewtonFailure:
             self._last_forcing = self._jacobian_key = None
+            self._field = self._old_field
             raise
         self.x, self._on_faces = trial.whole(own), forcing.boundary_excess
         rates = forcing.boundary_excess
@@ -61,8 +69,15 @@ class PressureStepper(Stepper):
 
     def accept(self) -> None:
         self._old_field, self._last_forcing = self._field, self._forcing
-        if len(self.x) == len(self._step_start):
-            self._predictor.record(self.x - self._step_start)
+        self._x_is_current = True
+        if self._predicted is None:
+            return
+        if not self.trial.is_direct:
+            self._predictor.record(self.x - self._predicted)
+            return
+        nonlinear_part = -self._linear_residual(self.x)
+        self._predictor.record(nonlinear_part - self._nonlinear_part)
+        self._nonlinear_part = nonlinear_part
 
     def excess(self) -> Floats:
         return self._old_field
@@ -80,6 +95,7 @@ class PressureStepper(Stepper):
 
     def continue_from(self, excess: Floats) -> None:
         self._old_field = self._field = excess
+        self._x_is_current = excess is self.flow.initial_excess
 
     def restarted(self) -> "PressureStepper":
         return PressureStepper(self.flow, self.trial, self._frame, self._prefix)
@@ -87,6 +103,8 @@ class PressureStepper(Stepper):
     def space_changed(self, x: Floats) -> None:
         super().space_changed(x)
         self._jacobian = self._last_forcing = None
+        self._x_is_current, self._nonlinear_part = False, 0.0
+        self._flow_at = np.empty(0), np.empty(0)
 
     def move_to(self, x: Floats) -> Floats:
         self._present = self.trial.whole(x).copy()
@@ -117,6 +135,35 @@ class PressureStepper(Stepper):
     def solve_jacobian(self, residual: Floats, accuracy: float) -> Floats:
         load = self.trial.whole(residual)
         return self.trial.own(self._linearisation().solve(load, accuracy, _LINEAR_RTOL))
+
+    def _guess(self, x: Floats) -> Floats:
+        """The fine solver extrapolates the solution.
+
+        A coarse solve costs far less than a residual. So there the linear form takes the step,
+        and only what it misses, which is small and smooth in time, is extrapolated.
+        """
+        self._predicted = x if self._x_is_current else None
+        if self._predicted is None:
+            return x
+        if not self.trial.is_direct:
+            return x + self._predictor.next_increment()
+        self._old_x = self.x
+        residual = (
+            self._linear_residual(x) + self._nonlinear_part + self._predictor.next_increment()
+        )
+        change = self.trial.scaled(self.step_operator(self._forcing), self._density())
+        return x - change.solve(residual, 0.0, 0.0)
+
+    def _linear_residual(self, x: Floats) -> Floats:
+        trial, forcing, columns = self.trial, self._forcing, self.columns()
+        if not np.array_equal(x, self._flow_at[0]):
+            self._flow_at = x, trial.stiffness(x)
+        residual: Floats = self._flow_at[1] - columns @ self.flow.loads.amplitudes(
+            forcing, columns.T @ x
+        )
+        if (x != self._old_x).any():
+            residual += forcing.mass_factor * trial.mass(x - self._old_x)
+        return residual
 
     def _linearisation(self) -> LinearOperator:
         if self._jacobian_key is None:

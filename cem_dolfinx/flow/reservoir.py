@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.discretisation import Discretisation

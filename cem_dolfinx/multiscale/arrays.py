@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 type Floats = NDArray[np.float64]
 type Indices = NDArray[np.integer[Any]]
 type Mask = NDArray[np.bool_]
-type CsrArrays = tuple[NDArray[np.int32], NDArray[np.int32], Floats]  # starts, columns, values
+type CsrArrays = tuple[
+    NDArray[np.int32], NDArray[np.int32], NDArray[Any]
+]  # starts, columns, values
 type Sparse = Any  # scipy.sparse.csr_array, which has no type hints
 
 

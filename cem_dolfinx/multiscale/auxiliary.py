@@ -46,6 +46,7 @@ def solve_blocks(
     """Solve every block's eigenproblem. Collective."""
     points = _dof_points(layout)
     found, constraints = [], []
+    progress("eigenproblems", 0, len(layout.blocks))
     with fail_together(layout.comm):
         for index, block in enumerate(layout.blocks.tolist()):
             span = layout.span(index)

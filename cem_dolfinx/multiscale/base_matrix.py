@@ -6,10 +6,11 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any, Protocol, Self
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from cem_dolfinx.errors import SolverError
@@ -58,6 +59,8 @@ class DenseBase:
         self.array, self._symmetric = array, symmetric
 
     def dot(self, x: Floats) -> Floats:
+        if self._symmetric and x.ndim == 1:  # reads half of the matrix
+            return np.asarray(scipy.linalg.blas.dsymv(1.0, self.array.T, x))
         return self.array @ x
 
     def solve(self, b: Floats) -> Floats:
@@ -143,6 +146,7 @@ class SparseBase:
 
     @cached_property
     def _factored(self) -> PETSc.KSP:
+        PETSc.garbage_cleanup(self._comm)  # in parallel, dropped factors wait for this
         rows = self.rows
         diagonal = rows.diagonal(self._own.start)
         shift = np.where(diagonal == 0, 1.0, diagonal * _SHIFTS[1])

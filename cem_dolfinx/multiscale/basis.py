@@ -1,5 +1,6 @@
 """The patch operator B = A + M / tau + Q Q^T, and the basis functions that it defines."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,14 @@ from cem_dolfinx.multiscale.halo import Halo, Patch
 from cem_dolfinx.multiscale.layout import BlockLayout
 from cem_dolfinx.multiscale.patch_solver import solve_constrained, solve_relaxed
 from cem_dolfinx.parallel import fail_together
-from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.progress import Progress
 
 # Boundary data can be large where its energy is small, so it is extended almost exactly.
 _EXTENSION_RTOL = 1e-7
 _DECAY = 0.05  # about what is left of a patch solution after one more layer
+
+
+type Counter = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
@@ -73,8 +77,8 @@ class PatchOperator:
 
         def solve(index: int) -> tuple[Patch, Floats]:
             nonlocal done
-            done += 1
             progress("basis functions", done, len(layout.blocks))
+            done += 1
             patch, own = self._patch(index, options.layers)
             if options.variant == "constraint":
                 counts = np.diff(starts)[patch.blocks]
@@ -101,6 +105,7 @@ class PatchOperator:
         ]
         firsts, widths = starts[layout.blocks], np.diff(starts)[layout.blocks]
         basis = collect_patch_functions(layout, firsts, widths, supports, solve, dtype)
+        progress("basis functions", done, len(layout.blocks))
         return basis, self._halo.sum_to_blocks(total)
 
     def extend(self, values: Floats) -> Floats:
@@ -111,7 +116,7 @@ class PatchOperator:
             loads, np.where(self.block_norms(loads) > 0, _EXTENSION_RTOL, 1.0)
         )
 
-    def sweep(self, loads: Floats, rtols: Floats, progress: Progress = silent) -> Floats:
+    def sweep(self, loads: Floats, rtols: Floats, progress: Counter | None = None) -> Floats:
         """Solve on each block's patch with that block's part of the loads, and add up.
 
         `rtols[n, j]` is the tolerance for the n-th block's part of load j. From 1 on it is skipped.
@@ -131,7 +136,8 @@ class PatchOperator:
                 solution *= patch.scale[:, None]
                 for lane, column in enumerate(columns):
                     total[patch.rows, column] += allowed[lane] * solution[:, lane]
-                progress("correctors", done, len(busy))
+                if progress:
+                    progress(done, len(busy))
         return self._halo.sum_to_blocks(total)
 
     def block_norms(self, loads: Floats) -> Floats:

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError

@@ -1,13 +1,15 @@
 """Functions that carry what is sharp in the data: sources, boundary values, an initial state."""
 
+from functools import partial
+
 import numpy as np
 
 from cem_dolfinx.multiscale import kernels
 from cem_dolfinx.multiscale.arrays import Floats
-from cem_dolfinx.multiscale.basis import PatchOperator, rescale
+from cem_dolfinx.multiscale.basis import Counter, PatchOperator, rescale
 from cem_dolfinx.multiscale.galerkin import GalerkinSpace
 from cem_dolfinx.parallel import summed
-from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.progress import Progress
 
 _ACCURACY = 5e-3  # the part of a link that a sweep may leave uncorrected
 _FIRST_LINK = 1e-3  # the same for the first link's second sweep
@@ -31,9 +33,8 @@ class Correctors:
 
     def of_residual(self, residual: Floats, solution: Floats, accuracy: float) -> Floats:
         """One corrector for what a solution leaves; zero if that is below `accuracy` everywhere."""
-        stiffness = self._galerkin.forms.stiffness
-        energy = self._dot(solution[:, None], kernels.multiply(stiffness, solution[:, None]))
-        return self._swept(residual[:, None], energy, accuracy, silent)[:, 0]
+        energy = self._stiffness_energy(solution[:, None])
+        return self._swept(residual[:, None], energy, accuracy, None)[:, 0]
 
     def chains(
         self, loads: Floats, lifts: Floats, states: Floats, length: int, progress: Progress
@@ -52,12 +53,13 @@ class Correctors:
         for link in range(length):
             # The first link carries the answer, which can be far larger than its change in time.
             for accuracy in (_ACCURACY, _FIRST_LINK)[: 1 if link else 2]:
-                image = self._energy_times(answer)
-                energies = self._dot(answer, image)
+                energies = self._stiffness_energy(answer)
                 if accuracy == _FIRST_LINK and self._layout.comm.allreduce(int(states.any())):
                     change = answer - states
                     energies = np.minimum(energies, self._dot(change, self._energy_times(change)))
-                correction = self._swept(loads - image, energies, accuracy, progress)
+                residual = loads - self._energy_times(answer)
+                stage = f"correctors, link {link + 1}" + " again" * (accuracy == _FIRST_LINK)
+                correction = self._swept(residual, energies, accuracy, partial(progress, stage))
                 links[..., link] += correction
                 if link + 1 < length or not link:
                     answer = self._with_coarse_part(answer + correction, loads)
@@ -75,7 +77,7 @@ class Correctors:
         return links
 
     def _swept(
-        self, residual: Floats, energies: Floats, accuracy: float, progress: Progress
+        self, residual: Floats, energies: Floats, accuracy: float, progress: Counter | None
     ) -> Floats:
         """One sweep of patch solves on the residuals of solutions with the given energies."""
         layout = self._layout
@@ -106,6 +108,9 @@ class Correctors:
         fields = fields.copy()
         basis.add_to(fields, base.solve(summed(self._layout.comm, basis.tested(residual))))
         return fields
+
+    def _stiffness_energy(self, fields: Floats) -> Floats:
+        return self._dot(fields, kernels.multiply(self._galerkin.forms.stiffness, fields))
 
     def _dot(self, fields: Floats, loads: Floats) -> Floats:
         return summed(self._layout.comm, np.einsum("ij,ij->j", fields, loads))

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.linalg
-from mpi4py import MPI
 
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.multiscale import kernels

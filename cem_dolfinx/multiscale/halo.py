@@ -124,7 +124,9 @@ class Halo:
         self._apply_scale(assembled)
         return kernels.csr_arrays(assembled)
 
-    def matrix_on(self, patch: Patch, companion: CsrArrays | None = None) -> CsrArrays:
+    def matrix_on(
+        self, patch: Patch, companion: CsrArrays | None = None, *, single: bool = False
+    ) -> CsrArrays:
         """The matrix, or a companion, on a patch: its dofs, then the modes of its blocks."""
         rows, matrix = patch.rows, companion or self._matrix
         if self._mode_starts[-1]:
@@ -132,9 +134,14 @@ class Halo:
             rows = np.concatenate([rows, self.size + modes], dtype=np.int32, casting="unsafe")
         room = (matrix[0][rows + 1] - matrix[0][rows]).sum()
         starts = np.empty(len(rows) + 1, dtype=np.int32)
-        columns, values = np.empty(room, dtype=np.int32), np.empty(room)
+        columns, values = (
+            np.empty(room, dtype=np.int32),
+            np.empty(room, np.float32 if single else np.float64),
+        )
         self._position[rows] = np.arange(len(rows))
-        kernels.call("extract", len(rows), rows, self._position, *matrix, starts, columns, values)
+        kernels.call(
+            "extract", len(rows), rows, self._position, *matrix, starts, columns, values, single
+        )
         self._position[rows] = -1
         return starts, columns[: starts[-1]], values[: starts[-1]]
 

@@ -8,10 +8,11 @@ void multiply(int first, int last, const int *starts, const int *columns, const 
 void multiply_relaxed(int size, int modes, const int *starts, const int *columns,
                       const double *values, int width, const double *x, double *y, double *work);
 
-/* The principal submatrix on `rows`. `position` maps a row to its place there, or to -1. */
+/* The principal submatrix on `rows`, in single or double precision. `position` maps a row to its
+ * place there, or to -1. */
 void extract(int size, const int *rows, const int *position, const int *starts,
              const int *columns, const double *values, int *sub_starts, int *sub_columns,
-             double *sub_values);
+             void *sub_values, int single);
 
 /* CG from zero, which overwrites the load r. Returns the iterations, or -1 if it fails. */
 int conjugate_gradients(int size, const int *starts, const int *columns, const double *values,
@@ -32,3 +33,9 @@ void add_to_sparse(int count, const int *indices, const double *block, const int
 
 /* Eliminate a symmetric band matrix, band[i * width + k] = A[i][i + k], without pivoting. */
 int negative_pivots(int size, int width, double *band);
+
+/* `multiply_relaxed` in single precision, eight vectors at a time. `work` holds 8 floats a row,
+ * and 8 more. */
+void multiply_relaxed_single(int size, int modes, const int *starts, const int *columns,
+                             const float *values, int width, const double *x, double *y,
+                             float *work);

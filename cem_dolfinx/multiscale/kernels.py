@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sysconfig
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,9 @@ def native_flags() -> list[str]:
 def library() -> Any:
     """The compiled kernels. Ranks may race to build them: the file appears in one rename."""
     flags = [*native_flags(), "-fopenmp-simd", "-shared", "-fPIC"]
-    digest = hashlib.sha256(_SOURCE.read_bytes() + repr(flags).encode()).hexdigest()[:16]
+    digest = hashlib.sha256(
+        _SOURCE.read_bytes() + _HEADER.read_bytes() + repr(flags).encode()
+    ).hexdigest()[:16]
     cache = Path(dolfinx.jit.get_options()["cache_dir"])
     target = cache / f"cem_dolfinx_kernels_{digest}.so"
     if not target.exists():
@@ -69,12 +72,19 @@ def _compiler() -> list[str]:
 
 def call(name: str, *arguments: Any) -> Any:
     """Call a kernel. CFFI refuses an array of the wrong type, or one that is not contiguous."""
-    return getattr(library(), name)(
-        *(
-            _ffi.from_buffer(_POINTERS[a.dtype], a) if isinstance(a, np.ndarray) else a
-            for a in arguments
-        )
-    )
+    return getattr(library(), name)(*map(_converted, arguments))
+
+
+def bound(name: str, *first: Any) -> Callable[..., Any]:
+    """A kernel with its first arguments given, for repeated calls."""
+    kernel = functools.partial(getattr(library(), name), *map(_converted, first))
+    return lambda *rest: kernel(*map(_converted, rest))
+
+
+def _converted(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        return _ffi.from_buffer(_POINTERS[argument.dtype], argument)
+    return argument
 
 
 def multiply(matrix: Sparse | CsrArrays, vectors: Floats) -> Floats:

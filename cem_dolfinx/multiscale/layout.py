@@ -24,7 +24,7 @@ from cem_dolfinx.multiscale.arrays import (
     offsets_of,
 )
 from cem_dolfinx.multiscale.blocks import bisect, cell_midpoints
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.parallel import destroy_with, summed
 
 
 class BlockLayout:
@@ -69,13 +69,10 @@ class BlockLayout:
         chosen = PETSc.IS().createGeneral(self.dofs.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._owned, chosen, self._copies, None)
         chosen.destroy()
+        self.destroy = destroy_with(self, self._scatter, self._owned, self._copies)
         self.multiplicity = self.to_blocks(self.sum_to_mesh(np.ones(self.size)))
         self.fixed_on_mesh = self.fixed_by(bcs)
         self.fixed = self.to_blocks(self.fixed_on_mesh.astype(float)) > 0
-
-    def destroy(self) -> None:
-        for item in (self._scatter, self._owned, self._copies):
-            item.destroy()
 
     def fixed_by(self, bcs: Sequence[dolfinx.fem.DirichletBC]) -> Mask:
         """Which owned dofs these conditions fix."""

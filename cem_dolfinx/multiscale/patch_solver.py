@@ -16,16 +16,23 @@ from cem_dolfinx.multiscale import kernels
 from cem_dolfinx.multiscale.arrays import Floats
 from cem_dolfinx.multiscale.halo import Halo, Patch
 
+_SINGLE_PRECISION_RTOL = 1e-4  # a solve this rough does not notice products in single precision
+
 
 def solve_relaxed(halo: Halo, patch: Patch, loads: Floats, rtol: float, prefix: str) -> Floats:
     """Solve (A + Q Q^T) x = loads, in the halo's scaling."""
-    matrix = halo.matrix_on(patch)
+    single = rtol >= _SINGLE_PRECISION_RTOL
+    matrix = halo.matrix_on(patch, single=single)
     size, width = loads.shape
     modes = len(matrix[0]) - 1 - size
-    work = np.empty((size + modes, width))
+    work = (
+        np.empty((size + modes + 1, 8), np.float32) if single else np.empty((size + modes, width))
+    )
+    kernel = "multiply_relaxed_single" if single else "multiply_relaxed"
+    product = kernels.bound(kernel, size, modes, *matrix, width)
 
     def apply(x: Floats, y: Floats) -> None:
-        kernels.call("multiply_relaxed", size, modes, *matrix, width, x, y, work)
+        product(x, y, work)
 
     return _conjugate_gradients(apply, loads, rtol, prefix)
 

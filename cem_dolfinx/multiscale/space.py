@@ -95,7 +95,7 @@ class MultiscaleSpace:
         self._layout = BlockLayout(V, label_cells(V.mesh, blocks), bcs)
         block_forms = BlockForms(self._layout, forms)
         # The layers leave an error of their own, and a tighter solve would be lost in it.
-        loose = max(0.1 * 0.25**layers, 1e-5) if variant == "rescaled" else 1e-5
+        loose = max(0.1 * 0.25**layers, 1e-3) if variant == "rescaled" else 1e-5
         mass_factor = 0.0 if time_scale is None else 1 / time_scale
         options = PatchOptions(layers, variant, patch_rtol or loose, mass_factor, options_prefix)
         settings: dict[str, Any] = {"modes": modes, "layers": layers, "variant": variant}

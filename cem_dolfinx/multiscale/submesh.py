@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import cpp, fem
-from mpi4py import MPI
 
 from cem_dolfinx.multiscale.arrays import Floats, Sparse, number_by_first_use
 from cem_dolfinx.multiscale.layout import BlockLayout

@@ -13,22 +13,23 @@ from cem_dolfinx.multiscale.arrays import Floats, Mask, Sparse
 from cem_dolfinx.multiscale.base_matrix import DiagonalBase, Modal, row_range
 from cem_dolfinx.multiscale.coarse_matrix import CoarseMatrix
 from cem_dolfinx.multiscale.galerkin import GalerkinSpace
-from cem_dolfinx.parallel import joined, summed
+from cem_dolfinx.parallel import destroy_with, joined, summed
 from cem_dolfinx.solvers.trial import LinearOperator, LowRank, Scaled
 
 
 class CoarseTrial:
     """Coordinates multiply the basis functions and the added functions."""
 
+    is_direct = True
+
     def __init__(self, galerkin: GalerkinSpace) -> None:
         self.galerkin, self._comm = galerkin, galerkin.layout.comm
-        self._projection: tuple[int, PETSc.Mat, PETSc.Vec, PETSc.Vec] | None = None
+        self._version = -1  # of the space that the projection matrix stands for
+        self._free_projection: Callable[[], object] = lambda: None
 
     def destroy(self) -> None:
-        if self._projection is not None:
-            for item in self._projection[1:]:
-                item.destroy()
-        self._projection = None
+        self._free_projection()
+        self._version = -1
 
     def expand(self, x: Floats) -> Floats:
         projection, coarse, fine = self._current_projection()
@@ -93,16 +94,13 @@ class CoarseTrial:
         return Scaled(operator, total / count)
 
     def _current_projection(self) -> tuple[PETSc.Mat, PETSc.Vec, PETSc.Vec]:
-        if self._projection is None or self._projection[0] != self.galerkin.version:
-            self.destroy()
+        if self._version != self.galerkin.version:
+            self._free_projection()
             matrix = self.galerkin.projection.matrix()
-            self._projection = (
-                self.galerkin.version,
-                matrix,
-                matrix.createVecRight(),
-                matrix.createVecLeft(),
-            )
-        return self._projection[1:]
+            self._projection = matrix, matrix.createVecRight(), matrix.createVecLeft()
+            self._free_projection = destroy_with(self, *self._projection)
+            self._version = self.galerkin.version
+        return self._projection
 
 
 class ModalTrial(CoarseTrial):

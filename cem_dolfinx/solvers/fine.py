@@ -10,35 +10,40 @@ from petsc4py import PETSc
 
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.multiscale.arrays import Floats, Mask, Sparse
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.parallel import destroy_with, summed
 from cem_dolfinx.solvers.options import default_options
 from cem_dolfinx.solvers.trial import LinearOperator, LowRank, Scaled
 
 TUNED_GAMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
+    "mg_levels_ksp_max_it": 1,
     "pc_gamg_coarse_eq_limit": 200,
     "mg_coarse_sub_pc_factor_shift_type": "nonzero",
 }
-_KRYLOV = {
+_CG = {
     "ksp_type": "cg",
     "ksp_max_it": 2000,
+    "ksp_divtol": 1e30,
     "ksp_guess_type": "fischer",
     "ksp_guess_fischer_model": "1,30",
 }
+_GMRES = {"ksp_type": "gmres", "ksp_max_it": 500, "ksp_gmres_restart": 60}
 _HIERARCHY_RANGE = 4.0  # a hierarchy serves step sizes within this factor of its own
 
 
 class FineTrial:
     """Coordinates are the owned dof values."""
 
+    is_direct = False
+
     def __init__(self, stiffness: fem.Form, mass: fem.Form, fixed: Mask, prefix: str) -> None:
         self._stiffness, self._mass = _assembled(stiffness), _assembled(mass)
         self._comm, self._fixed, self._prefix = stiffness.mesh.comm, fixed, prefix
         self._x, self._y = self._stiffness.createVecs()
-        self._multigrid: PETSc.PC | None = None
+        destroy_with(self, self._stiffness, self._mass, self._x, self._y)
+        self._multigrid: _Multigrid | None = None
         self._multigrid_factor = 0.0
-        self._jacobian = self._stiffness
 
     def expand(self, x: Floats) -> Floats:
         return x.copy()
@@ -70,29 +75,22 @@ class FineTrial:
         operator = _Iterative(matrix, self._fixed, coupling)
         low, high = sorted((mass_factor, self._multigrid_factor))
         if self._multigrid is None or high > _HIERARCHY_RANGE * low:
-            self._multigrid, self._multigrid_factor = self._set_up(operator), mass_factor
-        operator.prepare(self._multigrid, self._prefix, _KRYLOV)
+            self._multigrid, self._multigrid_factor = (
+                _Multigrid(operator.eliminated, self._prefix),
+                mass_factor,
+            )
+        operator.prepare(self._multigrid, self._prefix, _CG)
         return operator
 
     def jacobian(self, form: fem.Form | None, coupling: LowRank | None) -> LinearOperator:
-        if form is not None:
-            self._jacobian = _assembled(form)
-        operator = _Iterative(self._jacobian, self._fixed, coupling)
-        self._multigrid = self._multigrid or self._set_up(operator)
-        operator.prepare(self._multigrid, self._prefix, {"ksp_type": "gmres", "ksp_max_it": 500})
+        assert form is not None, "the fine space never changes, so no Jacobian is taken up again"
+        operator = _Iterative(_assembled(form), self._fixed, coupling)
+        self._multigrid = self._multigrid or _Multigrid(operator.eliminated, self._prefix)
+        operator.prepare(self._multigrid, self._prefix, _GMRES)
         return operator
 
     def scaled(self, operator: LinearOperator, factors: Floats) -> LinearOperator:
         return Scaled(operator, factors)
-
-    def _set_up(self, operator: "_Iterative") -> PETSc.PC:
-        multigrid = PETSc.PC().create(self._comm)
-        multigrid.setOptionsPrefix(self._prefix)
-        multigrid.setOperators(operator.eliminated)
-        with default_options(self._prefix, TUNED_GAMG):
-            multigrid.setFromOptions()
-            multigrid.setUp()
-        return multigrid
 
     def _times(self, matrix: PETSc.Mat, x: Floats) -> Floats:
         self._x.array_w[:] = x
@@ -120,14 +118,20 @@ class _Coupled:
             y.array[:] -= (self._coupling.left @ weights) * self._free
 
 
-class _Borrowed:
-    """The context of a preconditioner that was set up for a nearby matrix."""
+class _Multigrid:
+    """The context of a preconditioner whose hierarchy also serves nearby matrices."""
 
-    def __init__(self, multigrid: PETSc.PC) -> None:
-        self._multigrid = multigrid
+    def __init__(self, matrix: PETSc.Mat, prefix: str) -> None:
+        self._pc = PETSc.PC().create(matrix.comm)
+        destroy_with(self, self._pc)
+        self._pc.setOptionsPrefix(prefix)
+        self._pc.setOperators(matrix)
+        with default_options(prefix, TUNED_GAMG):
+            self._pc.setFromOptions()
+            self._pc.setUp()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._multigrid.apply(x, y)
+        self._pc.apply(x, y)
 
 
 class _Iterative:
@@ -141,9 +145,11 @@ class _Iterative:
             self.eliminated.zeroRowsColumns(
                 rows.astype(PETSc.IntType), matrix.getDiagonal().max()[1]
             )
+        destroy_with(self, matrix, self.eliminated, self._x, self._y)
         self._coupled = _Coupled(self.eliminated, coupling, ~fixed)
 
-    def prepare(self, multigrid: PETSc.PC, prefix: str, options: dict[str, Any]) -> None:
+    def prepare(self, multigrid: _Multigrid, prefix: str, options: dict[str, Any]) -> None:
+        self._multigrid, self._prefix, self._options = multigrid, prefix, options
         comm = self.eliminated.comm
         operator = PETSc.Mat().createPython(self.eliminated.getSizes(), self._coupled, comm=comm)
         operator.setUp()
@@ -151,9 +157,10 @@ class _Iterative:
         self._ksp.setOptionsPrefix(prefix)
         with default_options(prefix, options):
             self._ksp.setFromOptions()
-        borrowed = PETSc.PC().createPython(_Borrowed(multigrid), comm=comm)
-        self._ksp.setPC(borrowed)
+        self._ksp.getPC().setType("python")
+        self._ksp.getPC().setPythonContext(multigrid)
         self._ksp.setOperators(operator)
+        destroy_with(self, self._ksp, operator)
 
     def dot(self, x: Floats) -> Floats:
         self._x.array_w[:] = x
@@ -165,7 +172,11 @@ class _Iterative:
         self._y.array_w[:] = np.where(self._fixed, 0.0, load)
         self._ksp.setTolerances(rtol=rtol, atol=accuracy)
         self._ksp.solve(self._y, self._x)
-        if (reason := self._ksp.getConvergedReason()) < 0:
+        if (reason := self._ksp.getConvergedReason()) < 0 and self._options is not _GMRES:
+            # Extreme contrast can make the multigrid cycle indefinite, which only CG minds.
+            self.prepare(self._multigrid, self._prefix, _GMRES)
+            return self.solve(load, accuracy, rtol)
+        if reason < 0:
             raise SolverError(
                 f"the fine linear solve failed after {self._ksp.getIterationNumber()} iterations "
                 f"(KSP reason {reason})"

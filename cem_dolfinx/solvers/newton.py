@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
 from cem_dolfinx.errors import SolverError
@@ -92,7 +93,7 @@ class Newton:
             if reason <= 0 and not solve.next_update_is_negligible():
                 raise NewtonFailure(
                     f"Newton's method failed after {iterations} iterations "
-                    f"({_REASONS.get(reason, reason)})"
+                    f"({solve.failure or _REASONS.get(reason, reason)})"
                 )
             self._rate = solve.rate
             return x.array_r.copy(), iterations
@@ -106,6 +107,7 @@ class _Solve:
 
     rtol: float
     full_steps: bool
+    failure: SolverError | None = None
 
     def __init__(
         self,
@@ -132,8 +134,11 @@ class _Solve:
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         if self._slow or self._careful:
-            self._system.relinearise()
             self._slow = False
+            try:
+                self._system.relinearise()
+            except SolverError as error:
+                self.failure = error
         self._iterations += 1
         self._iterate, self._x = self._field, x.array_r.copy()
         self._set_goal()
@@ -142,7 +147,14 @@ class _Solve:
         y.array_w[:] = self._system.apply_jacobian(x.array_r)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._direction = self._system.solve_jacobian(x.array_r, self._goal / 3)
+        # An exception must not pass through PETSc. A direction of NaN stops it instead.
+        self._direction = np.full(x.getLocalSize(), np.nan)
+        try:
+            if self.failure is None:
+                self._direction = self._system.solve_jacobian(x.array_r, self._goal / 3)
+        except SolverError as error:
+            self.failure = error
+        y.array_w[:] = self._direction
 
     def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         reasons = PETSc.SNES.ConvergedReason

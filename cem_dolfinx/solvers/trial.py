@@ -34,6 +34,8 @@ class Trial(Protocol):
     A load's coordinates are its products with the functions that the coordinates multiply.
     """
 
+    is_direct: bool  # whether a linear solve is exact, and cheap beside a fine residual
+
     def expand(self, x: Floats) -> Floats:
         """The owned dof values of the field with these coordinates."""
 

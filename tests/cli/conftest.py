@@ -2,9 +2,10 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from mpi4py import MPI
 
 from cem_dolfinx.cli import main
 

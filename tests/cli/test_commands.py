@@ -3,9 +3,10 @@ import json
 from pathlib import Path
 from xml.etree import ElementTree
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 

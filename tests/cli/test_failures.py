@@ -3,9 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from mpi4py import MPI
 
 from cem_dolfinx.output.files import SCRATCH_NAME
 

@@ -1,0 +1,93 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cem_dolfinx import CemWarning
+from cem_dolfinx.case import load_case
+from cem_dolfinx.flow import (
+    Grid,
+    LinearPressure,
+    MultiscaleSettings,
+    Reservoir,
+    Rock,
+    Source,
+    Well,
+    WellControl,
+)
+
+DAY, MILLIDARCY = 86400.0, 9.869233e-16
+DROP = {
+    "initial_pressure": LinearPressure(0, 2.16e7, 2e7),
+    "boundary": {"xmin": 2.16e7, "xmax": 2e7},
+}
+
+
+@pytest.mark.parametrize(("name", "bound"), [("spe10_layer1", 0.01), ("spe10_layer36", 0.02)])
+def test_spe10_layers(shared, compare, name, bound):
+    case = load_case(shared / "cases" / f"{name}.toml")
+    result = compare(case.model, case.multiscale)
+    assert result["energy"] < bound
+    assert max(result["cem"]["newton_iterations"]) <= 4
+    assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
+
+
+def test_spe10_with_its_porosity(shared, compare):
+    model = load_case(shared / "cases" / "spe10_layer1.toml").model
+    porosity = np.load(shared / "data" / "spe10_layer1_porosity.npy")
+    result = compare(
+        replace(model, rock=Rock(model.rock.permeability, porosity)), MultiscaleSettings()
+    )
+    assert result["energy"] < 0.02
+
+
+@pytest.mark.parametrize("contrast", [1e2, 1e5, 1e8])
+@pytest.mark.parametrize("driven", ["sources", "drop"])
+def test_defaults_hold_at_any_contrast(model, cell, compare, contrast, driven):
+    sources = Source(cell(0, 0), 1 / DAY), Source(cell(30, 25), -1 / DAY)
+    forcing = DROP if driven == "drop" else {"sources": sources}
+    result = compare(model((48, 48), contrast, steps=20, **forcing), MultiscaleSettings())
+    assert result["energy"] < 0.02
+    assert result["cem"]["mass_balance"] < 1e-5
+    assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
+
+
+def test_formulations_agree(model, cell, final_pressure):
+    wells = (
+        Well("I", cell(1, 1, None), 0.1, (WellControl(rate=50 / DAY),)),
+        Well("P", cell(10, 9, None), 0.1, (WellControl(pressure=2.1e7),)),
+    )
+    reservoir = Reservoir(model((12, 12, 8), wells=wells))
+    for make in (reservoir.fine_run, reservoir.multiscale_run):
+        newton, linear = (
+            final_pressure(make(formulation=f)) - 2.16e7 for f in ("pressure", "density")
+        )
+        assert np.linalg.norm(newton - linear) < 1e-3 * np.linalg.norm(newton)
+
+
+def test_correctors_beat_the_paper_preset(model, cell, compare):
+    box = model((32, 32), sources=(Source(cell(5, 5), 1 / DAY),))
+    errors = [
+        compare(box, MultiscaleSettings(preset=p, modes=4, layers=3)) for p in ("paper", "default")
+    ]
+    assert errors[0]["cem"]["dofs"] == 4 * 64
+    assert 0.1 < errors[0]["energy"] < 1
+    assert errors[1]["energy"] < 0.01
+
+
+def test_too_few_modes_give_a_warning(model):
+    stripes = np.where(np.indices((24, 24))[0] % 3 == 1, 1e-8, 1e-14)
+    reservoir = Reservoir(model(rock=Rock(stripes, 0.2)))
+    with pytest.warns(CemWarning, match='more modes.*"auto"'):
+        reservoir.multiscale_run(MultiscaleSettings(coarse_cells=(2, 2), modes=2))
+    space = reservoir.multiscale_run(MultiscaleSettings(coarse_cells=(2, 2))).space
+    assert all(np.sum(values < 1e-3) == 4 for values in space.eigenvalues)
+    assert space.smallest_dropped_eigenvalue > 2
+
+
+def test_default_blocks_follow_the_cells(model):
+    from cem_dolfinx.flow import resolved_settings
+
+    flat = model(grid=Grid.uniform((60, 60, 60), (20, 20, 1)), rock=Rock(1e-13, 0.2))
+    across, _, down = resolved_settings(flat, MultiscaleSettings()).coarse_cells
+    assert down < across / 2

@@ -1,0 +1,102 @@
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+from cem_dolfinx import CemWarning
+from cem_dolfinx.flow import (
+    LinearPressure,
+    MultiscaleSettings,
+    Reservoir,
+    Rock,
+    Schedule,
+    Source,
+    Well,
+    WellControl,
+)
+
+DAY = 86400.0
+
+
+@pytest.fixture
+def wells(cell):
+    return (
+        Well("I", cell(2, 3), 0.1, (WellControl(rate=1 / DAY),)),
+        Well("P", cell(28, 25), 0.1, (WellControl(pressure=2.1e7),)),
+    )
+
+
+@pytest.mark.parametrize("contrast", [1e2, 1e8])
+@pytest.mark.parametrize("layers", [1, 3])
+@pytest.mark.parametrize("tolerance", [None, 1e-3])
+def test_estimate_follows_the_error(model, compare, wells, contrast, layers, tolerance):
+    settings = MultiscaleSettings(layers=layers, tolerance=tolerance, estimate=True)
+    result = compare(model((32, 32), contrast, wells=wells), settings, "density")
+    assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
+    assert result["energy"] < (tolerance or 0.1)
+
+
+def test_estimate_sees_errors_pile_up_in_tight_rock(model, cell, compare):
+    box = model(rock=Rock(1e-16, 0.2), sources=(Source(cell(9, 9), 1e-3 / DAY),), steps=20)
+    result = compare(box, MultiscaleSettings(correctors=False, estimate=True), "density")
+    assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
+
+
+@pytest.mark.ranks(1, 2)
+def test_tolerance_is_met_in_3d_in_both_formulations(model, compare):
+    drop = {"initial_pressure": LinearPressure(1, 2.2e7, 2e7), "boundary": {"ymin": 2.2e7}}
+    box = model((12, 12, 12), steps=3, **drop)
+    settings = MultiscaleSettings(layers=1, tolerance=1e-4)
+    for formulation in ("pressure", "density"):
+        result = compare(box, settings, formulation)
+        assert result["cem"]["tolerance_met"]
+        assert sum(entry["added"] for entry in result["cem"]["enrichment"]) > 0
+        assert result["energy"] < 1e-4
+        assert result["cem"]["mass_balance"] < 1e-5
+
+
+def test_an_impossible_tolerance_is_reported(model, cell):
+    box = model((12, 12), sources=(Source(cell(2, 3), 1 / DAY),), steps=1)
+    run = Reservoir(box).multiscale_run(MultiscaleSettings(tolerance=1e-18), formulation="density")
+    run.finish()
+    with pytest.warns(CemWarning, match="was not met.*stopped at"):
+        assert not run.summary()["tolerance_met"]
+
+
+def test_the_space_levels_off_over_200_steps(model, cell, compare):
+    rng, times = np.random.default_rng(0), tuple(21 * DAY * np.arange(67))
+    sources = tuple(
+        Source(cell(*place), Schedule(times, tuple(rng.uniform(-1, 1, 67) / DAY)))
+        for place in ((1, 1), (20, 4), (12, 21))
+    )
+    settings = MultiscaleSettings(layers=1, tolerance=1e-3, correctors=False)
+    result = compare(model(sources=sources, steps=200), settings, "density")
+    starts = {e["step"]: e["dofs"] for e in result["cem"]["enrichment"] if e["pass"] == 0}
+    assert starts[1] < starts[100] == starts[200] <= starts[1] + 24
+    assert result["energy"] < 1e-3
+
+
+@pytest.mark.ranks(1, 2)
+def test_a_restored_run_goes_on_as_if_unbroken(model, wells, final_pressure):
+    reservoir = Reservoir(model((32, 32), wells=wells, boundary={"xmax": 2.15e7}, steps=18))
+    for formulation, tolerance in (("pressure", None), ("density", None), ("density", 2e-3)):
+        settings = MultiscaleSettings(layers=1, estimate=True, tolerance=tolerance)
+        first, second = (reservoir.multiscale_run(settings, formulation=formulation) for _ in "12")
+        for _ in range(15):
+            first.advance()
+        second.restore(first.state())
+        pressures = final_pressure(first), final_pressure(second)
+        assert np.abs(pressures[0] - pressures[1]).max() < 1e-6 * np.ptp(pressures[0])
+        estimates = [run.summary()["estimated_energy_error"] for run in (first, second)]
+        assert estimates[1] == pytest.approx(estimates[0], rel=1e-3)
+        assert second.summary()["mass_balance"] < 1e-5
+
+
+def test_indicators_point_at_the_source(model, cell):
+    box = model((32, 32), rock=Rock(4e-14, 0.2), sources=(Source(cell(5, 26), 1 / DAY),))
+    settings = MultiscaleSettings(coarse_cells=(8, 8), correctors=False, estimate=True)
+    run = Reservoir(box, comm=MPI.COMM_SELF).multiscale_run(settings)
+    run.finish()
+    by_block = run.indicators()[::4, ::4]
+    assert np.unravel_index(by_block.argmax(), (8, 8)) == (1, 6)
+    assert np.linalg.norm(by_block) == pytest.approx(run.summary()["estimated_energy_error"])
