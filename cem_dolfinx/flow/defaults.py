@@ -12,7 +12,8 @@ from cem_dolfinx.multiscale.base_matrix import DENSE_LIMIT
 _STEPS_PER_TIME_SCALE = 5
 _BLOCK_SIDE = {2: (4, 10), 3: (4, 8)}  # cells along a block: on a small grid, and on a large one
 _BLOCKS_WANTED = {2: 256, 3: 512}
-_HIGH_CONTRAST = 1e7
+_HIGH_CONTRAST = 1e5
+_LARGE_3D = 100_000  # cells from which a second layer costs more than its accuracy is worth
 
 
 def resolved_settings(model: FlowModel, settings: MultiscaleSettings) -> MultiscaleSettings:
@@ -87,7 +88,10 @@ def _reach(coarse: np.ndarray, layers: int) -> float:
 def _layers(model: FlowModel, paper: bool) -> int:
     if paper:
         return 4
-    return (3 if model.grid.dim == 2 else 2) + (contrast(model) > _HIGH_CONTRAST)
+    high = contrast(model) > _HIGH_CONTRAST
+    if model.grid.dim == 2:
+        return 2 + high
+    return 2 if high or np.prod(model.grid.cells) < _LARGE_3D else 1
 
 
 def _coarse_cells(model: FlowModel) -> tuple[int, ...]:

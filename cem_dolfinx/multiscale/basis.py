@@ -18,7 +18,6 @@ from cem_dolfinx.progress import Progress
 
 # Boundary data can be large where its energy is small, so it is extended almost exactly.
 _EXTENSION_RTOL = 1e-7
-_DECAY = 0.05  # about what is left of a patch solution after one more layer
 
 
 type Counter = Callable[[int, int], None]
@@ -51,7 +50,7 @@ class PatchOperator:
         diagonal = layout.to_blocks(layout.sum_to_mesh(self._diagonal))
         free = ~layout.fixed & (diagonal > 0)
         self._weights = np.divide(1, diagonal, where=free, out=np.zeros(len(free)))
-        self._supports = {n: layout.patches(n) for n in range(1, options.layers + 1)}
+        self._supports = {n: layout.patches(n) for n in {1, options.layers}}
         constraints = auxiliary.constraint_matrix() * np.sqrt(options.penalty)
         reached = np.unique(self._supports[options.layers].indices)
         self._halo = Halo(layout, reached, energy, constraints, auxiliary.mode_starts)
@@ -112,11 +111,12 @@ class PatchOperator:
         """Functions of low energy that keep the given values at the fixed dofs."""
         boundary = values * self.layout.fixed[:, None]
         loads = self.apply(boundary)
-        return boundary - self.sweep(
-            loads, np.where(self.block_norms(loads) > 0, _EXTENSION_RTOL, 1.0)
-        )
+        rtols = np.where(self.block_norms(loads) > 0, _EXTENSION_RTOL, 1.0)
+        return boundary - self.sweep(loads, rtols, self.options.layers)
 
-    def sweep(self, loads: Floats, rtols: Floats, progress: Counter | None = None) -> Floats:
+    def sweep(
+        self, loads: Floats, rtols: Floats, layers: int, progress: Counter | None = None
+    ) -> Floats:
         """Solve on each block's patch with that block's part of the loads, and add up.
 
         `rtols[n, j]` is the tolerance for the n-th block's part of load j. From 1 on it is skipped.
@@ -125,7 +125,7 @@ class PatchOperator:
         busy = np.flatnonzero((rtols < 1).any(axis=1))
         with fail_together(self.layout.comm):
             for done, index in enumerate(busy.tolist(), 1):
-                patch, own = self._patch(index, self._layers_for(rtols[index].min()))
+                patch, own = self._patch(index, layers)
                 columns = np.flatnonzero(rtols[index] < 1)
                 load = patch.load_from(own, loads[self.layout.span(index), columns])
                 # Scaled like this, each column is done when the stack's residual is 1.
@@ -145,10 +145,6 @@ class PatchOperator:
         if not self.layout.size:
             return np.zeros((0, loads.shape[1]))
         return np.add.reduceat(loads**2 * self._weights[:, None], self.layout.starts[:-1])
-
-    def _layers_for(self, rtol: float) -> int:
-        """A rough solve has no use for a patch whose edge it would not feel."""
-        return int(np.clip(np.ceil(np.log(rtol) / np.log(_DECAY)), 1, self.options.layers))
 
     def _patch(self, index: int, layers: int) -> tuple[Patch, int]:
         """The patch of this rank's n-th block, and the place of that block in it."""

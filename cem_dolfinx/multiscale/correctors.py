@@ -89,8 +89,9 @@ class Correctors:
         rtols = np.sqrt(
             np.divide(allowed, norms, where=norms > 0, out=np.full(norms.shape, np.inf))
         )
+        # What the basis leaves of a residual hardly reaches past the next block: one layer will do.
         return self._rescaled(
-            self._operator.sweep(residual, np.maximum(rtols, _ACCURACY), progress)
+            self._operator.sweep(residual, np.maximum(rtols, _ACCURACY), 1, progress)
         )
 
     def _rescaled(self, fields: Floats) -> Floats:
