@@ -20,8 +20,8 @@ def total_memory(comm: MPI.Comm) -> int:
     return sum(dict(comm.allgather((MPI.Get_processor_name(), machine_memory()))).values())
 
 
-def peak_memory(comm: MPI.Comm) -> int:
-    """The ranks' largest resident sizes in bytes, summed. Collective."""
+def peak_memories(comm: MPI.Comm) -> list[int]:
+    """Each rank's largest resident size in bytes. Collective."""
     status = Path("/proc/self/status")
     # On Linux, getrusage also counts what the parent held when it started this process.
     if status.exists() and (found := re.search(rb"VmHWM:\s*(\d+)", status.read_bytes())):
@@ -29,7 +29,7 @@ def peak_memory(comm: MPI.Comm) -> int:
     else:
         unit = 1 if sys.platform == "darwin" else 1024
         own = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return int(comm.allreduce(own))
+    return comm.allgather(own)
 
 
 def _cgroup_limits(

@@ -19,7 +19,7 @@ from cem_dolfinx.flow import (
     expected_memory,
     resolved_settings,
 )
-from cem_dolfinx.machine import peak_memory, total_memory
+from cem_dolfinx.machine import peak_memories, total_memory
 from cem_dolfinx.output.checkpoint import RunIdentity
 from cem_dolfinx.output.fields import Floats
 from cem_dolfinx.output.results import Results
@@ -128,8 +128,13 @@ class _Simulation:
         cem, pressures = self._runs.get("cem"), self._pressures()
         indicators = cem.indicators() if isinstance(cem, MultiscaleRun) else None
         self._write(lambda: self._results.add_closing_fields(pressures, indicators))
-        memory = round(peak_memory(self._comm) / 1e6, 1)
-        summary = {"ranks": self._comm.size, "peak_memory_mb": memory, **parts}
+        peaks = peak_memories(self._comm)
+        summary = {
+            "ranks": self._comm.size,
+            "peak_memory_mb": round(sum(peaks) / 1e6, 1),
+            "largest_rank_memory_mb": round(max(peaks) / 1e6, 1),
+            **parts,
+        }
         self._write(lambda: self._results.add_summary(summary))
         return summary
 

@@ -1,0 +1,139 @@
+"""A flow model in OPM Flow: water only, no gravity, and the model's own steps.
+
+OPM is under the GPL, and starts an MPI of its own, so it runs in another process.
+"""
+
+import json
+import re
+import subprocess
+import sys
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from cem_dolfinx.flow import FlowModel, Well
+
+BAR, DAY, MILLIDARCY = 1e5, 86400.0, 9.869233e-16
+
+_OPTIONS = [
+    "--enable-adaptive-time-stepping=false",
+    "--threads-per-process=1",
+    "--enable-async-ecl-output=false",
+]
+_PROGRAM = """
+import sys
+from opm.simulators import OnePhaseSimulator
+sys.exit(OnePhaseSimulator("CASE.DATA", sys.argv[1:]).run())
+"""
+_READER = """
+import json, sys
+from opm.io.ecl import ESmry
+summary = ESmry("CASE.SMSPEC")
+print(json.dumps({name: summary["WBHP:" + name].tolist() for name in sys.argv[1:]}))
+"""
+
+
+@dataclass(frozen=True)
+class OpmResult:
+    seconds: float  # of the time steps, by OPM's own clock: without reading and set-up
+    well_pressures: dict[str, np.ndarray]  # in Pa, after each step
+
+
+def simulate(model: FlowModel, folder: Path, *options: str) -> OpmResult:
+    """Run a closed 3-D box with constant rates or well pressures."""
+    (folder / "CASE.DATA").write_text(_deck(model))
+    names = [well.name for well in model.wells]
+    log = _python(
+        folder, _PROGRAM, *_OPTIONS, f"--enable-ecl-output={bool(names)}".lower(), *options
+    )
+    (folder / "log.txt").write_text(log)
+    found = re.findall(r"Simulation time:\s*([\d.]+)", log)
+    if not found:
+        raise RuntimeError(f"OPM Flow did not finish:\n{log[-2000:]}")
+    bars = json.loads(_python(folder, _READER, *names)) if names else {}
+    return OpmResult(float(found[-1]), {name: BAR * np.array(p) for name, p in bars.items()})
+
+
+def _python(folder: Path, program: str, *arguments: str) -> str:
+    command = [sys.executable, "-c", program, *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=3600)
+    if done.returncode:
+        raise RuntimeError(f"OPM failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+    return done.stdout
+
+
+def _deck(model: FlowModel) -> str:
+    grid, rock, fluid = model.grid, model.rock, model.fluid
+    spacing = (*grid.spacing, np.array([grid.thickness]))[:3]
+    nx, ny, nz = map(len, spacing)
+
+    def field(keyword: str, values: object, unit: float = 1.0) -> str:
+        flat = np.broadcast_to(values, grid.cells).ravel(order="F") / unit
+        return _keyword(keyword, *flat)
+
+    count = max(len(model.wells), 1)
+    water = fluid.reference_pressure / BAR, 1, fluid.compressibility * BAR, fluid.viscosity * 1e3, 0
+    sections = [
+        "RUNSPEC\nMETRIC\nWATER\nNOGRAV\nUNIFOUT",
+        _keyword("DIMENS", nx, ny, nz),
+        _keyword("WELLDIMS", count, max(nx, ny, nz), 1, count),
+        "GRID",
+        *(_keyword(f"D{axis}V", *widths) for axis, widths in zip("XYZ", spacing, strict=True)),
+        _keyword("TOPS", f"{nx * ny}*1000"),
+        *(field(f"PERM{a}", rock.permeability_along(n), MILLIDARCY) for n, a in enumerate("XYZ")),
+        field("PORO", rock.porosity),
+        field("ACTNUM", rock.active),
+        "PROPS",
+        _keyword("PVTW", *water),
+        _keyword("ROCK", fluid.reference_pressure / BAR, 0),
+        _keyword("DENSITY", 800, fluid.reference_density, 1),
+        "SOLUTION",
+        field("PRESSURE", model.initial_pressure, BAR),
+        "SUMMARY\nWBHP\n/\nSCHEDULE",
+        *_sources(model, spacing),
+        *(line for well in model.wells for line in _well(model, well)),
+        _keyword("TSTEP", *(size / DAY for size in model.step_sizes)),
+        "END\n",
+    ]
+    return "\n".join(sections)
+
+
+def _keyword(name: str, *values: object) -> str:
+    return "\n".join([name, *(v if isinstance(v, str) else f"{v:.9g}" for v in values), "/"])
+
+
+def _cells(model: FlowModel, box: tuple[slice, ...]) -> list[tuple[int, ...]]:
+    ranges = [range(n)[part] for n, part in zip(model.grid.cells, box, strict=True)]
+    return list(product(*[*ranges, [0]][:3]))
+
+
+def _sources(model: FlowModel, spacing: tuple[np.ndarray, ...]) -> list[str]:
+    lines = []
+    for source in model.sources:
+        cells = _cells(model, source.cells)
+        volumes = np.array([spacing[0][i] * spacing[1][j] * spacing[2][k] for i, j, k in cells])
+        masses = source.rate * DAY * model.fluid.reference_density * volumes / volumes.sum()
+        lines += [
+            f"{i + 1} {j + 1} {k + 1} WATER {mass:.9g} /"
+            for (i, j, k), mass in zip(cells, masses, strict=True)
+        ]
+    return ["SOURCE", *lines, "/"] if lines else []
+
+
+def _well(model: FlowModel, well: Well) -> list[str]:
+    (control,), cells, name = well.controls, _cells(model, well.cells), f"'{well.name}'"
+    lines = ["WELSPECS", f"{name} 'G' {cells[0][0] + 1} {cells[0][1] + 1} 1* WATER /", "/"]
+    lines.append("COMPDAT")
+    for i, j, k in cells:
+        place = f"{i + 1} {j + 1} {k + 1} {k + 1}"
+        lines.append(f"{name} {place} OPEN 2* {2 * well.radius} 1* {well.skin} /")
+    if control.rate is None:
+        bars = control.pressure / BAR
+        injects = control.pressure > model.initial_pressure
+        mode = f"WATER OPEN BHP 2* {bars}" if injects else f"OPEN BHP 5* {bars}"
+    else:
+        daily, injects = abs(control.rate) * DAY, control.rate > 0
+        mode = f"WATER OPEN RATE {daily} 1* 1e4" if injects else f"OPEN WRAT 1* {daily} 3* 1"
+    return [*lines, "/", "WCONINJE" if injects else "WCONPROD", f"{name} {mode} /", "/"]

@@ -1,0 +1,102 @@
+"""What the benchmarks share: running a case through the command, and printing Markdown tables."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cem_dolfinx.case import channel_field
+
+CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
+
+_CHANNEL_CASE = """
+[grid]
+cells = {cells}
+cell_size = "20 m"
+
+[rock]
+permeability = {{ file = "{field}", unit = "mD" }}
+porosity = 0.2
+
+[fluid]
+viscosity = "5 cP"
+compressibility = "1e-8 1/Pa"
+reference_density = "850 kg/m^3"
+reference_pressure = "200 bar"
+
+[time]
+step = "7 day"
+steps = 25
+"""
+_PRESSURE_DROP = """
+[initial]
+pressure = { xmin = "216 bar", xmax = "200 bar" }
+
+[boundary]
+xmin = { pressure = "216 bar" }
+xmax = { pressure = "200 bar" }
+"""
+
+
+def shared_case(name: str) -> Path:
+    """One of the project's benchmark cases, which lie beside the checkout."""
+    path = CASES / f"{name}.toml"
+    if not path.exists():
+        print(f"Skipped: this benchmark needs the case ../shared/cases/{path.name}")
+        sys.exit(0)
+    return path
+
+
+def channel_case(folder: Path, cells: tuple[int, ...], contrast: float, drive: str) -> Path:
+    """Write a case on a seeded channel field. `drive` is "sources" (a five-spot) or "drop"."""
+    name = f"{len(cells)}-D {drive}, {cells[0]} cells a side, contrast {contrast:.0e}"
+    np.save(folder / f"{name}.npy", channel_field(cells, contrast=contrast, seed=7))
+    text = _CHANNEL_CASE.format(cells=list(cells), field=f"{name}.npy")
+    if drive == "drop":
+        text += _PRESSURE_DROP
+    else:
+        depth, rate = (", :", 10.0 * cells[2]) if len(cells) == 3 else ("", 0.5)
+        middle = f"{cells[0] // 2}, {cells[1] // 2}"
+        text += '[initial]\npressure = "216 bar"\n'
+        for place, share in (("0, 0", 1), ("0, -1", 1), ("-1, 0", 1), ("-1, -1", 1), (middle, -4)):
+            text += f'[[sources]]\ncells = "{place}{depth}"\nrate = "{share * rate} m^3/day"\n'
+    path = folder / f"{name}.toml"
+    path.write_text(text)
+    return path
+
+
+def run(
+    case: Path, *overrides: str, method: str = "both", ranks: int = 2, basis: Path | None = None
+) -> dict[str, Any]:
+    """The summary of `cem-dolfinx run`. Each run is a new process, with its own peak memory."""
+    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    with tempfile.TemporaryDirectory() as out:
+        command = [launcher, "-n", str(ranks), sys.executable, "-m", "cem_dolfinx", "run", case]
+        command += ["--out", out, "--method", method, *(["--basis", basis] if basis else [])]
+        command += [f"--set={override}" for override in ("output.every=0", *overrides)]
+        done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+        if done.returncode:
+            sys.exit(f"{case} failed with status {done.returncode}:\n{done.stdout}{done.stderr}")
+        summary: dict[str, Any] = json.loads(Path(out, "summary.json").read_text())
+    return summary
+
+
+def header(*titles: str) -> None:
+    print(f"\n| {' | '.join(titles)} |\n{'|---' * len(titles)}|", flush=True)
+
+
+def row(*cells: object) -> None:
+    print(f"| {' | '.join(map(_shown, cells))} |", flush=True)
+
+
+def _shown(cell: object) -> str:
+    if isinstance(cell, float):
+        if abs(cell) >= 100:
+            return f"{cell:,.0f}"
+        return f"{cell:.3g}" if abs(cell) >= 0.1 else f"{cell:.1e}".replace("e-0", "e-")
+    return f"{cell:,}" if isinstance(cell, int) else "" if cell is None else str(cell)
