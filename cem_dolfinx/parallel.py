@@ -1,10 +1,12 @@
 """Small MPI helpers that keep the ranks in step, also when one of them fails."""
 
+import os
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -14,6 +16,8 @@ from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import ThreadpoolController
 
 from cem_dolfinx.errors import CemWarning, InputError, SolverError
+
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"  # warnings point past it, at the user's line
 
 
 @contextmanager
@@ -88,4 +92,4 @@ def warn(comm: MPI.Comm, message: str) -> None:
     """Give a warning once, not once for each rank."""
     with fail_together(comm):  # a warning filter may turn it into an error
         if comm.rank == 0:
-            warnings.warn(message, CemWarning, stacklevel=3)
+            warnings.warn(message, CemWarning, skip_file_prefixes=(_PACKAGE,))

@@ -97,7 +97,11 @@ def _serialize(value: object) -> Iterator[bytes]:
     """Bytes that differ whenever the values do, and are the same in every process."""
     if dataclasses.is_dataclass(value):
         yield type(value).__name__.encode()
-        yield from _serialize(vars(value))
+        # Defaults are left out, so that a field added later does not outdate a checkpoint.
+        for field in dataclasses.fields(value):
+            item = getattr(value, field.name)
+            if type(item) is not type(field.default) or item != field.default:
+                yield from _serialize((field.name, item))
     elif isinstance(value, np.ndarray):
         yield f"{value.dtype}{value.shape}".encode()
         yield value.tobytes()

@@ -242,6 +242,7 @@ class MultiscaleTable(Table):
     layers: Count | None = None
     preset: Literal["default", "paper"] = "default"
     tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    bulk: Annotated[float, Field(gt=0, le=1)] = 0.8
     estimate: bool | None = None
     correctors: bool = True
     time_scale: Duration | None = None

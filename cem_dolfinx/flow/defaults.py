@@ -26,6 +26,8 @@ def resolved_settings(model: FlowModel, settings: MultiscaleSettings) -> Multisc
         raise InputError(f"multiscale.coarse_cells: {coarse} does not fit a grid of {cells} cells")
     if settings.tolerance is not None and not 0 < settings.tolerance < 1:
         raise InputError(f"multiscale.tolerance: {settings.tolerance} is not between 0 and 1")
+    if not 0 < settings.bulk <= 1:
+        raise InputError(f"multiscale.bulk: {settings.bulk} is not above 0 and at most 1")
     time_scale = settings.time_scale or _STEPS_PER_TIME_SCALE * float(np.median(model.step_sizes))
     return replace(
         settings,

@@ -13,7 +13,6 @@ from cem_dolfinx.multiscale.galerkin import GalerkinSpace
 
 _SAFETY = 0.7  # the estimate can be this far below the error
 _MOST_PASSES = 40
-_BULK = 0.8
 _SAME_STEP = 2.0  # local problems serve step sizes within this factor
 
 
@@ -21,7 +20,7 @@ class ErrorControl:
     """Adds up squared indicators and squared energies over the steps. All is collective."""
 
     def __init__(
-        self, galerkin: GalerkinSpace, tolerance: float | None, steps: int, bulk: float = _BULK
+        self, galerkin: GalerkinSpace, tolerance: float | None, steps: int, bulk: float
     ) -> None:
         self._forms, self._layout = galerkin.forms, galerkin.layout
         self._matrices, self.enrichment = galerkin.mesh_matrices, Enrichment(galerkin)

@@ -103,7 +103,7 @@ class MultiscaleRun(Run):
         self._control = None
         if estimate or settings.tolerance is not None:
             self._control = ErrorControl(
-                prepared.trial.galerkin, settings.tolerance, len(model.step_sizes)
+                prepared.trial.galerkin, settings.tolerance, len(model.step_sizes), settings.bulk
             )
 
     @property

@@ -15,6 +15,7 @@ class MultiscaleSettings:
     layers: int | None = None
     preset: Literal["default", "paper"] = "default"
     tolerance: float | None = None  # enrich until the estimated energy error is below this
+    bulk: float = 0.8  # the part of the squared estimate that a pass marks; 1 is uniform
     estimate: bool | None = None  # None: only where the estimator is cheap
     correctors: bool = True
     time_scale: float | None = None  # tau in the energy A + M / tau, in seconds

@@ -12,7 +12,7 @@ from cem_dolfinx.flow import Run
 SABOTAGE = Path(__file__).with_name("sabotage.py")
 WHOLE, BROKEN = Path("whole"), Path("broken")
 RUN = "run case.toml --method both --arrays"
-PASCALS = 1.0  # of a change of 1e6: a resumed Newton starts from another guess
+PASCALS = 3.0  # either run may be off by the solvers' 1e-6 of a change of 1e6 Pa, step after step
 
 
 def assert_valid_so_far(read_vtr) -> int:
