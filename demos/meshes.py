@@ -1,0 +1,97 @@
+"""For the demos on general meshes: making or reading triangles, and comparing two solutions."""
+
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, io, mesh
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from scipy.spatial import Delaunay
+
+from cem_dolfinx import MultiscaleSpace
+
+DIRECT = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "snes_error_if_not_converged": True,
+}
+_HOLES = ((0.5, 0.35, 0.14), (1.05, 0.7, 0.17), (1.55, 0.3, 0.12))  # x, y and radius
+
+
+def section_with_holes(comm: MPI.Comm, spacing: float) -> mesh.Mesh:
+    """Unstructured triangles on [0, 2] x [0, 1], less three discs."""
+    points, cells = np.empty((0, 2)), np.empty((0, 3), dtype=np.int64)
+    if comm.rank == 0:
+        count = round(1 / spacing)
+        grid = np.stack(np.mgrid[: 2 * count + 1, : count + 1], axis=-1) / count
+        inside = grid[1:-1, 1:-1]
+        inside += np.random.default_rng(1).uniform(-0.3, 0.3, inside.shape) * spacing
+        points = grid.reshape(-1, 2)
+        for *centre, radius in _HOLES:
+            angles = np.linspace(0, 2 * np.pi, round(2 * np.pi * radius / spacing), endpoint=False)
+            rim = centre + radius * np.column_stack([np.cos(angles), np.sin(angles)])
+            clear = np.linalg.norm(points - centre, axis=1) > radius + spacing / 2
+            points = np.concatenate([points[clear], rim])
+        cells = Delaunay(points).simplices.astype(np.int64)
+        for *centre, radius in _HOLES:
+            cells = cells[np.linalg.norm(points[cells].mean(axis=1) - centre, axis=1) > radius]
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    return mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+
+
+def read_mesh(path: Path) -> mesh.Mesh:
+    if path.suffix == ".msh":
+        from dolfinx.io.gmsh import read_from_msh  # only this needs Gmsh
+
+        return read_from_msh(path, MPI.COMM_WORLD, gdim=2).mesh
+    with io.XDMFFile(MPI.COMM_WORLD, path, "r") as file:
+        return file.read_mesh()
+
+
+def compared(
+    space: MultiscaleSpace,
+    energy: ufl.Form,
+    coefficient: fem.Function,
+    found: fem.Function,
+    exact: fem.Function,
+    name: str,
+) -> tuple[dict[str, Any], Figure]:
+    """The error and the sizes, and a figure, for first-order solutions on triangles."""
+    V = space.function_space
+    comm, components = V.mesh.comm, V.dofmap.index_map_bs
+    error, size = (
+        comm.allreduce(fem.assemble_scalar(fem.form(energy(f, f)))) for f in (found - exact, exact)
+    )
+    numbers = {
+        "energy": float(np.sqrt(error / size)),
+        "dofs": space.dimension,
+        "fine_dofs": V.dofmap.index_map.size_global * components,
+    }
+
+    fields = [f.x.array.reshape(-1, components) for f in (exact, found)]
+    fields.append(fields[1] - fields[0])
+    values = [f[:, 0] if components == 1 else np.linalg.norm(f, axis=1) for f in fields]
+    rock = coefficient.x.array[coefficient.function_space.dofmap.list[:, 0]]
+    pieces = comm.allgather((V.tabulate_dof_coordinates()[:, :2], V.dofmap.list, rock, *values))
+    points, cells, rock, *values = zip(*pieces, strict=True)
+    firsts = np.cumsum([0, *map(len, points)])
+    triangles = np.concatenate([own + first for own, first in zip(cells, firsts, strict=False)])
+    triangulation = *np.concatenate(points).T, triangles
+
+    figure = Figure(figsize=(13, 6.5), layout="constrained")
+    titles = "Coefficient", f"Fine {name}", f"Multiscale {name}", "Difference"
+    for axes, title, field in zip(figure.subplots(2, 2).flat, titles, [rock, *values], strict=True):
+        if field is rock:
+            style = {"facecolors": np.concatenate(rock), "norm": LogNorm(), "cmap": "cividis"}
+            image = axes.tripcolor(*triangulation, **style)
+        else:
+            image = axes.tripcolor(*triangulation, np.concatenate(field), shading="gouraud")
+        axes.set(title=title, aspect="equal")
+        figure.colorbar(image)
+    return numbers, figure
