@@ -14,7 +14,7 @@ from cem_dolfinx.multiscale.block_forms import compiled_bilinear
 from cem_dolfinx.multiscale.functions import BlockFunctions
 from cem_dolfinx.multiscale.galerkin import Group
 from cem_dolfinx.multiscale.space import MultiscaleSpace, offline_of
-from cem_dolfinx.parallel import norm, single_threaded, summed
+from cem_dolfinx.parallel import norm, single_threaded, summed, warn
 from cem_dolfinx.solvers.coarse import CoarseTrial
 from cem_dolfinx.solvers.newton import Newton, NewtonFailure
 from cem_dolfinx.solvers.trial import LinearOperator
@@ -22,7 +22,8 @@ from cem_dolfinx.solvers.trial import LinearOperator
 _LIFT, _CORRECTOR = "problem lift", "problem corrector"
 _MOST_LIFTS, _MOST_CORRECTORS = 8, 16
 _KNOWN_BOUNDARY = 1e-10  # boundary values this close to earlier ones need no new lift
-_MOST_SWEEPS = 3
+_MOST_SWEEPS = 8
+_NOISE = 1e-10  # of the solution: a constant one has no energy to measure a change against
 
 
 class MultiscaleProblem:
@@ -57,7 +58,8 @@ class MultiscaleProblem:
             J: The Jacobian; by default `ufl.derivative(F, u)`.
             corrector_tolerance: After a solve, a sweep of patch solves turns the residual into
                 a corrector, wherever it is above about this part of the solution's energy
-                norm. Correctors are kept for later solves. `None` adds none.
+                norm. This repeats until a corrector changes the solution by less than that.
+                Correctors are kept for later solves. `None` adds none.
             petsc_options_prefix: The options prefix of the SNES.
             petsc_options: SNES options, such as `snes_rtol`, `snes_max_it` and `snes_monitor`.
             form_compiler_options: For `dolfinx.fem.form`.
@@ -117,17 +119,41 @@ class MultiscaleProblem:
         oldest = [g for g in self._galerkin.groups if g.key == _CORRECTOR][:-_MOST_CORRECTORS]
         self._galerkin.remove(lambda group: group in oldest)
         x = self._converged(self._projected(guess), guess)
-        if self._tolerance is None:
-            return
+        if self._tolerance is not None:
+            self._correct(x, guess, self._tolerance)
+
+    def _correct(self, x: Floats, guess: Floats, tolerance: float) -> None:
+        """Add correctors until one changes the solution by less than the tolerance."""
+        layout, energy = self._layout, self._galerkin.mesh_matrices.energy
         for _ in range(_MOST_SWEEPS):
-            layout = self._layout
-            field = layout.to_blocks(self._system.field)
-            load = layout.load_to_blocks(-self._system.fine_residual())
-            corrector = self._offline.correctors().of_residual(load, field, self._tolerance)
+            field = self._system.field
+            load = layout.load_to_blocks(-self._system.fine_residual() / self._residual_scale())
+            corrector = self._offline.correctors().of_residual(
+                load, layout.to_blocks(field), tolerance
+            )
             if not layout.comm.allreduce(int(corrector.any())):
-                break
+                return
             self._add(_CORRECTOR, corrector)
             x = self._converged(np.append(x, 0.0), guess)
+            change, size = self._system.field - field, energy(self._system.field)
+            is_noise = norm(layout.comm, change) <= _NOISE * norm(layout.comm, field)
+            if is_noise or energy(change) <= tolerance**2 * size:
+                return
+        warn(
+            layout.comm,
+            f"after {_MOST_SWEEPS} correctors the solution still changes by more than "
+            f"corrector_tolerance = {tolerance:g}. Make the space's energy, reaction and mass "
+            "more like the Jacobian of F, or use more layers.",
+        )
+
+    def _residual_scale(self) -> float:
+        """The Jacobian over the energy: F may carry constant factors that the energy lacks."""
+        jacobian = self._galerkin.jacobian
+        if jacobian is None:
+            return 1.0
+        energy = self._galerkin.step_matrix(self._offline.options.mass_factor).base.diagonal()
+        ratios = np.abs(jacobian.base.diagonal()[energy > 0]) / energy[energy > 0]
+        return float(np.median(ratios)) if ratios.size and np.median(ratios) else 1.0
 
     def _converged(self, x: Floats, guess: Floats) -> Floats:
         """Newton with the kept Jacobian; if that fails, with fresh ones and a line search."""

@@ -12,7 +12,7 @@ from dolfinx.fem.petsc import NonlinearProblem
 from petsc4py import PETSc
 from ufl import dx, grad, inner
 
-from cem_dolfinx import InputError, MultiscaleProblem, MultiscaleSpace, SolverError
+from cem_dolfinx import CemWarning, InputError, MultiscaleProblem, MultiscaleSpace, SolverError
 
 WORLD = MPI.COMM_WORLD
 DIRECT = {
@@ -160,17 +160,36 @@ def test_solver_failures_are_raised_on_every_rank(small):
     assert (u.x.array == 7.0).all()
 
 
-def test_a_line_search_rescues_a_bad_start(small, energy_error):
-    V, energy, _, bcs = small
-    v = ufl.TestFunction(V)
-    solutions = both_solutions(
-        V,
-        energy,
-        lambda u: 1e-3 * energy(v, u) + ufl.atan(u - 0.3) * v * dx(degree=2) * 30,
-        bcs,
-        blocks=(2, 2),
-    )
-    assert energy_error(energy, *solutions) < 0.2
+def test_a_line_search_rescues_a_bad_start(small):
+    V, energy, _, _ = small
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    u.x.array[:] = 3.0  # from here, full Newton steps on the arctangent diverge
+    F = energy(v, u) + ufl.atan(u - 0.3) * v * dx(degree=2)
+    space = MultiscaleSpace(energy, blocks=(2, 2), reaction=ufl.TrialFunction(V) * v * dx)
+    assert MultiscaleProblem(F, u, space).solve().x.array == pytest.approx(0.3, abs=1e-6)
+
+
+@pytest.mark.ranks(1, 2)
+def test_the_units_of_the_residual_do_not_matter(channels):
+    domain = mesh.create_unit_square(WORLD, 24, 24)
+    V, energy, residual, bcs = diffusion(domain, channels(domain, 1e4))
+    factor, solutions = fem.Constant(domain, 1.0), []
+    for factor.value in (1.0, 1e-13, -1e9):
+        u = fem.Function(V)
+        F = ufl.Form([i.reconstruct(factor * i.integrand()) for i in residual(u).integrals()])
+        space = MultiscaleSpace(energy, bcs=bcs, blocks=(4, 4))
+        solutions.append(MultiscaleProblem(F, u, space).solve().x.array.copy())
+        assert solutions[-1] == pytest.approx(solutions[0], abs=1e-6)
+
+
+def test_an_energy_unlike_the_equation_gives_a_warning(channels):
+    domain = mesh.create_unit_square(WORLD, 32, 32)
+    V, _, residual, bcs = diffusion(domain, channels(domain, 1e4))
+    u, laplacian = fem.Function(V), inner(grad(ufl.TrialFunction(V)), grad(ufl.TestFunction(V)))
+    space = MultiscaleSpace(laplacian * dx, bcs=bcs, blocks=(4, 4))
+    with pytest.warns(CemWarning, match="more like the Jacobian") as caught:
+        MultiscaleProblem(residual(u), u, space, corrector_tolerance=1e-3).solve()
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(
