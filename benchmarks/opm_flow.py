@@ -22,10 +22,15 @@ _OPTIONS = [
     "--threads-per-process=1",
     "--enable-async-ecl-output=false",
 ]
+# `run` would ignore the options.
 _PROGRAM = """
 import sys
 from opm.simulators import OnePhaseSimulator
-sys.exit(OnePhaseSimulator("CASE.DATA", sys.argv[1:]).run())
+simulator = OnePhaseSimulator("CASE.DATA", sys.argv[1:])
+simulator.step_init()
+while not simulator.check_simulation_finished():
+    simulator.step()
+sys.exit(simulator.step_cleanup())
 """
 _READER = """
 import json, sys
@@ -52,6 +57,9 @@ def simulate(model: FlowModel, folder: Path, *options: str) -> OpmResult:
     found = re.findall(r"Simulation time:\s*([\d.]+)", log)
     if not found:
         raise RuntimeError(f"OPM Flow did not finish:\n{log[-2000:]}")
+    steps = int(re.findall(r"Number of timesteps:\s*(\d+)", log)[-1])
+    if steps != len(model.step_sizes):
+        raise RuntimeError(f"OPM Flow took {steps} steps, not {len(model.step_sizes)}")
     bars = json.loads(_python(folder, _READER, *names)) if names else {}
     return OpmResult(float(found[-1]), {name: BAR * np.array(p) for name, p in bars.items()})
 
