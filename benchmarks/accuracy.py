@@ -1,15 +1,22 @@
 """Errors against the fine grid: of the default settings, the estimator, and each tolerance.
 
-python benchmarks/accuracy.py [given|defaults|estimator|tolerance]
+python benchmarks/accuracy.py [given|defaults|estimator|tolerance|long]
 """
 
 import argparse
 import re
+import resource
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from running import CASES, channel_case, header, row, run, shared_case
+
+from cem_dolfinx.case import load_case
+from cem_dolfinx.flow import ErrorNorms, Reservoir, Schedule
 
 _SMALL = ("small_sources", "small_drop", "spe10_layer1", "spe10_layer36")
 _CONTRASTS = (1e2, 1e4, 1e6, 1e8)
@@ -36,19 +43,21 @@ def with_defaults(folder: Path) -> None:
 def estimator(folder: Path) -> None:
     """The estimate over the true error. Enrichment asks for a quarter of the error before it."""
     header("Case", *(f"{layers} layers: before, after" for layers in (1, 2, 3, 4)))
-    for case in (*map(shared_case, (*_SMALL, "example3")), *_channels(folder, (24, 24, 24))):
-        cells = []
-        for layers in (1, 2, 3, 4):
-            settings = f"multiscale.layers={layers}", "multiscale.estimate=true"
-            with tempfile.TemporaryDirectory() as basis:
-                before = run(case, *settings, basis=Path(basis))
-                tolerance = f"multiscale.tolerance={before['errors']['energy'] / 4}"
-                after = run(case, *settings, tolerance, basis=Path(basis))
-            ratios = (
-                s["cem"]["estimated_energy_error"] / s["errors"]["energy"] for s in (before, after)
-            )
-            cells.append(", ".join(f"{ratio:.2f}" for ratio in ratios))
-        row(case.stem, *cells)
+    cases = *map(shared_case, (*_SMALL, "example3")), *_channels(folder, (24, 24, 24))
+    with ThreadPoolExecutor(2) as pool:  # nothing is timed, so two serial runs share the machine
+        results = [[pool.submit(_effectivities, case, n) for n in (1, 2, 3, 4)] for case in cases]
+        for case, cells in zip(cases, results, strict=True):
+            row(case.stem, *(cell.result() for cell in cells))
+
+
+def _effectivities(case: Path, layers: int) -> str:
+    settings = f"multiscale.layers={layers}", "multiscale.estimate=true"
+    with tempfile.TemporaryDirectory() as basis:
+        before = run(case, *settings, ranks=1, basis=Path(basis))
+        tolerance = f"multiscale.tolerance={before['errors']['energy'] / 4}"
+        after = run(case, *settings, tolerance, ranks=1, basis=Path(basis))
+    ratios = (s["cem"]["estimated_energy_error"] / s["errors"]["energy"] for s in (before, after))
+    return ", ".join(f"{ratio:.2f}" for ratio in ratios)
 
 
 def tolerances(folder: Path) -> None:
@@ -57,14 +66,16 @@ def tolerances(folder: Path) -> None:
         *("Online / fine, pressure", "Online / fine, density"),
     )
     settings = ("estimate=false", "estimate=true", "tolerance=1e-2", "tolerance=1e-3")
-    for name in (*_SMALL, "example3"):
+    for name in (*_SMALL, "example3", "example1"):
+        layers = ["multiscale.layers=1"] * (name == "example1")
         for setting in settings:
             pressure, density = (
                 run(
                     shared_case(name),
+                    *layers,
                     f"multiscale.{setting}",
                     f"solver.formulation={formulation}",
-                    basis=folder / f"{name} {formulation}",
+                    basis=folder / name,
                 )
                 for formulation in ("pressure", "density")
             )
@@ -79,6 +90,27 @@ def tolerances(folder: Path) -> None:
                 added,
                 *costs,
             )
+
+
+def long_run(folder: Path) -> None:
+    """200 steps with a tolerance, on one rank. Each rate changes at random every third step."""
+    case = load_case(shared_case("spe10_layer1"), ["time.steps=200", "multiscale.tolerance=1e-3"])
+    random, times = np.random.default_rng(0), tuple(3 * case.model.step_sizes[0] * np.arange(67))
+    sources = tuple(
+        replace(source, rate=Schedule(times, tuple(source.rate * random.uniform(0, 1, 67))))
+        for source in case.model.sources
+    )
+    reservoir = Reservoir(replace(case.model, sources=sources))
+    multiscale, fine = reservoir.multiscale_run(case.multiscale), reservoir.fine_run()
+    errors = ErrorNorms(reservoir)
+    header("Step", "Unknowns", "Peak memory (MB)", "`energy`")
+    for step in range(1, 201):
+        multiscale.advance()
+        fine.advance()
+        errors.add(multiscale, fine)
+        if step in (1, 25, 50, 100, 150, 200):
+            memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1.024e-3
+            row(step, multiscale.space.dimension, memory, errors.summary()["energy"])
 
 
 def _channels(folder: Path, cube: tuple[int, ...]) -> Iterator[Path]:
@@ -115,7 +147,7 @@ def _spe10_variants(folder: Path) -> Iterator[Path]:
 
 if __name__ == "__main__":
     parts = {"given": as_given, "defaults": with_defaults}
-    parts |= {"estimator": estimator, "tolerance": tolerances}
+    parts |= {"estimator": estimator, "tolerance": tolerances, "long": long_run}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", nargs="?", choices=list(parts))
     chosen = parser.parse_args().part

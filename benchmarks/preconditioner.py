@@ -49,9 +49,7 @@ def compare(domain: mesh.Mesh, cells: tuple[int, ...], side: int, contrast: floa
 
     def multiscale(ksp: PETSc.KSP) -> None:
         blocks = tuple(n // side for n in cells)
-        MultiscalePreconditioner(MultiscaleSpace(energy, bcs=bcs, blocks=blocks, layers=1)).attach(
-            ksp
-        )
+        MultiscalePreconditioner(MultiscaleSpace(energy, bcs=bcs, blocks=blocks)).attach(ksp)
         ksp.setUp()
 
     def gamg(ksp: PETSc.KSP) -> None:

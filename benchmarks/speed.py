@@ -17,6 +17,7 @@ from opm_flow import simulate
 from running import header, row, run, shared_case
 
 from cem_dolfinx.case import load_case
+from cem_dolfinx.flow import ErrorNorms, Reservoir
 
 
 def payoff(offline: float, online: float, rival: float) -> int | str:
@@ -52,6 +53,24 @@ def memory_and_loading(case: Path, overrides: list[str], ranks: int) -> None:
         row(formulation, fine["peak_memory_mb"], built["peak_memory_mb"], loading)
 
 
+def between_formulations(case: Path, overrides: list[str], ranks: int) -> None:
+    """On one rank, whatever `ranks` is."""
+    given = load_case(case, overrides)
+    reservoir = Reservoir(given.model)
+    with tempfile.TemporaryDirectory() as basis:
+        density, pressure = (
+            reservoir.multiscale_run(given.multiscale, formulation=formulation, basis=basis)
+            for formulation in ("density", "pressure")
+        )
+    difference = ErrorNorms(reservoir)
+    for _ in given.model.step_sizes:
+        density.advance()
+        pressure.advance()
+        difference.add(density, pressure)
+    header("Density against pressure: `l2`", "`l2_change`", "`energy`")
+    row(*difference.summary().values())
+
+
 def against_opm(case: Path, overrides: list[str], ranks: int) -> None:
     """One rank against one rank, whatever `ranks` is."""
     if importlib.util.find_spec("opm") is None or not importlib.util.find_spec("opm.simulators"):
@@ -80,6 +99,7 @@ def against_opm(case: Path, overrides: list[str], ranks: int) -> None:
 
 
 PARTS = {"fine": against_the_fine_solver, "memory": memory_and_loading, "opm": against_opm}
+PARTS["formulations"] = between_formulations
 
 
 def main() -> None:

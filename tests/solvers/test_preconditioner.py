@@ -35,5 +35,4 @@ def test_iterations_do_not_grow_with_the_contrast(channels, energy_error):
         )
         assert energy_error(a, iterative.solve(), direct.solve()) < 1e-4
         iterations.append(iterative.solver.getIterationNumber())
-    print("iterations", iterations)
     assert max(iterations) <= min(1.5 * iterations[0], 20)
