@@ -24,6 +24,8 @@ from cem_dolfinx.solvers.fine import TUNED_GAMG
 from cem_dolfinx.solvers.options import default_options
 
 WORLD = MPI.COMM_WORLD
+# On this steady problem the default estimate of the spectrum is too low, and CG breaks down.
+STEADY_GAMG = TUNED_GAMG | {"pc_gamg_esteig_ksp_max_it": 25}
 
 
 def timed(work: Callable[..., object], *arguments: object) -> float:
@@ -53,7 +55,7 @@ def compare(domain: mesh.Mesh, cells: tuple[int, ...], side: int, contrast: floa
         ksp.setUp()
 
     def gamg(ksp: PETSc.KSP) -> None:
-        with default_options("", TUNED_GAMG):
+        with default_options("", STEADY_GAMG):
             ksp.setFromOptions()
             ksp.setUp()
 

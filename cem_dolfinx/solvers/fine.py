@@ -19,7 +19,6 @@ TUNED_GAMG = {
     "pc_gamg_threshold": 0.02,
     "mg_levels_ksp_max_it": 1,
     "pc_gamg_coarse_eq_limit": 200,
-    "pc_gamg_esteig_ksp_max_it": 25,  # the default 10 underestimates the spectrum at high contrast
     "mg_coarse_sub_pc_factor_shift_type": "nonzero",
 }
 _CG = {
