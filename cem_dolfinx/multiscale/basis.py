@@ -18,6 +18,7 @@ from cem_dolfinx.progress import Progress
 
 # Boundary data can be large where its energy is small, so it is extended almost exactly.
 _EXTENSION_RTOL = 1e-7
+_NEAR_LAYERS = 2  # these hold nearly all of a basis function, however many more there are
 
 
 type Counter = Callable[[int, int], None]
@@ -50,7 +51,8 @@ class PatchOperator:
         diagonal = layout.to_blocks(layout.sum_to_mesh(self._diagonal))
         free = ~layout.fixed & (diagonal > 0)
         self._weights = np.divide(1, diagonal, where=free, out=np.zeros(len(free)))
-        self._supports = {n: layout.patches(n) for n in {1, options.layers}}
+        depths = {1, min(_NEAR_LAYERS, options.layers), options.layers}
+        self._supports = {n: layout.patches(n) for n in depths}
         constraints = auxiliary.constraint_matrix() * np.sqrt(options.penalty)
         reached = np.unique(self._supports[options.layers].indices)
         self._halo = Halo(layout, reached, energy, constraints, auxiliary.mode_starts)
@@ -94,7 +96,9 @@ class PatchOperator:
             sizes = np.where(np.arange(load.shape[1]) < modes, sizes, np.linalg.norm(load, axis=0))
             sizes[sizes == 0] = 1.0
             load /= sizes  # so that the one stopping test heeds the last columns too
-            solution = solve_relaxed(self._halo, patch, load, options.rtol, self._prefix) * sizes
+            guess = self._near_solution(index, patch, load)
+            solution = solve_relaxed(self._halo, patch, load, options.rtol, self._prefix, guess)
+            solution *= sizes
             if solution.shape[1] > modes:
                 total[patch.rows] += solution[:, modes:] * patch.scale[:, None]
             return patch, solution[:, :modes]
@@ -145,6 +149,18 @@ class PatchOperator:
         if not self.layout.size:
             return np.zeros((0, loads.shape[1]))
         return np.add.reduceat(loads**2 * self._weights[:, None], self.layout.starts[:-1])
+
+    def _near_solution(self, index: int, patch: Patch, load: Floats) -> Floats | None:
+        """A start for a large patch: the solution on its inner layers, where CG costs far less."""
+        if self.options.layers <= _NEAR_LAYERS:
+            return None
+        near, _ = self._patch(index, _NEAR_LAYERS)
+        if 2 * len(near.rows) > len(patch.rows):
+            return None
+        guess, inside = np.zeros(load.shape), np.isin(patch.rows, near.rows, kind="table")
+        rtol = max(self.options.rtol, 3e-3)
+        guess[inside] = solve_relaxed(self._halo, near, load[inside], rtol, self._prefix)
+        return guess
 
     def _patch(self, index: int, layers: int) -> tuple[Patch, int]:
         """The patch of this rank's n-th block, and the place of that block in it."""

@@ -19,7 +19,9 @@ from cem_dolfinx.multiscale.halo import Halo, Patch
 _SINGLE_PRECISION_RTOL = 1e-4  # a solve this rough does not notice products in single precision
 
 
-def solve_relaxed(halo: Halo, patch: Patch, loads: Floats, rtol: float, prefix: str) -> Floats:
+def solve_relaxed(
+    halo: Halo, patch: Patch, loads: Floats, rtol: float, prefix: str, guess: Floats | None = None
+) -> Floats:
     """Solve (A + Q Q^T) x = loads, in the halo's scaling."""
     single = rtol >= _SINGLE_PRECISION_RTOL
     matrix = halo.matrix_on(patch, single=single)
@@ -34,7 +36,7 @@ def solve_relaxed(halo: Halo, patch: Patch, loads: Floats, rtol: float, prefix: 
     def apply(x: Floats, y: Floats) -> None:
         product(x, y, work)
 
-    return _conjugate_gradients(apply, loads, rtol, prefix)
+    return _conjugate_gradients(apply, loads, rtol, prefix, guess)
 
 
 def solve_constrained(halo: Halo, patch: Patch, modes: slice, rtol: float, prefix: str) -> Floats:
@@ -72,9 +74,13 @@ class _Shell:
 
 
 def _conjugate_gradients(
-    apply: Callable[[Floats, Floats], None], loads: Floats, rtol: float, prefix: str
+    apply: Callable[[Floats, Floats], None],
+    loads: Floats,
+    rtol: float,
+    prefix: str,
+    guess: Floats | None = None,
 ) -> Floats:
-    solution = np.zeros(loads.shape)
+    solution = np.zeros(loads.shape) if guess is None else guess.copy()
     if not loads.any():
         return solution
     comm = PETSc.COMM_SELF
@@ -88,6 +94,7 @@ def _conjugate_gradients(
     ksp.getPC().setType("none")  # the halo has applied Jacobi already
     ksp.setNormType(PETSc.KSP.NormType.NATURAL)
     ksp.setTolerances(rtol=rtol, atol=0.0, divtol=1e12, max_it=20_000)
+    ksp.setInitialGuessNonzero(guess is not None)
     ksp.setFromOptions()
     try:
         ksp.solve(b, x)
