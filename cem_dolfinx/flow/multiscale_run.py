@@ -1,5 +1,7 @@
 """A run in a multiscale space."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -16,13 +18,15 @@ from cem_dolfinx.flow.flow_correctors import FlowCorrectors
 from cem_dolfinx.flow.flow_space import build_space
 from cem_dolfinx.flow.forcing import Forcing, forcing_during
 from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.report import StepReport
 from cem_dolfinx.flow.run import Run, State, make_stepper
 from cem_dolfinx.flow.scenarios import Scenarios, run_scenarios
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.flow.stepper import Frame, Outcome
 from cem_dolfinx.multiscale.arrays import Floats
 from cem_dolfinx.multiscale.base_matrix import DenseBase, Modal
-from cem_dolfinx.multiscale.enrichment import forget_online_functions
+from cem_dolfinx.multiscale.enrichment import online_functions, set_online_functions
+from cem_dolfinx.multiscale.galerkin import Group
 from cem_dolfinx.multiscale.offline import Offline
 from cem_dolfinx.multiscale.space import MultiscaleSpace, offline_of
 from cem_dolfinx.multiscale.storage import holds_something
@@ -92,11 +96,13 @@ class MultiscaleRun(Run):
         self._prepared, settings = prepared, prepared.settings
         self._setup = flow.untimed.sibling()
         with self._setup.running():
-            forget_online_functions(prepared.trial.galerkin)
+            set_online_functions(prepared.trial.galerkin, [])
             stepper = make_stepper(
                 flow, prepared.trial, prepared.frame, prepared.formulation, "cem_"
             )
         super().__init__(flow, model, stepper, flow.untimed.sibling())
+        self._online: list[Group] = []
+        self._version = prepared.trial.galerkin.version
         estimate = settings.estimate
         if estimate is None:
             estimate = prepared.formulation == "pressure" and estimator_is_cheap(model, settings)
@@ -111,10 +117,15 @@ class MultiscaleRun(Run):
         """The space, to inspect."""
         return self._prepared.space
 
+    def advance(self) -> StepReport:
+        """Take the next step; in smaller ones if Newton fails."""
+        with self._own_space():
+            return super().advance()
+
     def summary(self) -> dict[str, Any]:
         """The "cem" object of `summary.json`."""
         prepared, settings, control = self._prepared, self._prepared.settings, self._control
-        with self._clock.running():
+        with self._own_space(), self._clock.running():
             estimate = None if control is None else control.estimate()
         dropped = prepared.space.smallest_dropped_eigenvalue
         summary = {
@@ -174,6 +185,19 @@ class MultiscaleRun(Run):
         with single_threaded():
             return run_scenarios(self._stepper.restarted(), self._model, source_rates, well_rates)
 
+    @contextmanager
+    def _own_space(self) -> Iterator[None]:
+        """Reruns share one space, and each enriches it in its own way, so they take turns."""
+        galerkin = self._prepared.trial.galerkin
+        if galerkin.version != self._version:
+            with self._clock.running():
+                set_online_functions(galerkin, self._online)
+                self._stepper.space_changed(self._stepper.x)
+        try:
+            yield
+        finally:
+            self._online, self._version = online_functions(galerkin), galerkin.version
+
     def _restarted(self, model: FlowModel) -> Self:
         return type(self)(self._flow, model, self._prepared)
 
@@ -189,11 +213,13 @@ class MultiscaleRun(Run):
     def _state(self) -> tuple[State, State]:
         fields, shared = super()._state()
         if self._control is not None:
-            more_fields, more_shared = self._control.state()
+            with self._own_space():
+                more_fields, more_shared = self._control.state()
             fields, shared = fields | more_fields, shared | more_shared
         return fields, shared
 
     def _restore(self, fields: State, shared: State) -> None:
         if self._control is not None:
-            self._control.restore(self._stepper, fields, shared)
+            with self._own_space():
+                self._control.restore(self._stepper, fields, shared)
         super()._restore(fields, shared)

@@ -23,8 +23,13 @@ def mark(squares: Floats, bulk: float) -> Mask:
     return marked & (squares > 0)
 
 
-def forget_online_functions(galerkin: GalerkinSpace) -> None:
+def online_functions(galerkin: GalerkinSpace) -> list[Group]:
+    return [group for group in galerkin.groups if group.key in (_LOCAL, _KEPT)]
+
+
+def set_online_functions(galerkin: GalerkinSpace, groups: list[Group]) -> None:
     galerkin.remove(lambda group: group.key in (_LOCAL, _KEPT))
+    galerkin.add(groups)
 
 
 class Enrichment:

@@ -92,6 +92,24 @@ def test_a_restored_run_goes_on_as_if_unbroken(model, wells, final_pressure):
         assert second.summary()["mass_balance"] < 1e-5
 
 
+@pytest.mark.parametrize("formulation", ["pressure", "density"])
+def test_runs_that_share_a_space_can_take_turns(model, wells, final_pressure, formulation):
+    settings = MultiscaleSettings(layers=1, tolerance=1e-3)
+    alone = Reservoir(model((32, 32), wells=wells, steps=4)).multiscale_run(
+        settings, formulation=formulation
+    )
+    expected, dofs = final_pressure(alone), alone.summary()["dofs"]
+    first = alone.rerun()
+    first.advance()
+    second = first.rerun(well_controls={"I": (WellControl(rate=-3 / DAY),)})
+    for _ in range(3):
+        second.advance()
+        first.advance()
+    second.advance()
+    assert first.summary()["dofs"] == alone.summary()["dofs"] == dofs
+    assert np.abs(final_pressure(first) - expected).max() < 1e-5 * np.ptp(expected)
+
+
 def test_indicators_point_at_the_source(model, cell):
     box = model((32, 32), rock=Rock(4e-14, 0.2), sources=(Source(cell(5, 26), 1 / DAY),))
     settings = MultiscaleSettings(coarse_cells=(8, 8), correctors=False, estimate=True)
