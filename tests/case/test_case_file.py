@@ -42,7 +42,16 @@ def test_a_version_1_file_keeps_its_meaning() -> None:
     assert model.fractures == (Fracture((0, 1), (3, 1), 2e-3, 1e-8, 0.5),)
     assert model.probes == {"corner": (slice(0, 1), slice(1, 2))}
     assert model.step_sizes == (3600, 7200, 7200)
-    assert dataclasses.astuple(case.multiscale) == ((3, 1), 2, 1, "paper", 0.01, True, False, 86400)
+    assert case.multiscale == MultiscaleSettings(
+        coarse_cells=(3, 1),
+        modes=2,
+        layers=1,
+        preset="paper",
+        tolerance=0.01,
+        estimate=True,
+        correctors=False,
+        time_scale=86400,
+    )
     assert (case.formulation, case.output_every) == ("density", 0)
 
 
