@@ -14,7 +14,6 @@ from cem_dolfinx.multiscale.block_forms import MeshMatrices
 from cem_dolfinx.parallel import fail_together
 from cem_dolfinx.solvers.trial import Trial
 
-_RTOL = 1e-6  # of the step's change, as for Newton's method
 _ROUNDING = 1e-13
 
 DEPLETED = "the reservoir is depleted: the density falls to zero. Produce less, or add support."
@@ -63,7 +62,7 @@ class DensityStepper(Stepper):
         before = residual(x, trial.mass(x) if moved else self.stored)
         operator = self.step_operator(forcing)
         noise = _ROUNDING * float(np.sqrt(trial.total(np.array(np.vdot(x, x)))))
-        x -= operator.solve(before, noise, _RTOL)
+        x -= operator.solve(before, noise, self.rtol)
         if self._level is not None and forcing.by_rate.all():
             constant, average = self._level
             inflow = forcing.source_rates.sum(axis=0) + forcing.well_values.sum(axis=0)

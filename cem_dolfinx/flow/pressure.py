@@ -32,7 +32,8 @@ class PressureStepper(Stepper):
 
     def __init__(self, flow: Discretisation, trial: Trial, frame: Frame, prefix: str) -> None:
         super().__init__(flow, trial, frame)
-        self._newton, self._predictor = Newton(flow.comm, prefix), Predictor(trial.total)
+        self._newton = Newton(flow.comm, prefix, {"snes_rtol": self.rtol})
+        self._predictor = Predictor(trial.total)
         self._prefix = prefix
         self._vector = fem.create_vector(flow.mesh.space)
         self._jacobian: LinearOperator | None = None

@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from cem_dolfinx.flow.defaults import contrast
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.forcing import Forcing
 from cem_dolfinx.multiscale.arrays import Floats
 from cem_dolfinx.multiscale.block_forms import MeshMatrices
 from cem_dolfinx.solvers.trial import LinearOperator, LowRank, Trial
+
+_RTOL = 1e-6  # of the step's change
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,9 @@ class Stepper(ABC):
     def __init__(self, flow: Discretisation, trial: Trial, frame: Frame) -> None:
         self.flow, self.trial, self._frame = flow, trial, frame
         self.columns = frame.columns
+        # An iterative solve leaves noise in the channels, and the energy weighs it by the contrast.
+        tighter = 1.0 if trial.is_direct else np.clip((1e4 / contrast(flow.model)) ** 0.75, 1e-3, 1)
+        self.rtol = _RTOL * float(tighter)
         self.x, self._on_faces = frame.start.copy(), frame.start_on_faces
         self._operator: LinearOperator | None = None
         self._operator_key: Any = None

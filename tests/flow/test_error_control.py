@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from cem_dolfinx import CemWarning
+from cem_dolfinx.case import channel_field
 from cem_dolfinx.flow import (
     LinearPressure,
     MultiscaleSettings,
@@ -34,6 +35,20 @@ def test_estimate_follows_the_error(model, compare, wells, contrast, layers, tol
     result = compare(model((32, 32), contrast, wells=wells), settings, "density")
     assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
     assert result["energy"] < (tolerance or 0.1)
+
+
+@pytest.mark.parametrize("formulation", ["pressure", "density"])
+def test_the_fine_reference_is_accurate_in_energy_at_high_contrast(model, compare, formulation):
+    box = model(
+        (100, 100),
+        rock=Rock(channel_field((100, 100), contrast=1e8, seed=7, background=4e-14), 0.2),
+        initial_pressure=LinearPressure(0, 2.16e7, 2e7),
+        boundary={"xmin": 2.16e7, "xmax": 2e7},
+        steps=10,
+    )
+    result = compare(box, MultiscaleSettings(layers=2, tolerance=1e-3), formulation)
+    assert result["energy"] < 1e-3
+    assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
 
 
 def test_estimate_sees_errors_pile_up_in_tight_rock(model, cell, compare):
