@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.defaults import estimator_is_cheap, resolved_settings
+from cem_dolfinx.flow.defaults import contrast, estimator_is_cheap, resolved_settings
 from cem_dolfinx.flow.density import DensityStepper
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.error_control import ErrorControl
@@ -35,6 +35,7 @@ from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers.coarse import CoarseTrial, ModalTrial
 
 _MODAL_LIMIT = 3200  # unknowns up to which diagonalising costs less than the basis
+_ONE_LAYER_CONTRAST = 1e7  # from here, one layer can leave an error that local indicators miss
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,12 @@ class MultiscaleRun(Run):
             "basis_entries": self._flow.comm.allreduce(prepared.trial.galerkin.basis.values.size),
             "basis_loaded": prepared.loaded,
         }
+        if control and settings.layers == 1 and contrast(self._model) > _ONE_LAYER_CONTRAST:
+            warn(
+                self._flow.comm,
+                "with one layer at this contrast, the estimated error can be several times too "
+                "low. Use multiscale.layers = 2 or more.",
+            )
         if control is not None and estimate is not None and settings.tolerance is not None:
             summary["tolerance"] = settings.tolerance
             summary["tolerance_met"] = estimate <= settings.tolerance

@@ -27,6 +27,7 @@ def wells(cell):
     )
 
 
+@pytest.mark.filterwarnings("ignore:with one layer")
 @pytest.mark.parametrize("contrast", [1e2, 1e8])
 @pytest.mark.parametrize("layers", [1, 3])
 @pytest.mark.parametrize("tolerance", [None, 1e-3])
@@ -49,6 +50,14 @@ def test_the_fine_reference_is_accurate_in_energy_at_high_contrast(model, compar
     result = compare(box, MultiscaleSettings(layers=2, tolerance=1e-3), formulation)
     assert result["energy"] < 1e-3
     assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
+
+
+def test_one_layer_at_extreme_contrast_gives_a_warning(model, wells):
+    box = model((32, 32), 1e8, wells=wells, steps=1)
+    run = Reservoir(box).multiscale_run(MultiscaleSettings(layers=1, estimate=True))
+    run.finish()
+    with pytest.warns(CemWarning, match="several times too low"):
+        run.summary()
 
 
 def test_estimate_sees_errors_pile_up_in_tight_rock(model, cell, compare):
