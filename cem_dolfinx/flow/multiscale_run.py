@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.defaults import contrast, estimator_is_cheap, resolved_settings
+from cem_dolfinx.flow.defaults import estimator_is_cheap, resolved_settings
 from cem_dolfinx.flow.density import DensityStepper
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.error_control import ErrorControl
+from cem_dolfinx.flow.error_ledger import Estimators
 from cem_dolfinx.flow.flow_correctors import FlowCorrectors
 from cem_dolfinx.flow.flow_space import build_space
 from cem_dolfinx.flow.forcing import Forcing, forcing_during
@@ -35,7 +36,6 @@ from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers.coarse import CoarseTrial, ModalTrial
 
 _MODAL_LIMIT = 3200  # unknowns up to which diagonalising costs less than the basis
-_ONE_LAYER_CONTRAST = 1e7  # from here, one layer can leave an error that local indicators miss
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Prepared:
     space: MultiscaleSpace
     trial: CoarseTrial
     frame: Frame
+    estimators: Estimators
     settings: MultiscaleSettings
     formulation: Formulation
     seconds: float
@@ -78,7 +79,8 @@ def prepare(
         frame = correctors.frame(trial)
     if basis is not None and not loaded:
         space.save(basis)
-    return Prepared(space, trial, frame, settings, formulation, clock.seconds(), loaded)
+    estimators = Estimators(galerkin.forms, flow.loads)
+    return Prepared(space, trial, frame, estimators, settings, formulation, clock.seconds(), loaded)
 
 
 def _modal(offline: Offline, mass_factor: float) -> Modal | None:
@@ -110,7 +112,11 @@ class MultiscaleRun(Run):
         self._control = None
         if estimate or settings.tolerance is not None:
             self._control = ErrorControl(
-                prepared.trial.galerkin, settings.tolerance, len(model.step_sizes), settings.bulk
+                prepared.trial.galerkin,
+                prepared.estimators,
+                settings.tolerance,
+                len(model.step_sizes),
+                settings.bulk,
             )
 
     @property
@@ -127,7 +133,8 @@ class MultiscaleRun(Run):
         """The "cem" object of `summary.json`."""
         prepared, settings, control = self._prepared, self._prepared.settings, self._control
         with self._own_space(), self._clock.running():
-            estimate = None if control is None else control.estimate()
+            estimate = None if control is None else control.ledger.estimate()
+            localisation = None if control is None else control.ledger.localisation()
         dropped = prepared.space.smallest_dropped_eigenvalue
         summary = {
             "dofs": prepared.space.dimension,
@@ -136,18 +143,13 @@ class MultiscaleRun(Run):
             **self._balance(),
             "smallest_dropped_eigenvalue": dropped if np.isfinite(dropped) else None,
             "estimated_energy_error": estimate,
+            "estimated_localisation_error": localisation,
             "coarse_cells": list(settings.coarse_cells or ()),
             "layers": settings.layers,
             "basis_functions": prepared.trial.galerkin.basis.count,
             "basis_entries": self._flow.comm.allreduce(prepared.trial.galerkin.basis.values.size),
             "basis_loaded": prepared.loaded,
         }
-        if control and settings.layers == 1 and contrast(self._model) > _ONE_LAYER_CONTRAST:
-            warn(
-                self._flow.comm,
-                "with one layer at this contrast, the estimated error can be several times too "
-                "low. Use multiscale.layers = 2 or more.",
-            )
         if control is not None and estimate is not None and settings.tolerance is not None:
             summary["tolerance"] = settings.tolerance
             summary["tolerance_met"] = estimate <= settings.tolerance
@@ -175,7 +177,7 @@ class MultiscaleRun(Run):
         if self._control is None:
             return None
         with self._clock.running():
-            squares = self._control.block_indicators()
+            squares = self._control.ledger.block_indicators()
         labels = self._prepared.trial.galerkin.layout.labels
         return self._flow.mesh.gather_cells(np.sqrt(squares[labels]))
 

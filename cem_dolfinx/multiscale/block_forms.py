@@ -111,9 +111,3 @@ class MeshMatrices:
         copies = self._layout.to_blocks(field)
         local = float(copies @ kernels.multiply(self._forms.energy, copies))
         return max(float(self._layout.comm.allreduce(local)), 0.0)
-
-    def diagonal(self, mass_factor: float) -> Floats:
-        forms = self._forms
-        return self._layout.sum_to_mesh(
-            forms.stiffness.diagonal() + mass_factor * forms.mass.diagonal()
-        )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cem_dolfinx.multiscale.arrays import Floats, Mask
-from cem_dolfinx.multiscale.estimator import LocalProblems, LocalSolutions
+from cem_dolfinx.multiscale.estimator import Estimator, Responses
 from cem_dolfinx.multiscale.functions import BlockFunctions, collect_patch_functions
 from cem_dolfinx.multiscale.galerkin import GalerkinSpace, Group
 from cem_dolfinx.multiscale.halo import Patch
@@ -15,7 +15,7 @@ _MOST_MARKED = 2000
 
 
 def mark(squares: Floats, bulk: float) -> Mask:
-    """The fewest neighbourhoods that hold the part `bulk` of the squared estimate."""
+    """The fewest indicators that hold the part `bulk` of the squared estimate."""
     order = np.argsort(-squares, kind="stable")
     count = np.searchsorted(np.cumsum(squares[order]), bulk * squares.sum()) + 1
     marked = np.zeros(len(squares), dtype=bool)
@@ -41,28 +41,28 @@ class Enrichment:
     def __init__(self, galerkin: GalerkinSpace) -> None:
         self._galerkin = galerkin
 
-    def add(
-        self, x: Floats, problems: LocalProblems, local: LocalSolutions, marked: Mask
-    ) -> Floats:
-        """Add one function of unit energy for each marked neighbourhood."""
+    def add(self, x: Floats, estimator: Estimator, responses: Responses, marked: Mask) -> Floats:
+        """Add the marked ones of the estimator's solutions, each with unit energy."""
         if self._count(_LOCAL) + marked.sum() > _MOST_LOCAL and self._count(_LOCAL) > 1:
             x = self._fold(x, _LOCAL)
-        tasks = np.flatnonzero(marked[problems.own])
-        numbers = problems.own[tasks]
+        layout, local, energies = estimator.layout, estimator.local, responses.products[:, 0, 0, 0]
+        tasks = np.flatnonzero(marked[local.own])
 
         def solution(task: int) -> tuple[Patch, Floats]:
-            size = np.sqrt(local.step[tasks[task], 0, 0])
-            return problems.patches[tasks[task]], local.solutions[tasks[task]] / size
+            index = tasks[task]
+            return local.patches[index], responses.local[index] / np.sqrt(energies[index])
 
-        functions = collect_patch_functions(
-            problems.layout,
-            (np.cumsum(marked) - 1)[numbers],
-            np.ones(len(tasks), dtype=int),
-            [problems.patches[task].blocks for task in tasks],
-            solution,
-        )
-        self._galerkin.add([Group(_LOCAL, functions)])
-        return np.concatenate([x, np.zeros(functions.count)])
+        added = []
+        if marked[:-1].any():
+            numbers = (np.cumsum(marked) - 1)[local.own[tasks]]
+            supports = [local.patches[task].blocks for task in tasks]
+            widths = np.ones(len(tasks), dtype=int)
+            added.append(collect_patch_functions(layout, numbers, widths, supports, solution))
+        if marked[-1]:
+            flat = layout.to_blocks(responses.flat) / np.sqrt(energies[-1])
+            added.append(BlockFunctions.from_fields(layout, flat))
+        self._galerkin.add([Group(_LOCAL, functions) for functions in added])
+        return np.concatenate([x, np.zeros(marked.sum())])
 
     def end_step(self, x: Floats) -> Floats:
         """Keep only what the step used: the whole online part of its solution, as one function.

@@ -76,17 +76,17 @@ class Halo:
 
         operator = self._assembled(matrix)
         diagonal = operator.diagonal()
-        self._scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        self.scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         self._apply_scale(operator)
         self._mode_starts = np.zeros(len(blocks) + 1, dtype=np.int64)
         if constraints is not None and mode_starts is not None:
             self._mode_starts = offsets_of(np.diff(mode_starts)[blocks])
             parts = layout.comm.alltoall([constraints[sent] for sent in self._sent])
             modes = self._adder() @ sp.vstack(parts, format="csr")[:, runs(mode_starts, blocks)]
-            modes.data *= np.repeat(self._scale, np.diff(modes.indptr))
+            modes.data *= np.repeat(self.scale, np.diff(modes.indptr))
             corner = sp.csr_array((modes.shape[1],) * 2)
             operator = sp.block_array([[operator, modes], [modes.T.tocsr(), corner]], format="csr")
-        self._matrix = kernels.csr_arrays(operator)
+        self.matrix = kernels.csr_arrays(operator)
         self._position = np.full(operator.shape[0], -1, dtype=np.int32)
         self._count = np.zeros(self.size, dtype=int)
 
@@ -116,7 +116,7 @@ class Halo:
         places = self._position[dofs]
         self._position[rows] = -1
         starts = offsets_of(self._starts[local + 1] - self._starts[local])
-        return Patch(blocks, rows, places, starts, self._scale[rows])
+        return Patch(blocks, rows, places, starts, self.scale[rows])
 
     def companion(self, matrix: Sparse) -> CsrArrays:
         """Another block matrix on a halo without modes, in the same scaling. Collective."""
@@ -124,11 +124,9 @@ class Halo:
         self._apply_scale(assembled)
         return kernels.csr_arrays(assembled)
 
-    def matrix_on(
-        self, patch: Patch, companion: CsrArrays | None = None, *, single: bool = False
-    ) -> CsrArrays:
-        """The matrix, or a companion, on a patch: its dofs, then the modes of its blocks."""
-        rows, matrix = patch.rows, companion or self._matrix
+    def matrix_on(self, patch: Patch, *, single: bool = False) -> CsrArrays:
+        """The matrix on a patch: its dofs, then the modes of its blocks."""
+        rows, matrix = patch.rows, self.matrix
         if self._mode_starts[-1]:
             modes = runs(self._mode_starts, np.searchsorted(self.blocks, patch.blocks))
             rows = np.concatenate([rows, self.size + modes], dtype=np.int32, casting="unsafe")
@@ -146,8 +144,8 @@ class Halo:
         return starts, columns[: starts[-1]], values[: starts[-1]]
 
     def _apply_scale(self, matrix: Sparse) -> None:
-        matrix.data *= np.repeat(self._scale, np.diff(matrix.indptr))
-        matrix.data *= self._scale[matrix.indices]
+        matrix.data *= np.repeat(self.scale, np.diff(matrix.indptr))
+        matrix.data *= self.scale[matrix.indices]
 
     def _fetch(self, values: NDArray[Any]) -> NDArray[Any]:
         parts = self.layout.comm.alltoall([values[sent] for sent in self._sent])

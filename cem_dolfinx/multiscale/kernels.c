@@ -40,24 +40,32 @@ INLINE void multiply_row(int k, const int end, const int *columns, const double 
 
 /* A constant number of lanes lets the compiler keep the sums in registers. */
 #define ROWS(stride, lanes)                                                                   \
-  for (int row = first; row < last; row++)                                                    \
+  for (int n = first; n < last; n++) {                                                        \
+    const int row = rows ? rows[n] : n;                                                       \
     multiply_row(starts[row], starts[row + 1], columns, values, stride, lanes, x + lane,      \
-                 y + (int64_t)(row - first) * stride + lane)
+                 y + (int64_t)(n - first) * stride + lane);                                   \
+  }
 #define CASE(lanes)                                                                           \
   case lanes:                                                                                 \
-    if (width == lanes) ROWS(lanes, lanes);                                                   \
-    else ROWS(width, lanes);                                                                  \
+    if (width == lanes) ROWS(lanes, lanes)                                                    \
+    else ROWS(width, lanes)                                                                   \
     lane += lanes;                                                                            \
     break;
 
-void multiply(int first, int last, const int *starts, const int *columns, const double *values,
-              int width, const double *x, double *y) {
+INLINE void multiply_rows(int first, int last, const int *rows, const int *starts,
+                          const int *columns, const double *values, int width, const double *x,
+                          double *y) {
   for (int lane = 0; lane < width;) {
     const int left = width - lane;
     switch (left >= MOST_LANES ? MOST_LANES : left > 8 ? 8 : left) {
       CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8) CASE(MOST_LANES)
     }
   }
+}
+
+void multiply(int first, int last, const int *starts, const int *columns, const double *values,
+              int width, const double *x, double *y) {
+  multiply_rows(first, last, NULL, starts, columns, values, width, x, y);
 }
 
 void multiply_relaxed(int size, int modes, const int *starts, const int *columns,
@@ -143,19 +151,48 @@ static double dot(int64_t length, const double *x, const double *y) {
   return sum;
 }
 
-int conjugate_gradients(int size, const int *starts, const int *columns, const double *values,
-                        int width, double *r, double *x, double *work, double rtol, int limit) {
+/* y = (the principal submatrix on `rows`) x. `padded` must be zero on all other rows. */
+static void multiply_on_rows(int size, const int *rows, const int *starts, const int *columns,
+                             const double *values, int width, const double *x, double *padded,
+                             double *y) {
+  if (width == 1)
+    for (int i = 0; i < size; i++) padded[rows[i]] = x[i];
+  else
+    for (int64_t i = 0; i < size; i++)
+      memcpy(padded + (int64_t)rows[i] * width, x + i * width, width * sizeof(double));
+  multiply_rows(0, size, rows, starts, columns, values, width, padded, y);
+}
+
+/* product = x^T y */
+static void gram(int size, int width, const double *x, const double *y, double *restrict product) {
+  if (width == 1) {
+    *product = dot(size, x, y);
+    return;
+  }
+  memset(product, 0, width * width * sizeof(double));
+  for (int i = 0; i < size; i++, x += width, y += width)
+    for (int a = 0; a < width; a++)
+      for (int b = 0; b < width; b++) product[a * width + b] += x[a] * y[b];
+}
+
+int solve_on_rows(const int *starts, const int *columns, const double *values,
+                  const int *other_starts, const int *other_columns, const double *other_values,
+                  int width, const double *loads, double rtol, double *padded, double *work,
+                  int size, const int *rows, double *x, double *products) {
   const int64_t length = (int64_t)size * width;
-  double *direction = work, *image = work + length;
+  double *load = work, *r = load + length, *direction = r + length, *image = direction + length;
+  for (int64_t i = 0; i < size; i++)
+    for (int lane = 0; lane < width; lane++)
+      load[i * width + lane] = loads[(int64_t)rows[i] * width + lane];
+  memset(x, 0, length * sizeof(double));
+  memcpy(r, load, length * sizeof(double));
+  memcpy(direction, load, length * sizeof(double));
   double square = dot(length, r, r);
   const double goal = rtol * rtol * square;
-  memset(x, 0, length * sizeof(double));
-  memcpy(direction, r, length * sizeof(double));
-  for (int iteration = 0; iteration < limit; iteration++) {
-    if (square <= goal) return iteration;
-    multiply(0, size, starts, columns, values, width, direction, image);
+  for (int64_t left = 20 * (int64_t)size + 100; left && square > goal; left--) {
+    multiply_on_rows(size, rows, starts, columns, values, width, direction, padded, image);
     const double step = square / dot(length, direction, image), before = square;
-    if (!(step > 0)) return -1;
+    if (!(step > 0)) break;
     for (int64_t i = 0; i < length; i++) r[i] -= step * image[i];
     square = dot(length, r, r);
     const double turn = square / before;
@@ -164,7 +201,14 @@ int conjugate_gradients(int size, const int *starts, const int *columns, const d
       direction[i] = r[i] + turn * direction[i];
     }
   }
-  return -1;
+  for (int64_t i = 0; i < length; i++) image[i] = load[i] - r[i];
+  gram(size, width, x, image, products);
+  multiply_on_rows(size, rows, other_starts, other_columns, other_values, width, x, padded, image);
+  gram(size, width, x, image, products + width * width);
+  gram(size, width, x, load, products + 2 * width * width);
+  for (int64_t i = 0; i < size; i++)
+    for (int lane = 0; lane < width; lane++) padded[(int64_t)rows[i] * width + lane] = 0;
+  return square <= goal;
 }
 
 /* Run `body` for each stored function of each block, with its values in `f`. */

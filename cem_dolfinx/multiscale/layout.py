@@ -102,6 +102,11 @@ class BlockLayout:
         """Add up the copies of a load."""
         return self._move(load, self._copies, self._owned, PETSc.ScatterMode.REVERSE)
 
+    def max_to_mesh(self, values: Floats) -> Floats:
+        """The largest of each dof's copies, none of which may be negative."""
+        mode, largest = PETSc.ScatterMode.REVERSE, PETSc.InsertMode.MAX_VALUES
+        return self._move(values, self._copies, self._owned, mode, largest)
+
     def field_to_mesh(self, field: Floats) -> Floats:
         """The owned values of a field on the blocks."""
         return self.sum_to_mesh((field.T / self.multiplicity).T)
@@ -110,12 +115,19 @@ class BlockLayout:
         """Share a load's owned values evenly among their copies."""
         return (self.to_blocks(load).T / self.multiplicity).T
 
-    def _move(self, values: Floats, source: PETSc.Vec, target: PETSc.Vec, mode: int) -> Floats:
+    def _move(
+        self,
+        values: Floats,
+        source: PETSc.Vec,
+        target: PETSc.Vec,
+        mode: int,
+        combine: int = PETSc.InsertMode.ADD_VALUES,
+    ) -> Floats:
         moved = np.empty((target.getLocalSize(), *values.shape[1:]))
         for column in np.ndindex(values.shape[1:]):
             source.array_w[:] = values[:, *column]
             target.zeroEntries()
-            self._scatter.scatter(source, target, PETSc.InsertMode.ADD_VALUES, mode)
+            self._scatter.scatter(source, target, combine, mode)
             moved[:, *column] = target.array_r
         return moved
 

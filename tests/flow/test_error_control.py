@@ -27,7 +27,6 @@ def wells(cell):
     )
 
 
-@pytest.mark.filterwarnings("ignore:with one layer")
 @pytest.mark.parametrize("contrast", [1e2, 1e8])
 @pytest.mark.parametrize("layers", [1, 3])
 @pytest.mark.parametrize("tolerance", [None, 1e-3])
@@ -52,12 +51,15 @@ def test_the_fine_reference_is_accurate_in_energy_at_high_contrast(model, compar
     assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
 
 
-def test_one_layer_at_extreme_contrast_gives_a_warning(model, wells):
-    box = model((32, 32), 1e8, wells=wells, steps=1)
-    run = Reservoir(box).multiscale_run(MultiscaleSettings(layers=1, estimate=True))
-    run.finish()
-    with pytest.warns(CemWarning, match="several times too low"):
-        run.summary()
+@pytest.mark.ranks(1, 2)
+def test_estimate_counts_a_channel_at_the_wrong_level(model, cell, compare):
+    """With one layer, this field's error is an offset of one long channel."""
+    places = ((0, 0, 1), (0, 23, 1), (23, 0, 1), (23, 23, 1), (12, 12, -4))
+    sources = tuple(Source(cell(i, j, None), share * 240 / DAY) for i, j, share in places)
+    box = model((24, 24, 24), 1e8, seed=7, sources=sources)
+    result = compare(box, MultiscaleSettings(layers=1, estimate=True), "density")
+    assert 0.7 < result["cem"]["estimated_localisation_error"] / result["energy"] < 1.1
+    assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
 
 
 def test_estimate_sees_errors_pile_up_in_tight_rock(model, cell, compare):
