@@ -91,3 +91,17 @@ def test_default_blocks_follow_the_cells(model):
     flat = model(grid=Grid.uniform((60, 60, 60), (20, 20, 1)), rock=Rock(1e-13, 0.2))
     across, _, down = resolved_settings(flat, MultiscaleSettings()).coarse_cells
     assert down < across / 2
+
+
+@pytest.mark.parametrize("contrast", [1e4, 1e6, 1e8])
+@pytest.mark.parametrize("layers", [1, None])
+def test_wells_in_channels_are_accurate(model, cell, compare, contrast, layers):
+    box = model((48, 48), contrast, seed=2)
+    channels = np.argwhere(box.rock.permeability == box.rock.permeability.max()).tolist()
+    wells = (
+        Well("I", cell(*channels[20]), 0.1, (WellControl(rate=5 / DAY),)),
+        Well("P", cell(*channels[-20]), 0.1, (WellControl(rate=-3 / DAY),)),
+        Well("Q", cell(*channels[150]), 0.1, (WellControl(pressure=2.1e7),)),
+    )
+    result = compare(replace(box, wells=wells), MultiscaleSettings(layers=layers), "density")
+    assert result["energy"] < 0.01
