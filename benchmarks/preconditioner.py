@@ -20,12 +20,10 @@ from running import header, row
 
 from cem_dolfinx import MultiscalePreconditioner, MultiscaleSpace
 from cem_dolfinx.case import channel_field
-from cem_dolfinx.solvers.fine import TUNED_GAMG
+from cem_dolfinx.solvers.fine import STEADY_GAMG
 from cem_dolfinx.solvers.options import default_options
 
 WORLD = MPI.COMM_WORLD
-# On this steady problem the default estimate of the spectrum is too low, and CG breaks down.
-STEADY_GAMG = TUNED_GAMG | {"pc_gamg_esteig_ksp_max_it": 25}
 
 
 def timed(work: Callable[..., object], *arguments: object) -> float:

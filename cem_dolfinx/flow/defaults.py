@@ -70,15 +70,19 @@ def expected_memory(model: FlowModel, settings: MultiscaleSettings, method: str)
     return int(total)
 
 
-def contrast(model: FlowModel) -> float:
-    """The largest permeability over the smallest positive one, in active cells."""
+def contrast(model: FlowModel, *, felt: bool = False) -> float:
+    """The largest permeability over the smallest positive one, in active cells.
+
+    The contrast that is `felt` is over their harmonic mean, which a few tight cells hardly move.
+    """
     permeability, active = np.broadcast_arrays(model.rock.permeability, model.rock.active)
     values = permeability[(permeability > 0) & active.astype(bool)]
     if not values.size:
         return 1.0
     width = min(float(widths.min()) for widths in model.grid.spacing)
     fractures = [f.permeability * f.aperture / width for f in model.fractures]
-    return float(max([values.max(), *fractures]) / values.min())
+    low = 1 / np.mean(1 / values) if felt else values.min()
+    return float(max([values.max(), *fractures]) / low)
 
 
 def _reach(coarse: np.ndarray, layers: int) -> float:

@@ -49,8 +49,8 @@ class Stepper(ABC):
         self.flow, self.trial, self._frame = flow, trial, frame
         self.columns = frame.columns
         # An iterative solve leaves noise in the channels, and the energy weighs it by the contrast.
-        tighter = 1.0 if trial.is_direct else np.clip((1e4 / contrast(flow.model)) ** 0.75, 1e-3, 1)
-        self.rtol = _RTOL * float(tighter)
+        weight = 1.0 if trial.is_direct else contrast(flow.model, felt=True)
+        self.rtol = _RTOL * float(np.clip((1e4 / weight) ** 0.75, 1e-3, 1))
         self.x, self._on_faces = frame.start.copy(), frame.start_on_faces
         self._operator: LinearOperator | None = None
         self._operator_key: Any = None

@@ -21,6 +21,8 @@ TUNED_GAMG = {
     "pc_gamg_coarse_eq_limit": 200,
     "mg_coarse_sub_pc_factor_shift_type": "nonzero",
 }
+# At high contrast the short estimate of the spectrum can be too low, and the cycle indefinite.
+STEADY_GAMG = TUNED_GAMG | {"pc_gamg_esteig_ksp_max_it": 25}
 _CG = {
     "ksp_type": "cg",
     "ksp_max_it": 2000,
@@ -122,11 +124,15 @@ class _Multigrid:
     """The context of a preconditioner whose hierarchy also serves nearby matrices."""
 
     def __init__(self, matrix: PETSc.Mat, prefix: str) -> None:
-        self._pc = PETSc.PC().create(matrix.comm)
-        destroy_with(self, self._pc)
-        self._pc.setOptionsPrefix(prefix)
+        self._prefix = prefix
+        self.build(matrix, TUNED_GAMG)
+
+    def build(self, matrix: PETSc.Mat, options: dict[str, Any]) -> None:
+        self._pc, self.options = PETSc.PC().create(matrix.comm), options
+        self.release = destroy_with(self, self._pc)  # PETSc itself would call a `destroy`
+        self._pc.setOptionsPrefix(self._prefix)
         self._pc.setOperators(matrix)
-        with default_options(prefix, TUNED_GAMG):
+        with default_options(self._prefix, options):
             self._pc.setFromOptions()
             self._pc.setUp()
 
@@ -172,13 +178,17 @@ class _Iterative:
         self._y.array_w[:] = np.where(self._fixed, 0.0, load)
         self._ksp.setTolerances(rtol=rtol, atol=accuracy)
         self._ksp.solve(self._y, self._x)
-        if (reason := self._ksp.getConvergedReason()) < 0 and self._options is not _GMRES:
-            # Extreme contrast can make the multigrid cycle indefinite, which only CG minds.
+        if (reason := self._ksp.getConvergedReason()) >= 0:
+            return np.where(self._fixed, 0.0, self._x.array_r)
+        if self._multigrid.options is not STEADY_GAMG:
+            self._multigrid.release()
+            self._multigrid.build(self.eliminated, STEADY_GAMG)
+            self.prepare(self._multigrid, self._prefix, self._options)
+        elif self._options is not _GMRES:
             self.prepare(self._multigrid, self._prefix, _GMRES)
-            return self.solve(load, accuracy, rtol)
-        if reason < 0:
+        else:
             raise SolverError(
                 f"the fine linear solve failed after {self._ksp.getIterationNumber()} iterations "
                 f"(KSP reason {reason})"
             )
-        return np.where(self._fixed, 0.0, self._x.array_r)
+        return self.solve(load, accuracy, rtol)

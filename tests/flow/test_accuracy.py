@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.ndimage
 
 from cem_dolfinx import CemWarning
 from cem_dolfinx.case import load_case
@@ -105,3 +106,19 @@ def test_wells_in_channels_are_accurate(model, cell, compare, contrast, layers):
     )
     result = compare(replace(box, wells=wells), MultiscaleSettings(layers=layers), "density")
     assert result["energy"] < 0.01
+
+
+@pytest.mark.parametrize("formulation", ["pressure", "density"])
+def test_the_fine_solver_survives_an_indefinite_multigrid_cycle(model, cell, formulation):
+    """On this field the first hierarchy breaks CG, and GMRES stalls with it."""
+    noise = np.random.default_rng(1).normal(size=(24, 24, 24))
+    smooth = scipy.ndimage.gaussian_filter(noise, (4, 0.8, 0.8))
+    channels = smooth > np.quantile(smooth, 0.93)
+    wells = (
+        Well("I", cell(*np.argwhere(channels)[400].tolist()), 0.1, (WellControl(rate=5 / DAY),)),
+        Well("P", cell(3, 3, 3), 0.1, (WellControl(pressure=2.15e7),)),
+    )
+    box = model(noise.shape, steps=3, rock=Rock(np.where(channels, 4e-6, 4e-14), 0.2), wells=wells)
+    run = Reservoir(box).fine_run(formulation=formulation)
+    run.finish()
+    assert run.summary()["mass_balance"] < 1e-5
