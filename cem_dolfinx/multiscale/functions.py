@@ -1,5 +1,6 @@
 """Functions of local support, stored as one dense array for each block."""
 
+import copy
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -64,18 +65,33 @@ class BlockFunctions:
         if load.ndim == 1:
             self._run("restrict_to", np.ascontiguousarray(load), products)
             return products
-        for block in range(len(self.layout.blocks)):
+        busy = np.diff(self.column_starts) > 0
+        if not isinstance(load, np.ndarray):
+            busy &= np.diff(load.indptr[self.layout.starts]) > 0
+        for block in np.flatnonzero(busy).tolist():
             columns, values = self.on_block(block)
-            if len(columns):
-                piece = load[self.layout.span(block)]
-                if piece.size:  # a sparse piece counts only its entries
-                    products[columns] += values @ piece
+            products[columns] += values @ load[self.layout.span(block)]
         return products
 
-    def _run(self, kernel: str, source: Floats, target: Floats) -> None:
+    def times(self, matrix: Sparse) -> "BlockFunctions":
+        """The loads that a block-diagonal matrix makes of the functions."""
+        images, starts = copy.copy(self), self.layout.starts
+        images.values = np.empty(len(self.values))
+        storage = len(starts) - 1, starts, self.column_starts, np.asarray(self.values, np.float64)
+        kernels.call("multiply_functions", *storage, *kernels.csr_arrays(matrix), images.values)
+        return images
+
+    def products(self, loads: "BlockFunctions") -> Floats:
+        """This rank's part of the functions' products with some results of `times`."""
+        products = np.zeros((self.count, loads.count))
+        storage = loads.column_starts, loads.columns, loads.values
+        self._run("add_products", *storage, loads.count, products)
+        return products
+
+    def _run(self, kernel: str, *arguments: Any) -> None:
         blocks, single = len(self.layout.blocks), self.values.dtype == np.float32
         storage = self.layout.starts, self.column_starts, self.columns, self.values
-        kernels.call(kernel, blocks, *storage, single, source, target)
+        kernels.call(kernel, blocks, *storage, single, *arguments)
 
 
 def collect_patch_functions(

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cem_dolfinx.multiscale import kernels
-from cem_dolfinx.multiscale.arrays import Floats, Indices, Mask, Sparse, offsets_of
+from cem_dolfinx.multiscale.arrays import Floats, Mask, Sparse, offsets_of
 from cem_dolfinx.multiscale.base_matrix import project_base
 from cem_dolfinx.multiscale.block_forms import BlockForms, MeshMatrices
 from cem_dolfinx.multiscale.coarse_matrix import CoarseMatrix
 from cem_dolfinx.multiscale.functions import BlockFunctions
 from cem_dolfinx.multiscale.projection import Projection
-from cem_dolfinx.multiscale.submesh import diagonal_block
 from cem_dolfinx.parallel import summed
 
 _STEP_MATRICES = 3  # factored matrices to keep, for runs that alternate between step sizes
@@ -167,21 +165,9 @@ def _products(
     tests: Sequence[BlockFunctions], matrices: Sequence[Sparse], trials: Sequence[BlockFunctions]
 ) -> list[Floats]:
     """T^T A Z for each matrix A, with the tests side by side in T and the trials in Z."""
-    layout = tests[0].layout
-    shape = sum(part.count for part in tests), sum(part.count for part in trials)
-    totals = [np.zeros(shape) for _ in matrices]
-    for block in range(len(layout.blocks)):
-        columns, functions = _side_by_side(trials, block)
-        if len(columns):
-            rows, tested = _side_by_side(tests, block)
-            for total, matrix in zip(totals, matrices, strict=True):
-                image = kernels.multiply(diagonal_block(matrix, layout.span(block)), functions.T)
-                total[np.ix_(rows, columns)] += tested @ image
-    return [summed(layout.comm, total) for total in totals]
-
-
-def _side_by_side(parts: Sequence[BlockFunctions], block: int) -> tuple[Indices, Floats]:
-    starts = offsets_of([part.count for part in parts])
-    columns, values = zip(*(part.on_block(block) for part in parts), strict=True)
-    numbers = np.concatenate([named + start for named, start in zip(columns, starts, strict=False)])
-    return numbers, np.concatenate(values, dtype=np.float64)
+    totals = []
+    for matrix in matrices:
+        images = (trial.times(matrix) for trial in trials)
+        own = np.hstack([np.vstack([test.products(z) for test in tests]) for z in images])
+        totals.append(summed(tests[0].layout.comm, own))
+    return totals

@@ -29,6 +29,16 @@ void restrict_to(int blocks, const int64_t *dof_starts, const int64_t *column_st
                  const int *columns, const void *values, int single, const double *load,
                  double *y);
 
+/* A block-diagonal matrix times such functions. The images are stored like them. */
+void multiply_functions(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+                        const double *functions, const int *starts, const int *columns,
+                        const double *values, double *images);
+
+/* Add each function's product with each image to a matrix with rows of length `width`. */
+void add_products(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+                  const int *columns, const void *values, int single, const int64_t *image_starts,
+                  const int *image_columns, const double *images, int64_t width, double *products);
+
 /* Add a square block at the sorted `indices` of a dense matrix, or of a CSR pattern. */
 void add_to_dense(int count, const int *indices, const double *block, int64_t size,
                   double *matrix);
