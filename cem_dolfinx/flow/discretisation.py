@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from cem_dolfinx.flow.clock import Clock
 from cem_dolfinx.flow.connectivity import flowing_cells
+from cem_dolfinx.flow.defaults import contrast
 from cem_dolfinx.flow.forms import FlowForms
 from cem_dolfinx.flow.grid_mesh import GridMesh, corner_offsets
 from cem_dolfinx.flow.loads import Loads
@@ -27,6 +28,7 @@ class Discretisation:
     def __init__(self, model: FlowModel, comm: MPI.Comm) -> None:
         self.model, self.comm = model, comm
         self.flowing = flowing_cells(model)
+        self.felt_contrast = contrast(model, felt=True)
         self.potential = Potential.of(model)
         self.mesh = GridMesh(model.grid, self.flowing.mask, comm)
         self.loads = Loads(model, self.mesh, self.flowing.mask)

@@ -32,7 +32,9 @@ class PressureStepper(Stepper):
 
     def __init__(self, flow: Discretisation, trial: Trial, frame: Frame, prefix: str) -> None:
         super().__init__(flow, trial, frame)
-        self._newton = Newton(flow.comm, prefix, {"snes_rtol": self.rtol})
+        # A channel's level is the small difference of terms that are larger by the contrast.
+        noise = min(2e-14 * flow.felt_contrast, 1e-4)
+        self._newton = Newton(flow.comm, prefix, {"snes_rtol": self.rtol}, noise)
         self._predictor = Predictor(trial.total)
         self._prefix = prefix
         self._vector = fem.create_vector(flow.mesh.space)

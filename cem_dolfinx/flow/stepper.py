@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from cem_dolfinx.flow.defaults import contrast
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.forcing import Forcing
 from cem_dolfinx.multiscale.arrays import Floats
@@ -48,9 +47,7 @@ class Stepper(ABC):
     def __init__(self, flow: Discretisation, trial: Trial, frame: Frame) -> None:
         self.flow, self.trial, self._frame = flow, trial, frame
         self.columns = frame.columns
-        # An iterative solve leaves noise in the channels, and the energy weighs it by the contrast.
-        weight = 1.0 if trial.is_direct else contrast(flow.model, felt=True)
-        self.rtol = _RTOL * float(np.clip((1e4 / weight) ** 0.75, 1e-3, 1))
+        self.rtol = _RTOL if trial.is_direct else _iterative_rtol(flow)
         self.x, self._on_faces = frame.start.copy(), frame.start_on_faces
         self._operator: LinearOperator | None = None
         self._operator_key: Any = None
@@ -113,3 +110,11 @@ class Stepper(ABC):
         """The flow in through each face is what its function leaves of the equations."""
         faces = self._frame.faces
         return self.trial.total(faces.T @ residual[: faces.shape[0]])
+
+
+def _iterative_rtol(flow: Discretisation) -> float:
+    # An iterative solve leaves noise in the channels, and the energy weighs it by the contrast.
+    tighter = min((1e4 / flow.felt_contrast) ** 0.75, 1.0)
+    if not flow.potential.compressibility:
+        tighter /= 100  # the change may be all in the level, which has no energy
+    return _RTOL * max(tighter, 1e-3)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
@@ -45,7 +47,7 @@ class FineTrial:
         self._x, self._y = self._stiffness.createVecs()
         destroy_with(self, self._stiffness, self._mass, self._x, self._y)
         self._multigrid: _Multigrid | None = None
-        self._multigrid_factor = 0.0
+        self._multigrid_factor, self._released = 0.0, np.empty(0)
 
     def expand(self, x: Floats) -> Floats:
         return x.copy()
@@ -76,18 +78,18 @@ class FineTrial:
         matrix.axpy(mass_factor, self._mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         operator = _Iterative(matrix, self._fixed, coupling)
         low, high = sorted((mass_factor, self._multigrid_factor))
-        if self._multigrid is None or high > _HIERARCHY_RANGE * low:
-            self._multigrid, self._multigrid_factor = (
-                _Multigrid(operator.eliminated, self._prefix),
-                mass_factor,
-            )
+        alike = np.array_equal(operator.released, self._released)
+        alike = self._comm.allreduce(alike, MPI.LAND) and high <= _HIERARCHY_RANGE * low
+        if self._multigrid is None or not alike:
+            self._multigrid = _Multigrid(operator, self._prefix)
+            self._multigrid_factor, self._released = mass_factor, operator.released
         operator.prepare(self._multigrid, self._prefix, _CG)
         return operator
 
     def jacobian(self, form: fem.Form | None, coupling: LowRank | None) -> LinearOperator:
         assert form is not None, "the fine space never changes, so no Jacobian is taken up again"
         operator = _Iterative(_assembled(form), self._fixed, coupling)
-        self._multigrid = self._multigrid or _Multigrid(operator.eliminated, self._prefix)
+        self._multigrid = self._multigrid or _Multigrid(operator, self._prefix)
         operator.prepare(self._multigrid, self._prefix, _GMRES)
         return operator
 
@@ -123,13 +125,14 @@ class _Coupled:
 class _Multigrid:
     """The context of a preconditioner whose hierarchy also serves nearby matrices."""
 
-    def __init__(self, matrix: PETSc.Mat, prefix: str) -> None:
+    def __init__(self, operator: "_Iterative", prefix: str) -> None:
         self._prefix = prefix
-        self.build(matrix, TUNED_GAMG)
+        self.build(operator, TUNED_GAMG)
 
-    def build(self, matrix: PETSc.Mat, options: dict[str, Any]) -> None:
+    def build(self, operator: "_Iterative", options: dict[str, Any]) -> None:
+        matrix = operator.sparse_stand_in()
         self._pc, self.options = PETSc.PC().create(matrix.comm), options
-        self.release = destroy_with(self, self._pc)  # PETSc itself would call a `destroy`
+        self.release = destroy_with(self, self._pc, matrix)  # PETSc itself would call a `destroy`
         self._pc.setOptionsPrefix(self._prefix)
         self._pc.setOperators(matrix)
         with default_options(self._prefix, options):
@@ -153,6 +156,19 @@ class _Iterative:
             )
         destroy_with(self, matrix, self.eliminated, self._x, self._y)
         self._coupled = _Coupled(self.eliminated, coupling, ~fixed)
+        self.released = np.zeros(len(fixed))
+        if coupling is not None:
+            self.released = np.asarray(coupling.left.sum(axis=1)).ravel() * ~fixed
+
+    def sparse_stand_in(self) -> PETSc.Mat:
+        """A new matrix, with the coupling lumped onto the diagonal.
+
+        Without it a well would seem to hold its channel's level, and a wrong level would pass.
+        """
+        matrix = self.eliminated.copy()
+        self._x.array_w[:] = -self.released
+        matrix.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
+        return matrix
 
     def prepare(self, multigrid: _Multigrid, prefix: str, options: dict[str, Any]) -> None:
         self._multigrid, self._prefix, self._options = multigrid, prefix, options
@@ -182,7 +198,7 @@ class _Iterative:
             return np.where(self._fixed, 0.0, self._x.array_r)
         if self._multigrid.options is not STEADY_GAMG:
             self._multigrid.release()
-            self._multigrid.build(self.eliminated, STEADY_GAMG)
+            self._multigrid.build(self, STEADY_GAMG)
             self.prepare(self._multigrid, self._prefix, self._options)
         elif self._options is not _GMRES:
             self.prepare(self._multigrid, self._prefix, _GMRES)

@@ -51,8 +51,12 @@ class Newton:
     iterate needs no residual.
     """
 
-    def __init__(self, comm: MPI.Comm, prefix: str, options: Mapping[str, Any] = {}) -> None:
+    def __init__(
+        self, comm: MPI.Comm, prefix: str, options: Mapping[str, Any] = {}, noise: float = 0.0
+    ) -> None:
+        """`noise` is the part of the field that rounding in the residual may leave undecided."""
         self._comm, self._prefix, self._options = comm, prefix, {**_DEFAULTS, **options}
+        self._noise = noise
         self._rate: float | None = None
 
     def forget_rate(self) -> None:
@@ -85,6 +89,7 @@ class Newton:
                 snes.setFromOptions()
             snes.setConvergenceTest(solve.test)
             solve.rtol = snes.getTolerances()[0]
+            solve.noise = max(self._noise, 1e-2 * solve.rtol)
             solve.full_steps = snes.getLineSearch().getType() in ("basic", "none")
             with np.errstate(over="ignore", invalid="ignore"):
                 snes.solve(None, x)
@@ -106,6 +111,7 @@ class _Solve:
     """The callbacks of one solve; also the context of its Jacobian and its preconditioner."""
 
     rtol: float
+    noise: float
     full_steps: bool
     failure: SolverError | None = None
 
@@ -195,7 +201,8 @@ class _Solve:
         if damped:  # such an update is small without being close
             self._converged, self._update, self.rate = False, None, None
         if last and self.rate is not None and not self._converged:
-            stalled = self.rate > 0.5 and update <= self.rtol * 1e-2 * norm(self._comm, self._field)
-            self._converged = stalled and self.full_steps  # rounding allows no better
+            noisy = update <= self.noise * norm(self._comm, self._field)
+            # Where updates this small stop shrinking, rounding allows no better.
+            self._converged = noisy and self.rate > 0.5 and self.full_steps
             remaining = max(_GOOD_ITERATIONS - self._iterations, 1)
-            self._slow = update * self.rate ** (remaining + 1) > self._goal
+            self._slow = not noisy and update * self.rate ** (remaining + 1) > self._goal

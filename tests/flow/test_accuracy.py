@@ -96,16 +96,19 @@ def test_default_blocks_follow_the_cells(model):
 
 @pytest.mark.parametrize("contrast", [1e4, 1e6, 1e8])
 @pytest.mark.parametrize("layers", [1, None])
-def test_wells_in_channels_are_accurate(model, cell, compare, contrast, layers):
-    box = model((48, 48), contrast, seed=2)
+@pytest.mark.parametrize("formulation", ["pressure", "density"])
+def test_wells_in_channels_are_accurate(model, cell, compare, contrast, layers, formulation):
+    """The last steps are nearly steady, so Newton has little but rounding to work on."""
+    box = model((48, 48), contrast, seed=2, step_sizes=(700 * DAY,) * 8)
     channels = np.argwhere(box.rock.permeability == box.rock.permeability.max()).tolist()
     wells = (
         Well("I", cell(*channels[20]), 0.1, (WellControl(rate=5 / DAY),)),
         Well("P", cell(*channels[-20]), 0.1, (WellControl(rate=-3 / DAY),)),
         Well("Q", cell(*channels[150]), 0.1, (WellControl(pressure=2.1e7),)),
     )
-    result = compare(replace(box, wells=wells), MultiscaleSettings(layers=layers), "density")
+    result = compare(replace(box, wells=wells), MultiscaleSettings(layers=layers), formulation)
     assert result["energy"] < 0.01
+    assert max(result["cem"]["newton_iterations"] + result["fine"]["newton_iterations"]) <= 6
 
 
 @pytest.mark.parametrize("formulation", ["pressure", "density"])
@@ -122,3 +125,16 @@ def test_the_fine_solver_survives_an_indefinite_multigrid_cycle(model, cell, for
     run = Reservoir(box).fine_run(formulation=formulation)
     run.finish()
     assert run.summary()["mass_balance"] < 1e-5
+
+
+def test_a_steady_fine_solve_is_accurate_far_from_the_initial_pressure(model, cell, final_pressure):
+    wells = (
+        Well("I", cell(2, 3), 0.1, (WellControl(rate=1e-4 / DAY),)),
+        Well("P", cell(40, 30), 0.1, (WellControl(pressure=2.15e7),)),
+    )
+    far, near = (
+        final_pressure(Reservoir(box).fine_run(formulation="density"))
+        for start in (2.16e7, 2.15e7)
+        for box in [model((48, 48), 1e2, 1, 0.0, wells=wells, initial_pressure=start)]
+    )
+    assert np.abs(far - near).max() < 1e-4 * np.ptp(near)
