@@ -115,7 +115,7 @@ def long_run(folder: Path) -> None:
 
 def _channels(folder: Path, cube: tuple[int, ...]) -> Iterator[Path]:
     for cells in ((100, 100), cube):
-        for drive in ("sources", "drop"):
+        for drive in ("sources", "drop", "wells"):
             yield from (channel_case(folder, cells, contrast, drive) for contrast in _CONTRASTS)
 
 

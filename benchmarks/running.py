@@ -53,12 +53,23 @@ def shared_case(name: str) -> Path:
 
 
 def channel_case(folder: Path, cells: tuple[int, ...], contrast: float, drive: str) -> Path:
-    """Write a case on a seeded channel field. `drive` is "sources" (a five-spot) or "drop"."""
+    """Write a case on a seeded channel field.
+
+    `drive` is "sources" (a five-spot), "drop", or "wells" (three, each in a cell of a channel).
+    """
     name = f"{len(cells)}-D {drive}, {cells[0]} cells a side, contrast {contrast:.0e}"
-    np.save(folder / f"{name}.npy", channel_field(cells, contrast=contrast, seed=7))
+    field = channel_field(cells, contrast=contrast, seed=7)
+    np.save(folder / f"{name}.npy", field)
     text = _CHANNEL_CASE.format(cells=list(cells), field=f"{name}.npy")
     if drive == "drop":
         text += _PRESSURE_DROP
+    elif drive == "wells":
+        places = np.random.default_rng(7).permutation(np.argwhere(field == field.max()))
+        text += '[initial]\npressure = "216 bar"\n'
+        controls = 'rate = "5 m^3/day"', 'rate = "-3 m^3/day"', 'pressure = "215 bar"'
+        for number, (place, control) in enumerate(zip(places, controls, strict=False)):
+            text += f'[[wells]]\nname = "W{number}"\ncells = "{", ".join(map(str, place))}"\n'
+            text += f'radius = "0.1 m"\n{control}\n'
     else:
         depth, rate = (", :", 10.0 * cells[2]) if len(cells) == 3 else ("", 0.5)
         middle = f"{cells[0] // 2}, {cells[1] // 2}"

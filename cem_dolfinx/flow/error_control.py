@@ -104,6 +104,5 @@ class ErrorControl:
         (old, common), (_, new) = summed(estimator.layout.comm, both @ images.T)
         if not old > 0:
             return np.inf if new else 0.0
-        alike = abs(common) / old
-        unlike = np.sqrt(max(new / old - alike**2, 0.0))
-        return float(measured.square * (alike + _UNSEEN * unlike) ** 2)
+        alike = (common / old) ** 2
+        return float(measured.square * (alike + _UNSEEN**2 * max(new / old - alike, 0.0)))

@@ -42,7 +42,7 @@ def _strict_json(value: object) -> object:
 
 
 def closing_table(summary: Summary) -> Iterator[RenderableType]:
-    """The methods side by side, and then a line on the tolerance and one on the memory."""
+    """The methods side by side, and then lines on the estimate, the tolerance and the memory."""
     runs = {method: summary[method] for method in METHOD_TITLES if method in summary}
     table = Table("", box=box.SIMPLE_HEAD)
     for method in runs:
@@ -60,11 +60,13 @@ def closing_table(summary: Summary) -> Iterator[RenderableType]:
     add_row("Mass balance", "{:.1e}".format, "mass_balance")
     add_row("Smallest dropped eigenvalue", "{:.3g}".format, "smallest_dropped_eigenvalue")
     add_row("Estimated energy error", "{:.2e}".format, "estimated_energy_error")
+    add_row("  from localisation", "{:.2e}".format, "estimated_localisation_error")
     for key, title in _ERROR_TITLES.items():
         if (error := summary.get("errors", {}).get(key)) is not None:
             table.add_row(title, f"{error:.2e}")
     yield table
 
+    yield from _advice(summary.get("cem", {}))
     match summary.get("cem", {}).get("tolerance_met"):
         case True:
             yield Text("The tolerance was met.")
@@ -77,6 +79,18 @@ def closing_table(summary: Summary) -> Iterator[RenderableType]:
             )
     ranks = "1 rank" if summary["ranks"] == 1 else f"{summary['ranks']} ranks"
     yield Text(f"Peak memory: {summary['peak_memory_mb']:,.0f} MB on {ranks}")
+
+
+def _advice(cem: Summary) -> Iterator[Text]:
+    estimate = cem.get("estimated_energy_error") or 0.0
+    if estimate > 0.5:  # it is relative to the multiscale solution, which is then no yardstick
+        yield Text(
+            "The estimated error is of the size of the solution, and the true one may be larger. "
+            "Set multiscale.tolerance, or use the default preset with its correctors.",
+            style="bold yellow",
+        )
+    elif (cem.get("estimated_localisation_error") or 0.0) > max(0.7 * estimate, 1e-3):
+        yield Text("Most of the estimated error is localisation: raise multiscale.layers.")
 
 
 def _seconds(value: float) -> str:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -15,6 +17,7 @@ from cem_dolfinx.flow import (
     Well,
     WellControl,
 )
+from cem_dolfinx.multiscale.estimator import Estimator
 
 DAY = 86400.0
 
@@ -62,6 +65,36 @@ def test_estimate_counts_a_channel_at_the_wrong_level(model, cell, compare):
     assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
 
 
+@pytest.mark.ranks(1, 2)
+def test_a_well_that_holds_a_rate_does_not_hide_its_channel(model, cell, compare):
+    """The stiffness holds a well's cells at a pressure, so a wrong level there could pass."""
+    permeability = np.full((32, 32), 4e-14)
+    permeability[3:29, 9] = 4e-6
+    controls = (WellControl(pressure=2.16e7), WellControl(time=7 * DAY, rate=0.0))
+    box = model(
+        (32, 32),
+        rock=Rock(permeability, 0.2),
+        wells=(Well("shut", cell(10, 9), 0.1, controls),),
+        sources=(Source(cell(20, 9), 1 / DAY),),
+    )
+    settings = MultiscaleSettings(correctors=False, tolerance=1e-2)
+    result = compare(box, settings, "density")
+    assert result["energy"] < 1e-2
+    assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
+
+
+def test_local_solves_are_skipped_only_far_below_the_tolerance(model, cell, compare, monkeypatch):
+    solves, solve = [], Estimator.solve
+    monkeypatch.setattr(Estimator, "solve", lambda *given: solves.append(1) or solve(*given))
+    late = Schedule((0.0, 15 * 7 * DAY), (0.0, 50 / DAY))
+    box = model(steps=20, sources=(Source(cell(3, 4), 1 / DAY), Source(cell(17, 12), late)))
+    assert compare(box, MultiscaleSettings(tolerance=0.05), "density")["energy"] < 0.05
+    assert len(solves) <= 4
+    result = compare(box, MultiscaleSettings(tolerance=0.02, correctors=False), "density")
+    assert sum(entry["added"] for entry in result["cem"]["enrichment"] if entry["step"] == 16) > 0
+    assert result["energy"] < 0.02
+
+
 def test_estimate_sees_errors_pile_up_in_tight_rock(model, cell, compare):
     box = model(rock=Rock(1e-16, 0.2), sources=(Source(cell(9, 9), 1e-3 / DAY),), steps=20)
     result = compare(box, MultiscaleSettings(correctors=False, estimate=True), "density")
@@ -104,6 +137,8 @@ def test_the_space_levels_off_over_200_steps(model, cell, compare):
 
 @pytest.mark.ranks(1, 2)
 def test_a_restored_run_goes_on_as_if_unbroken(model, wells, final_pressure):
+    switch = (WellControl(pressure=2.1e7), WellControl(time=21 * DAY, rate=-1 / DAY))
+    wells = wells[0], replace(wells[1], controls=switch)
     reservoir = Reservoir(model((32, 32), wells=wells, boundary={"xmax": 2.15e7}, steps=18))
     for formulation, tolerance in (("pressure", None), ("density", None), ("density", 2e-3)):
         settings = MultiscaleSettings(layers=1, estimate=True, tolerance=tolerance)
@@ -113,8 +148,8 @@ def test_a_restored_run_goes_on_as_if_unbroken(model, wells, final_pressure):
         second.restore(first.state())
         pressures = final_pressure(first), final_pressure(second)
         assert np.abs(pressures[0] - pressures[1]).max() < 1e-6 * np.ptp(pressures[0])
-        estimates = [run.summary()["estimated_energy_error"] for run in (first, second)]
-        assert estimates[1] == pytest.approx(estimates[0], rel=1e-3)
+        for key in ("estimated_energy_error", "estimated_localisation_error"):
+            assert second.summary()[key] == pytest.approx(first.summary()[key], rel=1e-3)
         assert second.summary()["mass_balance"] < 1e-5
 
 

@@ -45,6 +45,16 @@ def test_the_closing_table_says_whether_the_tolerance_was_met(capsys, met, verdi
     assert "Fine grid" not in printed
 
 
+@pytest.mark.parametrize(
+    ("estimate", "flat", "advice"),
+    [(0.04, 0.039, ["raise multiscale.layers"]), (1.2, 1.1, ["may be larger"]), (0.04, 0.004, [])],
+)
+def test_the_closing_table_says_what_to_do_about_the_estimate(estimate, flat, advice):
+    cem = {"estimated_energy_error": estimate, "estimated_localisation_error": flat}
+    _, *lines, _ = closing_table({"ranks": 1, "peak_memory_mb": 5.0, "cem": cem})
+    assert all(words in line.plain for words, line in zip(advice, lines, strict=True))
+
+
 def test_the_summary_is_strict_json(tmp_path):
     write_summary(tmp_path / "s.json", {"a": {"b": [np.int64(1), np.inf]}, "c": np.True_})
     assert json.loads((tmp_path / "s.json").read_text()) == {"a": {"b": [1, None]}, "c": True}
