@@ -8,6 +8,7 @@ import pytest
 from cem_dolfinx import CemWarning
 from cem_dolfinx.case import channel_field
 from cem_dolfinx.flow import (
+    ErrorNorms,
     LinearPressure,
     MultiscaleSettings,
     Reservoir,
@@ -66,7 +67,7 @@ def test_estimate_counts_a_channel_at_the_wrong_level(model, cell, compare):
 
 
 @pytest.mark.ranks(1, 2)
-def test_a_well_that_holds_a_rate_does_not_hide_its_channel(model, cell, compare):
+def test_a_well_that_holds_a_rate_does_not_hide_its_channel(model, cell):
     """The stiffness holds a well's cells at a pressure, so a wrong level there could pass."""
     permeability = np.full((32, 32), 4e-14)
     permeability[3:29, 9] = 4e-6
@@ -77,10 +78,18 @@ def test_a_well_that_holds_a_rate_does_not_hide_its_channel(model, cell, compare
         wells=(Well("shut", cell(10, 9), 0.1, controls),),
         sources=(Source(cell(20, 9), 1 / DAY),),
     )
-    settings = MultiscaleSettings(correctors=False, tolerance=1e-2)
-    result = compare(box, settings, "density")
-    assert result["energy"] < 1e-2
-    assert 0.7 < result["cem"]["estimated_energy_error"] / result["energy"] < 4
+    # The paper's space with one layer cannot raise this channel at all.
+    reservoir, settings = (
+        Reservoir(box),
+        MultiscaleSettings(preset="paper", layers=1, estimate=True),
+    )
+    cem = reservoir.multiscale_run(settings, formulation="density")
+    fine, errors = reservoir.fine_run(formulation="density"), ErrorNorms(reservoir)
+    for _ in box.step_sizes:
+        cem.advance()
+        fine.advance()
+        errors.add(fine, cem)  # relative to the multiscale solution, as the estimate is
+    assert 0.7 < cem.summary()["estimated_energy_error"] / errors.summary()["energy"] < 4
 
 
 def test_local_solves_are_skipped_only_far_below_the_tolerance(model, cell, compare, monkeypatch):
