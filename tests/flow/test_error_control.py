@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 
 from cem_dolfinx import CemWarning
 from cem_dolfinx.case import channel_field
@@ -19,6 +20,8 @@ from cem_dolfinx.flow import (
     WellControl,
 )
 from cem_dolfinx.multiscale.estimator import Estimator
+from cem_dolfinx.multiscale.halo import Halo
+from cem_dolfinx.solvers.fine import FineTrial
 
 DAY = 86400.0
 
@@ -121,6 +124,31 @@ def test_tolerance_is_met_in_3d_in_both_formulations(model, compare):
         assert sum(entry["added"] for entry in result["cem"]["enrichment"]) > 0
         assert result["energy"] < 1e-4
         assert result["cem"]["mass_balance"] < 1e-5
+
+
+@pytest.mark.parametrize("formulation", ["pressure", "density"])
+def test_a_tolerance_is_met_without_a_global_fine_solve(model, wells, monkeypatch, formulation):
+    sizes, factor, patch = [], scipy.sparse.linalg.splu, Halo.patch
+
+    def measured_patch(*given):
+        made = patch(*given)
+        sizes.append(len(made.rows))
+        return made
+
+    def measured_factor(matrix, *given, **named):
+        sizes.append(matrix.shape[0])
+        return factor(matrix, *given, **named)
+
+    monkeypatch.setattr(Halo, "patch", measured_patch)
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", measured_factor)
+    monkeypatch.setattr(FineTrial, "__init__", lambda *_: pytest.fail("the fine solver was used"))
+    settings = MultiscaleSettings(coarse_cells=(8, 8), layers=1, tolerance=1e-3)
+    run = Reservoir(model((64, 64), wells=wells)).multiscale_run(settings, formulation=formulation)
+    run.finish()
+    passes = run.summary()["enrichment"]
+    assert run.summary()["tolerance_met"]
+    assert sum(entry["added"] for entry in passes) > 0
+    assert max(*sizes, *(entry["dofs"] for entry in passes)) < 65**2 / 4
 
 
 def test_an_impossible_tolerance_is_reported(model, cell):
