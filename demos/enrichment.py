@@ -1,9 +1,9 @@
 """Accuracy on request: adaptive against uniform enrichment, on a field with wells.
 
-    mpiexec -n 2 python demos/enrichment.py [--full]
+    mpiexec -n 2 python demos/enrichment.py [--full] [--correctors] [--bulk 0.8]
 
-The space starts without correctors, so that enrichment has to find the wells by itself. Each point
-of the figure is a run with one tolerance.
+Unless asked for, the space has no correctors, so enrichment has to find the wells by itself. Each
+point of the figure is a run with one tolerance.
 """
 
 import numpy as np
@@ -22,9 +22,15 @@ from cem_dolfinx.flow import (
     WellControl,
 )
 
-options = options_for(__doc__, "enrichment").parse_args()
+parser = options_for(__doc__, "enrichment")
+parser.add_argument("--correctors", action="store_true", help="start with the wells' correctors")
+parser.add_argument(
+    "--bulk", type=float, default=MultiscaleSettings().bulk, help="the part to mark"
+)
+options = parser.parse_args()
 n, steps = (200, 10) if options.full else (100, 3)
-tolerances = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3)
+loosest = 1e-2 if options.correctors else 1e-1
+tolerances = [loosest * part for part in (1, 0.3, 0.1, 0.03, 0.01)]
 
 model = FlowModel(
     grid=Grid.uniform((n, n), 20.0, thickness=10.0),
@@ -45,7 +51,10 @@ first_fine_run = reservoir.fine_run(formulation="density")
 def measured(tolerance: float, bulk: float) -> tuple[int, float, float]:
     """The functions added over the whole run, the estimated error and the true one."""
     settings = MultiscaleSettings(
-        coarse_cells=(n // 10, n // 10), correctors=False, tolerance=tolerance, bulk=bulk
+        coarse_cells=(n // 10, n // 10),
+        correctors=options.correctors,
+        tolerance=tolerance,
+        bulk=bulk,
     )
     run = reservoir.multiscale_run(settings, formulation="density")
     fine, errors = first_fine_run.rerun(), ErrorNorms(reservoir)
@@ -60,7 +69,7 @@ def measured(tolerance: float, bulk: float) -> tuple[int, float, float]:
 
 figure = Figure(figsize=(7, 5), layout="constrained")
 axes, curves = figure.subplots(), {}
-for name, bulk, colour in (("adaptive", 0.8, "C0"), ("uniform", 1.0, "C1")):
+for name, bulk, colour in (("adaptive", options.bulk, "C0"), ("uniform", 1.0, "C1")):
     added, estimates, errors = np.transpose([measured(each, bulk) for each in tolerances]).tolist()
     curves[name] = {"added": added, "estimates": estimates, "errors": errors}
     axes.loglog(added, errors, "o-", color=colour, label=f"{name}: error")
@@ -72,5 +81,5 @@ axes.legend()
 adaptive, uniform = ({key: np.log(v[::-1]) for key, v in c.items()} for c in curves.values())
 needed = np.interp(uniform["errors"], adaptive["errors"], adaptive["added"], left=np.nan)
 ratios = np.exp(needed - uniform["added"])
-numbers = {"largest_adaptive_over_uniform": float(np.nanmax(ratios)), "tolerances": [*tolerances]}
+numbers = {"largest_adaptive_over_uniform": float(np.nanmax(ratios)), "tolerances": tolerances}
 report(options.out, numbers | curves, figure)
