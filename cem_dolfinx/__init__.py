@@ -11,9 +11,9 @@ from cem_dolfinx.requirements_check import require_dolfinx
 require_dolfinx()
 
 from cem_dolfinx.errors import CemWarning, InputError, SolverError  # noqa: E402
-from cem_dolfinx.multiscale.space import MultiscaleSpace  # noqa: E402
-from cem_dolfinx.solvers.preconditioner import MultiscalePreconditioner  # noqa: E402
-from cem_dolfinx.solvers.problem import MultiscaleProblem  # noqa: E402
+from cem_dolfinx.solve.preconditioner import MultiscalePreconditioner  # noqa: E402
+from cem_dolfinx.solve.problem import MultiscaleProblem  # noqa: E402
+from cem_dolfinx.solve.space import MultiscaleSpace  # noqa: E402
 
 try:
     __version__ = version("cem-dolfinx")

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from cem_dolfinx.coarse.basis_matrix import DENSE_LIMIT
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.settings import MultiscaleSettings
-from cem_dolfinx.multiscale.base_matrix import DENSE_LIMIT
 
 _STEPS_PER_TIME_SCALE = 5
 _BLOCK_SIDE = {2: (4, 10), 3: (4, 8)}  # cells along a block: on a small grid, and on a large one

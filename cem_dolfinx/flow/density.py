@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.blocks.forms import MeshMatrices
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.forcing import Forcing
 from cem_dolfinx.flow.stepper import Frame, Outcome, Stepper
-from cem_dolfinx.multiscale.arrays import Floats
-from cem_dolfinx.multiscale.block_forms import MeshMatrices
 from cem_dolfinx.parallel import fail_together
-from cem_dolfinx.solvers.trial import Trial
+from cem_dolfinx.solve.trial import Trial
 
 _ROUNDING = 1e-13
 

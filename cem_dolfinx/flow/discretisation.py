@@ -9,7 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from cem_dolfinx.flow.clock import Clock
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.clock import Clock
 from cem_dolfinx.flow.connectivity import flowing_cells
 from cem_dolfinx.flow.defaults import contrast
 from cem_dolfinx.flow.forms import FlowForms
@@ -18,7 +19,6 @@ from cem_dolfinx.flow.loads import Loads
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.potential import Potential, initial_excess
 from cem_dolfinx.flow.settings import Formulation
-from cem_dolfinx.multiscale.arrays import Floats
 from cem_dolfinx.parallel import summed
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from cem_dolfinx.accuracy.enrichment import Enrichment, mark
+from cem_dolfinx.accuracy.estimator import Estimator
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.coarse.galerkin import GalerkinSpace
 from cem_dolfinx.flow.error_ledger import ErrorLedger, Estimators
 from cem_dolfinx.flow.forcing import Forcing
 from cem_dolfinx.flow.stepper import Outcome, Stepper
-from cem_dolfinx.multiscale.arrays import Floats
-from cem_dolfinx.multiscale.enrichment import Enrichment, mark
-from cem_dolfinx.multiscale.estimator import Estimator
-from cem_dolfinx.multiscale.galerkin import GalerkinSpace
 from cem_dolfinx.parallel import summed
 
 _SAFETY = 0.7  # the estimate can be this far below the error

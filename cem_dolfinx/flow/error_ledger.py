@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from cem_dolfinx.accuracy.estimator import Estimator
+from cem_dolfinx.accuracy.residual_sketch import ResidualSketch
+from cem_dolfinx.arrays import Floats, Mask
+from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.flow.loads import Loads
-from cem_dolfinx.multiscale.arrays import Floats, Mask
-from cem_dolfinx.multiscale.block_forms import BlockForms
-from cem_dolfinx.multiscale.estimator import Estimator
-from cem_dolfinx.multiscale.residual_sketch import ResidualSketch
 
 _SAME_STEP = 2.0  # an estimator serves step sizes within this factor
 

@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from cem_dolfinx import kernels
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.basis.offline import CONSTANTS, Offline
+from cem_dolfinx.blocks.functions import BlockFunctions
+from cem_dolfinx.coarse.galerkin import AddedFunctions
 from cem_dolfinx.flow.connectivity import face_cells
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.settings import Formulation
 from cem_dolfinx.flow.stepper import Frame
-from cem_dolfinx.multiscale import kernels
-from cem_dolfinx.multiscale.arrays import Floats
-from cem_dolfinx.multiscale.functions import BlockFunctions
-from cem_dolfinx.multiscale.galerkin import Group
-from cem_dolfinx.multiscale.offline import CONSTANTS, Offline
 from cem_dolfinx.parallel import summed
 from cem_dolfinx.progress import Progress
-from cem_dolfinx.solvers.trial import Trial
+from cem_dolfinx.solve.trial import Trial
 
 _CHAIN = 4  # correctors for each source, well, pressure face and initial state
 _LOADS_AT_ONCE = 8  # bounds the memory that the chains need
@@ -149,5 +149,5 @@ class FlowCorrectors:
         load = self._offline.options.mass_factor * stored
         return _Drive(load, self._lifts @ self._on_faces, self._start)
 
-    def _group(self, key: str, fields: Floats, prescribed: bool = False) -> Group:
-        return Group(key, BlockFunctions.from_fields(self._layout, fields), prescribed)
+    def _group(self, key: str, fields: Floats, prescribed: bool = False) -> AddedFunctions:
+        return AddedFunctions(key, BlockFunctions.from_fields(self._layout, fields), prescribed)

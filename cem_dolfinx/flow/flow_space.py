@@ -7,13 +7,13 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from cem_dolfinx import kernels
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.forms import jit_options
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
-from cem_dolfinx.multiscale import kernels
-from cem_dolfinx.multiscale.space import MultiscaleSpace
 from cem_dolfinx.progress import Progress
+from cem_dolfinx.solve.space import MultiscaleSpace
 
 
 def build_space(

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.flow.model import FlowModel, Schedule, Well
 from cem_dolfinx.flow.potential import Potential
-from cem_dolfinx.multiscale.arrays import Floats, Mask
 
 _SAME_TIME = 1e-9  # of a step: a change this close to a step's end belongs to the next step
 

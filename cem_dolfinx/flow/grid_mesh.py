@@ -14,10 +14,10 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from cem_dolfinx.arrays import Floats, Indices, Sparse
+from cem_dolfinx.blocks.partition import bisect, owned_cell_count
+from cem_dolfinx.coarse.basis_matrix import row_range
 from cem_dolfinx.flow.model import CellRange, Grid
-from cem_dolfinx.multiscale.arrays import Floats, Indices, Sparse
-from cem_dolfinx.multiscale.base_matrix import row_range
-from cem_dolfinx.multiscale.blocks import bisect, owned_cell_count
 
 
 class GridMesh:

@@ -5,11 +5,11 @@ import scipy.sparse as sp
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.flow.forcing import Forcing
 from cem_dolfinx.flow.grid_mesh import GridMesh
 from cem_dolfinx.flow.model import FACES, CellRange, FlowModel
 from cem_dolfinx.flow.wells import well_indices
-from cem_dolfinx.multiscale.arrays import Floats, Indices, Sparse
 
 
 class Loads:

@@ -9,6 +9,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_dolfinx.accuracy.enrichment import online_functions, set_online_functions
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.basis.offline import Offline
+from cem_dolfinx.basis.storage import holds_something
+from cem_dolfinx.coarse.basis_matrix import DenseBase, Modal
+from cem_dolfinx.coarse.galerkin import AddedFunctions
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.defaults import estimator_is_cheap, resolved_settings
 from cem_dolfinx.flow.density import DensityStepper
@@ -24,16 +30,10 @@ from cem_dolfinx.flow.run import Run, State, make_stepper
 from cem_dolfinx.flow.scenarios import Scenarios, run_scenarios
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.flow.stepper import Frame, Outcome
-from cem_dolfinx.multiscale.arrays import Floats
-from cem_dolfinx.multiscale.base_matrix import DenseBase, Modal
-from cem_dolfinx.multiscale.enrichment import online_functions, set_online_functions
-from cem_dolfinx.multiscale.galerkin import Group
-from cem_dolfinx.multiscale.offline import Offline
-from cem_dolfinx.multiscale.space import MultiscaleSpace, offline_of
-from cem_dolfinx.multiscale.storage import holds_something
 from cem_dolfinx.parallel import single_threaded, warn
 from cem_dolfinx.progress import Progress
-from cem_dolfinx.solvers.coarse import CoarseTrial, ModalTrial
+from cem_dolfinx.solve.coarse import CoarseTrial, ModalTrial
+from cem_dolfinx.solve.space import MultiscaleSpace, offline_of
 
 _MODAL_LIMIT = 3200  # unknowns up to which diagonalising costs less than the basis
 
@@ -104,7 +104,7 @@ class MultiscaleRun(Run):
                 flow, prepared.trial, prepared.frame, prepared.formulation, "cem_"
             )
         super().__init__(flow, model, stepper, flow.untimed.sibling())
-        self._online: list[Group] = []
+        self._online: list[AddedFunctions] = []
         self._version = prepared.trial.galerkin.version
         estimate = settings.estimate
         if estimate is None:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import ufl
 
+from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.flow.model import FlowModel, LinearPressure
-from cem_dolfinx.multiscale.arrays import Floats, Indices
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.blocks.forms import MeshMatrices
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.forcing import Forcing
 from cem_dolfinx.flow.stepper import Frame, Outcome, Stepper
-from cem_dolfinx.multiscale.arrays import Floats
-from cem_dolfinx.multiscale.block_forms import MeshMatrices
 from cem_dolfinx.parallel import summed
-from cem_dolfinx.solvers.newton import Newton, NewtonFailure
-from cem_dolfinx.solvers.predictor import Predictor
-from cem_dolfinx.solvers.trial import LinearOperator, Trial
+from cem_dolfinx.solve.newton import Newton, NewtonFailure
+from cem_dolfinx.solve.predictor import Predictor
+from cem_dolfinx.solve.trial import LinearOperator, Trial
 
 _LINEAR_RTOL = 1e-4
 

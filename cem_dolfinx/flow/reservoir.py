@@ -16,7 +16,7 @@ from cem_dolfinx.flow.stepper import Frame
 from cem_dolfinx.flow.validation import check_model
 from cem_dolfinx.parallel import fail_together, single_threaded
 from cem_dolfinx.progress import Progress, silent
-from cem_dolfinx.solvers.fine import FineTrial
+from cem_dolfinx.solve.fine import FineTrial
 
 
 class Reservoir:

@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.clock import Clock
 from cem_dolfinx.errors import InputError, SolverError
-from cem_dolfinx.flow.clock import Clock
 from cem_dolfinx.flow.density import DensityStepper
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.forcing import Forcing, forcing_during, step_parts
@@ -17,10 +18,9 @@ from cem_dolfinx.flow.report import StepReport
 from cem_dolfinx.flow.settings import Formulation
 from cem_dolfinx.flow.stepper import Frame, Outcome, Stepper
 from cem_dolfinx.flow.validation import check_forcing
-from cem_dolfinx.multiscale.arrays import Floats
 from cem_dolfinx.parallel import warn
-from cem_dolfinx.solvers.newton import NewtonFailure
-from cem_dolfinx.solvers.trial import Trial
+from cem_dolfinx.solve.newton import NewtonFailure
+from cem_dolfinx.solve.trial import Trial
 
 type State = dict[str, Any]
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.density import DensityStepper
 from cem_dolfinx.flow.forcing import forcing_during, step_parts
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.multiscale.arrays import Floats
 
 _AT_ONCE = 32  # scenarios whose coordinates fit in the processor's cache together
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.blocks.forms import MeshMatrices
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.forcing import Forcing
-from cem_dolfinx.multiscale.arrays import Floats
-from cem_dolfinx.multiscale.block_forms import MeshMatrices
-from cem_dolfinx.solvers.trial import LinearOperator, LowRank, Trial
+from cem_dolfinx.solve.trial import LinearOperator, LowRank, Trial
 
 _RTOL = 1e-6  # of the step's change
 

@@ -89,7 +89,7 @@ def test_a_run_resumes_on_other_ranks_from_between_two_field_steps(
 ):
     line = f"{RUN} --set output.every=0 solver.formulation=density"
     cli(f"{line} --out {WHOLE}")
-    monkeypatch.setattr("cem_dolfinx.run._SECONDS_BETWEEN_CHECKPOINTS", -1.0)
+    monkeypatch.setattr("cem_dolfinx.cli.run._SECONDS_BETWEEN_CHECKPOINTS", -1.0)
     stopped_in_step_four(line)
     resumed = mpirun(
         2, "-m", "cem_dolfinx", *line.split(), "--out", BROKEN, "--resume", cwd=workdir

@@ -7,6 +7,8 @@ import pytest
 import scipy.sparse.linalg
 
 from cem_dolfinx import CemWarning
+from cem_dolfinx.accuracy.estimator import Estimator
+from cem_dolfinx.blocks.halo import Halo
 from cem_dolfinx.case import channel_field
 from cem_dolfinx.flow import (
     ErrorNorms,
@@ -19,9 +21,7 @@ from cem_dolfinx.flow import (
     Well,
     WellControl,
 )
-from cem_dolfinx.multiscale.estimator import Estimator
-from cem_dolfinx.multiscale.halo import Halo
-from cem_dolfinx.solvers.fine import FineTrial
+from cem_dolfinx.solve.fine import FineTrial
 
 DAY = 86400.0
 

@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 
 from cem_dolfinx import InputError
+from cem_dolfinx.basis.correctors import Correctors
+from cem_dolfinx.basis.offline import Offline
+from cem_dolfinx.coarse.projection import Projection
 from cem_dolfinx.flow import (
     FlowModel,
     Fluid,
@@ -22,9 +25,6 @@ from cem_dolfinx.flow import (
     Well,
     WellControl,
 )
-from cem_dolfinx.multiscale.correctors import Correctors
-from cem_dolfinx.multiscale.offline import Offline
-from cem_dolfinx.multiscale.projection import Projection
 
 DAY = 86400.0
 SETTINGS = MultiscaleSettings(coarse_cells=(4, 4), layers=1)

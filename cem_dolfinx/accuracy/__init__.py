@@ -1,0 +1,1 @@
+"""Error estimates, and enrichment to a tolerance."""

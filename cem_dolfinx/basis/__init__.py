@@ -1,0 +1,1 @@
+"""The offline stage: eigenproblems, patch solves, correctors, and saving them."""

@@ -1,0 +1,62 @@
+"""Digests of what a basis is built from. They do not depend on how the mesh is partitioned."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from cem_dolfinx.blocks.layout import BlockLayout
+
+_WORD = 1 << 64
+
+
+def fingerprint(
+    layout: BlockLayout, forms: Mapping[str, fem.Form], settings: Mapping[str, Any]
+) -> dict[str, str]:
+    """A digest for each ingredient, under a name that can be shown to the user. Collective."""
+    V, cells = layout.V, np.arange(len(layout.labels))
+    origin = V.mesh.topology.original_cell_index[cells]
+
+    def total(local: int) -> str:
+        return f"{sum(layout.comm.allgather(local)) % _WORD:016x}"
+
+    points = V.mesh.geometry.x[V.mesh.geometry.dofmaps[0][cells]]
+    fixed = layout.fixed.reshape(-1, layout.components)[layout.cell_nodes]
+    (block_origin,) = layout.send_to_owners(cells, origin)
+    digests = {
+        "mesh": total(_digest(origin, points)),
+        "element": f"degree {V.ufl_element().degree}, {layout.components} components",
+        "coarse blocks": total(_digest(origin, layout.labels)),
+        "Dirichlet boundary": total(_digest(block_origin[layout.cell_order], fixed)),
+    }
+    for name, form in forms.items():
+        local = 0
+        for (kind, index), packed in fem.pack_coefficients(form).items():
+            entities = form._cpp_object.domains(kind, index)
+            entities = entities.reshape(len(entities), 1 if entities.ndim == 1 else 2)
+            names = origin[entities[:, 0]] * 64 + entities[:, 1:].sum(axis=1) + 8 * index
+            local += _digest(names, packed)
+        constants = _digest(np.zeros(1, dtype=int), fem.pack_constants(form)[None])
+        digests[f"{name} form"] = f"{total(local)}-{constants:016x}"
+    return digests | {name: json.dumps(value, default=int) for name, value in settings.items()}
+
+
+def _digest(names: NDArray[Any], rows: NDArray[Any]) -> int:
+    """A sum of hashes of named rows, so that their order does not matter."""
+    state = _mixed(names.astype(np.uint64) + np.uint64(1))
+    if rows.size:
+        # Single precision hides the last bits, which may differ from one machine to the next.
+        mantissas, exponents = np.frexp(rows.reshape(len(names), -1).astype(np.float64))
+        rounded = np.ldexp(mantissas.astype(np.float32).astype(np.float64), exponents) + 0.0
+        for column in rounded.view(np.uint64).T:
+            state = _mixed(state ^ column)
+    return int(state.sum(dtype=np.uint64))
+
+
+def _mixed(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    for shift, factor in ((32, 0x9E3779B97F4A7C15), (29, 0xBF58476D1CE4E5B9)):
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
+    return words

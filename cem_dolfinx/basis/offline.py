@@ -1,0 +1,88 @@
+"""Everything that the offline stage produces, and the order in which it is built."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.basis.auxiliary import Auxiliary, solve_blocks
+from cem_dolfinx.basis.correctors import Correctors
+from cem_dolfinx.basis.patch_operator import (
+    PatchOperator,
+    PatchOptions,
+    constant_fields,
+    rescale,
+    rescaling,
+)
+from cem_dolfinx.basis.spectral import ModeRule
+from cem_dolfinx.blocks.forms import BlockForms
+from cem_dolfinx.blocks.functions import BlockFunctions
+from cem_dolfinx.coarse.basis_matrix import Modal
+from cem_dolfinx.coarse.galerkin import AddedFunctions, GalerkinSpace
+from cem_dolfinx.parallel import summed
+from cem_dolfinx.progress import Progress
+
+CONSTANTS = "constants"  # the group that completes the basis so that it holds the constants
+_SINGLE_PRECISION_CONTRAST = 1e6  # above this, rounding to float32 would show in the energy
+
+
+@dataclass
+class Offline:
+    """The inside of a `MultiscaleSpace`, for this package's solvers. All is collective."""
+
+    options: PatchOptions
+    auxiliary: Auxiliary
+    scaling: Floats | None
+    galerkin: GalerkinSpace
+    modal: Modal | None = None
+    _operator: PatchOperator | None = field(default=None, repr=False)
+
+    @classmethod
+    def build(
+        cls, forms: BlockForms, rule: ModeRule, options: PatchOptions, progress: Progress
+    ) -> "Offline":
+        layout = forms.layout
+        prefix = options.prefix + "block_"
+        auxiliary = solve_blocks(
+            layout, forms.energy, forms.assemble("weight"), rule, prefix, progress
+        )
+        operator = PatchOperator(forms, auxiliary, options)
+        basis, reacted = operator.basis(_storage_type(forms, options), progress)
+        scaling, groups = None, []
+        if options.variant == "rescaled":
+            # Without localisation, the basis, `reacted` and `outer` would add up to the constants.
+            constants = constant_fields(layout)
+            inner, outer = reacted.copy(), operator.extend(constants)
+            basis.add_to(inner, summed(layout.comm, auxiliary.constraints.tested(constants)))
+            scaling = rescaling(layout, inner + outer)
+            for block in range(len(layout.blocks)):
+                span = layout.span(block)
+                nodes = slice(span.start // layout.components, span.stop // layout.components)
+                rescale(basis.on_block(block)[1], scaling[nodes])
+            if "mass" in forms.forms or layout.comm.allreduce(int(reacted.any())):
+                rescale(outer.T, scaling)
+                groups = [
+                    AddedFunctions(CONSTANTS, BlockFunctions.from_fields(layout, constants - outer))
+                ]
+        progress("coarse matrices", 0, 1)
+        galerkin = GalerkinSpace.of_basis(basis, forms, options.prefix + "coarse_")
+        galerkin.add(groups)
+        progress("coarse matrices", 1, 1)
+        return cls(options, auxiliary, scaling, galerkin, None, operator)
+
+    def correctors(self) -> Correctors:
+        if self._operator is None:
+            self._operator = PatchOperator(self.galerkin.forms, self.auxiliary, self.options)
+        return Correctors(self.galerkin, self._operator, self.scaling)
+
+    def release_patches(self) -> None:
+        """Free the halo. It is built again if another corrector is needed."""
+        self._operator = None
+
+
+def _storage_type(forms: BlockForms, options: PatchOptions) -> type:
+    diagonal = forms.stiffness.diagonal() + options.mass_factor * forms.mass.diagonal()
+    largest = max(forms.layout.comm.allgather(diagonal.max(initial=0.0)))
+    smallest = min(forms.layout.comm.allgather(diagonal.min(initial=np.inf)))
+    single = options.rtol >= 1e-6 and largest < _SINGLE_PRECISION_CONTRAST * smallest
+    return np.float32 if single else np.float64

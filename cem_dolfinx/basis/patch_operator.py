@@ -1,0 +1,194 @@
+"""The patch operator B = A + M / tau + Q Q^T, and the basis functions that it defines."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_dolfinx import kernels
+from cem_dolfinx.arrays import Floats, row_of
+from cem_dolfinx.basis.auxiliary import Auxiliary
+from cem_dolfinx.basis.patch_solver import solve_constrained, solve_relaxed
+from cem_dolfinx.blocks.forms import BlockForms
+from cem_dolfinx.blocks.functions import BlockFunctions, collect_patch_functions
+from cem_dolfinx.blocks.halo import Halo, Patch
+from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.parallel import fail_together
+from cem_dolfinx.progress import Progress
+
+# Boundary data can be large where its energy is small, so it is extended almost exactly.
+_EXTENSION_RTOL = 1e-7
+_NEAR_LAYERS = 2  # these hold nearly all of a basis function, however many more there are
+
+
+type Counter = Callable[[int, int], None]
+
+
+@dataclass(frozen=True)
+class PatchOptions:
+    """How the patch problems are posed and solved."""
+
+    layers: int
+    variant: str
+    rtol: float
+    mass_factor: float  # 1 / tau
+    prefix: str
+
+    @property
+    def penalty(self) -> float:
+        """The factor of Q Q^T. It leaves the ideal space as it is, but sets the decay."""
+        return 2.0 if self.variant == "rescaled" else 1.0
+
+
+class PatchOperator:
+    """B on the patches of this rank's blocks. Everything here is collective."""
+
+    def __init__(self, forms: BlockForms, auxiliary: Auxiliary, options: PatchOptions) -> None:
+        layout, energy = forms.layout, forms.step(options.mass_factor)
+        self.layout, self.options, self.energy = layout, options, energy
+        self._auxiliary, self._prefix = auxiliary, options.prefix + "patch_"
+        self._diagonal = energy.diagonal()
+        diagonal = layout.to_blocks(layout.sum_to_mesh(self._diagonal))
+        free = ~layout.fixed & (diagonal > 0)
+        self._weights = np.divide(1, diagonal, where=free, out=np.zeros(len(free)))
+        depths = {1, min(_NEAR_LAYERS, options.layers), options.layers}
+        self._supports = {n: layout.patches(n) for n in depths}
+        constraints = auxiliary.constraint_matrix() * np.sqrt(options.penalty)
+        reached = np.unique(self._supports[options.layers].indices)
+        self._halo = Halo(layout, reached, energy, constraints, auxiliary.mode_starts)
+
+    def apply(self, fields: Floats) -> Floats:
+        """Each block's own part of B times the columns of `fields`."""
+        product = kernels.multiply(self.energy, fields)
+        constraints = self._auxiliary.constraints
+        constraints.add_to(product, self.options.penalty * constraints.tested(fields))
+        return product
+
+    def basis(self, dtype: type, progress: Progress) -> tuple[BlockFunctions, Floats]:
+        """One function for each mode; and the sum of the patch solves of E times each constant.
+
+        That sum is zero unless E has a mass or a reaction, or the variant has no use for it.
+        """
+        layout, starts, options = self.layout, self._auxiliary.mode_starts, self.options
+        constants = constant_fields(layout)
+        reactions = kernels.multiply(self.energy, constants)
+        reactions[np.abs(reactions) < 1e-12 * self._diagonal[:, None]] = 0.0
+        total = np.zeros((self._halo.size, layout.components))
+        done = 0
+
+        def solve(index: int) -> tuple[Patch, Floats]:
+            nonlocal done
+            progress("basis functions", done, len(layout.blocks))
+            done += 1
+            patch, own = self._patch(index, options.layers)
+            if options.variant == "constraint":
+                counts = np.diff(starts)[patch.blocks]
+                wanted = slice(counts[:own].sum(), counts[: own + 1].sum())
+                return patch, solve_constrained(
+                    self._halo, patch, wanted, options.rtol, self._prefix
+                )
+            load = options.penalty * self._auxiliary.constraints.on_block(index)[1].T
+            modes, reaction = load.shape[1], reactions[layout.span(index)]
+            if options.variant == "rescaled" and reaction.any():
+                load = np.hstack([load, reaction])
+            load = patch.load_from(own, load)
+            sizes = np.linalg.norm(load[:, :modes]) / np.sqrt(modes) or 1.0
+            sizes = np.where(np.arange(load.shape[1]) < modes, sizes, np.linalg.norm(load, axis=0))
+            sizes[sizes == 0] = 1.0
+            load /= sizes  # so that the one stopping test heeds the last columns too
+            guess = self._near_solution(index, patch, load)
+            solution = solve_relaxed(self._halo, patch, load, options.rtol, self._prefix, guess)
+            solution *= sizes
+            if solution.shape[1] > modes:
+                total[patch.rows] += solution[:, modes:] * patch.scale[:, None]
+            return patch, solution[:, :modes]
+
+        supports = [
+            row_of(self._supports[options.layers], index) for index in range(len(layout.blocks))
+        ]
+        firsts, widths = starts[layout.blocks], np.diff(starts)[layout.blocks]
+        basis = collect_patch_functions(layout, firsts, widths, supports, solve, dtype)
+        progress("basis functions", done, len(layout.blocks))
+        return basis, self._halo.sum_to_blocks(total)
+
+    def extend(self, values: Floats) -> Floats:
+        """Functions of low energy that keep the given values at the fixed dofs."""
+        boundary = values * self.layout.fixed[:, None]
+        loads = self.apply(boundary)
+        rtols = np.where(self.block_norms(loads) > 0, _EXTENSION_RTOL, 1.0)
+        return boundary - self.sweep(loads, rtols, self.options.layers)
+
+    def sweep(
+        self, loads: Floats, rtols: Floats, layers: int, progress: Counter | None = None
+    ) -> Floats:
+        """Solve on each block's patch with that block's part of the loads, and add up.
+
+        `rtols[n, j]` is the tolerance for the n-th block's part of load j. From 1 on it is skipped.
+        """
+        total = np.zeros((self._halo.size, loads.shape[1]))
+        busy = np.flatnonzero((rtols < 1).any(axis=1))
+        with fail_together(self.layout.comm):
+            for done, index in enumerate(busy.tolist(), 1):
+                patch, own = self._patch(index, layers)
+                columns = np.flatnonzero(rtols[index] < 1)
+                load = patch.load_from(own, loads[self.layout.span(index), columns])
+                # Scaled like this, each column is done when the stack's residual is 1.
+                allowed = np.linalg.norm(load, axis=0) * rtols[index, columns]
+                load /= np.where(allowed > 0, allowed, 1.0)
+                rtol = min(np.sqrt(len(columns)) / (np.linalg.norm(load) or 1.0), 0.3)
+                solution = solve_relaxed(self._halo, patch, load, rtol, self._prefix)
+                solution *= patch.scale[:, None]
+                for lane, column in enumerate(columns):
+                    total[patch.rows, column] += allowed[lane] * solution[:, lane]
+                if progress:
+                    progress(done, len(busy))
+        return self._halo.sum_to_blocks(total)
+
+    def block_norms(self, loads: Floats) -> Floats:
+        """The squared Jacobi dual norm of each block's part of each load."""
+        if not self.layout.size:
+            return np.zeros((0, loads.shape[1]))
+        return np.add.reduceat(loads**2 * self._weights[:, None], self.layout.starts[:-1])
+
+    def _near_solution(self, index: int, patch: Patch, load: Floats) -> Floats | None:
+        """A start for a large patch: the solution on its inner layers, where CG costs far less."""
+        if self.options.layers <= _NEAR_LAYERS:
+            return None
+        near, _ = self._patch(index, _NEAR_LAYERS)
+        if 2 * len(near.rows) > len(patch.rows):
+            return None
+        guess, inside = np.zeros(load.shape), np.isin(patch.rows, near.rows, kind="table")
+        rtol = max(self.options.rtol, 3e-3)
+        guess[inside] = solve_relaxed(self._halo, near, load[inside], rtol, self._prefix)
+        return guess
+
+    def _patch(self, index: int, layers: int) -> tuple[Patch, int]:
+        """The patch of this rank's n-th block, and the place of that block in it."""
+        blocks = row_of(self._supports[layers], index)
+        return self._halo.patch(blocks), int(blocks.searchsorted(self.layout.blocks[index]))
+
+
+def constant_fields(layout: BlockLayout) -> Floats:
+    """The constant 1 in each component, as columns of block vectors."""
+    return np.tile(np.eye(layout.components), (len(layout.nodes), 1))
+
+
+def rescaling(layout: BlockLayout, constants: Floats) -> Floats:
+    """The matrix at each node that turns the localised constants back into exact ones.
+
+    Cutting a function off at its patch's edge costs energy in proportion to the highest
+    conductivity, also where the solution is flat along a channel. After this rescaling a flat
+    solution is exact, and the number of layers need not grow with the contrast.
+    """
+    matrices = constants.reshape(-1, layout.components, layout.components).copy()
+    matrices[np.linalg.det(matrices) < 0.1**layout.components] = np.eye(layout.components)
+    return np.linalg.inv(matrices)
+
+
+def rescale(fields: Floats, scaling: Floats) -> None:
+    """Apply each node's matrix to some fields, one in each row, in place."""
+    if scaling.shape[1] == 1:
+        fields *= scaling[:, 0, 0]
+    else:
+        nodal = fields.reshape(len(fields), *scaling.shape[:2])
+        fields[:] = np.einsum("nij,fnj->fni", scaling, nodal).reshape(fields.shape)

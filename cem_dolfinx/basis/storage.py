@@ -1,0 +1,233 @@
+"""A saved basis: a folder of plain `.npy` arrays and a JSON manifest. See docs/saved-basis.md."""
+
+import json
+import os
+import shutil
+import uuid
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from cem_dolfinx.basis.auxiliary import Auxiliary
+from cem_dolfinx.basis.offline import Offline
+from cem_dolfinx.basis.patch_operator import PatchOptions
+from cem_dolfinx.blocks.forms import BlockForms
+from cem_dolfinx.blocks.functions import BlockFunctions
+from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.coarse.basis_matrix import DenseBase, Modal, SparseBase, row_range
+from cem_dolfinx.coarse.galerkin import AddedFunctions, GalerkinSpace
+from cem_dolfinx.coarse.matrix import CoarseMatrix
+from cem_dolfinx.errors import InputError, SolverError
+from cem_dolfinx.parallel import fail_together, on_root
+
+FORMAT_VERSION = 1
+_FORMAT = "cem_dolfinx basis"
+_MANIFEST = "basis.json"
+
+type _Arrays = dict[str, NDArray[Any]]
+
+
+def holds_something(comm: MPI.Comm, folder: Path) -> bool:
+    """Whether there is anything to load, and so no room to save. Collective."""
+    return on_root(comm, lambda: folder.exists() and (not folder.is_dir() or any(folder.iterdir())))
+
+
+def save(folder: Path, offline: Offline, fingerprint: Mapping[str, str]) -> None:
+    """Write beside `folder` and rename, so that it appears whole or not at all. Collective."""
+    comm = offline.galerkin.layout.comm
+    if holds_something(comm, folder):
+        raise InputError(f"{folder} is not empty: a basis is saved only to a new or empty folder")
+    folder = folder.resolve()
+    scratch = folder.with_name(f".{folder.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
+    arrays = _shared_arrays(offline) if comm.rank == 0 else {}
+    arrays |= {f"{name}.{comm.rank}": array for name, array in _own_arrays(offline).items()}
+
+    def finish() -> None:
+        manifest = {
+            "format": _FORMAT,
+            "version": FORMAT_VERSION,
+            "fingerprint": dict(fingerprint),
+            "shards": comm.size,
+            "groups": [[g.key, g.functions.count, g.prescribed] for g in offline.galerkin.groups],
+            "checksums": {name: value for part in checksums for name, value in part.items()},
+        }
+        with open(scratch / _MANIFEST, "w", encoding="utf-8") as file:
+            json.dump(manifest, file, indent=1)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(folder)
+
+    try:
+        on_root(comm, lambda: scratch.mkdir(parents=True))
+        with fail_together(comm):
+            written = {name: _write(scratch / f"{name}.npy", a) for name, a in arrays.items()}
+        checksums = comm.allgather(written)
+        on_root(comm, finish)
+    except OSError as error:
+        on_root(comm, lambda: shutil.rmtree(scratch, ignore_errors=True))
+        raise SolverError(f"the basis could not be saved to {folder}: {error}") from None
+
+
+def load(
+    folder: Path, forms: BlockForms, options: PatchOptions, fingerprint: Mapping[str, str]
+) -> Offline:
+    """Read this rank's blocks, however many ranks wrote them. Collective."""
+    layout = forms.layout
+    with fail_together(layout.comm):
+        try:
+            return _Reader(folder, layout, fingerprint).offline(forms, options)
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, IndexError, EOFError) as error:
+            raise _refusal(folder, f"is damaged or cut short ({error})") from None
+
+
+def _refusal(folder: Path, reason: str) -> InputError:
+    return InputError(f"the basis in {folder} {reason}. Delete it, or name another folder.")
+
+
+def _write(path: Path, array: NDArray[Any]) -> int:
+    array = np.ascontiguousarray(array)
+    with open(path, "wb") as file:
+        np.save(file, array, allow_pickle=False)
+        file.flush()
+        os.fsync(file.fileno())
+    return zlib.crc32(array)
+
+
+def _matrices(galerkin: GalerkinSpace) -> dict[str, CoarseMatrix]:
+    return {"stiffness": galerkin.stiffness} | ({"mass": galerkin.mass} if galerkin.mass else {})
+
+
+def _shared_arrays(offline: Offline) -> _Arrays:
+    auxiliary = offline.auxiliary
+    arrays: _Arrays = {"mode_starts": auxiliary.mode_starts, "dropped": auxiliary.dropped}
+    arrays["eigenvalues"] = auxiliary.eigenvalues
+    for name, matrix in _matrices(offline.galerkin).items():
+        arrays[f"{name}_border"] = matrix.columns
+        if isinstance(matrix.base, DenseBase):
+            arrays[name] = matrix.base.array
+    if offline.modal is not None:
+        arrays |= {f"modal_{name}": array for name, array in vars(offline.modal).items()}
+    return arrays
+
+
+def _own_arrays(offline: Offline) -> _Arrays:
+    galerkin = offline.galerkin
+    layout = galerkin.layout
+    arrays: _Arrays = {"blocks": layout.blocks}
+    named = {"basis": galerkin.basis, "constraints": offline.auxiliary.constraints}
+    named |= {f"group{n}": group.functions for n, group in enumerate(galerkin.groups)}
+    for name, functions in named.items():
+        arrays[f"{name}_starts"] = np.array([functions.column_starts, functions.value_starts])
+        arrays[f"{name}_columns"], arrays[f"{name}_values"] = functions.columns, functions.values
+    if offline.scaling is not None:
+        arrays["scaling"], arrays["node_starts"] = (
+            offline.scaling,
+            layout.starts // layout.components,
+        )
+    for name, matrix in _matrices(galerkin).items():
+        if isinstance(matrix.base, SparseBase):
+            rows = matrix.base.rows
+            arrays[f"{name}_starts"], arrays[f"{name}_columns"] = rows.indptr, rows.indices
+            arrays[f"{name}_values"] = rows.data
+    return arrays
+
+
+class _Reader:
+    """Reads and checks the files that one rank needs. Not collective."""
+
+    def __init__(self, folder: Path, layout: BlockLayout, fingerprint: Mapping[str, str]) -> None:
+        self._folder, self._layout = folder, layout
+        self._open: _Arrays = {}
+        if not (folder / _MANIFEST).is_file():
+            raise _refusal(folder, f"has no {_MANIFEST}, so it is incomplete or not a basis")
+        self._manifest = manifest = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
+        if manifest["format"] != _FORMAT:
+            raise _refusal(folder, "is not a cem_dolfinx basis")
+        if manifest["version"] > FORMAT_VERSION:
+            raise InputError(
+                f"the basis in {folder} has the newer format version {manifest['version']}, and "
+                f"this release reads up to {FORMAT_VERSION}. Upgrade cem_dolfinx."
+            )
+        saved = manifest["fingerprint"]
+        for name in {**fingerprint, **saved}:
+            if saved.get(name) != fingerprint.get(name):
+                raise _refusal(folder, f"is stale: it was built with a different {name}")
+        shards = range(manifest["shards"])
+        homes = {b: (s, n) for s in shards for n, b in enumerate(self._array(f"blocks.{s}"))}
+        self._homes = [homes[block] for block in layout.blocks]
+
+    def offline(self, forms: BlockForms, options: PatchOptions) -> Offline:
+        checksums, prefix = self._manifest["checksums"], options.prefix + "coarse_"
+        starts, values, dropped = map(self._copy, ("mode_starts", "eigenvalues", "dropped"))
+        count = int(starts[-1])
+        auxiliary = Auxiliary(starts, values, dropped, self._functions("constraints", count))
+        groups = [
+            AddedFunctions(key, self._functions(f"group{n}", size), prescribed)
+            for n, (key, size, prescribed) in enumerate(self._manifest["groups"])
+        ]
+        stiffness = self._matrix("stiffness", count, prefix)
+        mass = self._matrix("mass", count, prefix) if "mass" in forms.forms else None
+        basis = self._functions("basis", count)
+        galerkin = GalerkinSpace(basis, forms, stiffness, mass, groups, prefix)
+        scaling = modal = None
+        if "scaling.0" in checksums:
+            pieces = [
+                self._array(f"scaling.{s}")[slice(*self._array(f"node_starts.{s}")[n : n + 2])]
+                for s, n in self._homes
+            ]
+            scaling = np.concatenate([self._array("scaling.0")[:0], *pieces])
+        if "modal_vectors" in checksums:
+            modal = Modal(*(self._copy(f"modal_{n}") for n in ("vectors", "stiffness", "mass")))
+        return Offline(options, auxiliary, scaling, galerkin, modal)
+
+    def _array(self, name: str) -> NDArray[Any]:
+        if name not in self._open:
+            array = np.load(self._folder / f"{name}.npy", mmap_mode="r", allow_pickle=False)
+            if zlib.crc32(array) != self._manifest["checksums"][name]:
+                raise ValueError(f"{name}.npy fails its checksum")
+            self._open[name] = np.asarray(array)
+        return self._open[name]
+
+    def _copy(self, name: str) -> NDArray[Any]:
+        self._array(name)
+        return self._open.pop(name).copy()
+
+    def _functions(self, name: str, count: int) -> BlockFunctions:
+        def piece(kind: str, shard: int, index: int) -> NDArray[Any]:
+            starts = self._array(f"{name}_starts.{shard}")[int(kind == "values")]
+            return self._array(f"{name}_{kind}.{shard}")[starts[index] : starts[index + 1]]
+
+        columns = [piece("columns", *home) for home in self._homes]
+        dtype = piece("values", *self._homes[0]).dtype if self._homes else np.float64
+        functions = BlockFunctions(self._layout, count, columns, dtype)
+        for block, home in enumerate(self._homes):
+            functions.on_block(block)[1].ravel()[:] = piece("values", *home)
+        self._open.clear()  # mapped pages count as memory in use
+        return functions
+
+    def _matrix(self, name: str, size: int, prefix: str) -> CoarseMatrix:
+        border = self._copy(f"{name}_border")
+        if name in self._manifest["checksums"]:
+            return CoarseMatrix(DenseBase(self._copy(name)), border)
+        comm, shards = self._layout.comm, self._manifest["shards"]
+        own = row_range(size, comm.rank, comm.size)
+        pieces = [sp.csr_array((0, size))]
+        for shard in range(shards):
+            held = row_range(size, shard, shards)
+            first, last = max(own.start, held.start), min(own.stop, held.stop)
+            if first < last:
+                arrays = [
+                    self._copy(f"{name}_{k}.{shard}") for k in ("values", "columns", "starts")
+                ]
+                rows = sp.csr_array(tuple(arrays), shape=(held.stop - held.start, size))
+                pieces.append(rows[first - held.start : last - held.start])
+        return CoarseMatrix(SparseBase(comm, sp.vstack(pieces, format="csr"), prefix), border)

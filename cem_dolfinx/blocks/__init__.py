@@ -1,0 +1,1 @@
+"""Cutting the mesh into blocks: partition, distribution, submeshes and halo."""

@@ -1,0 +1,154 @@
+"""Functions of local support, stored as one dense array for each block."""
+
+import copy
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cem_dolfinx import kernels
+from cem_dolfinx.arrays import Floats, Indices, Sparse, offsets_of
+from cem_dolfinx.blocks.halo import Patch
+from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.parallel import fail_together, summed
+
+_PATCHES_PER_ROUND = 64  # bounds the values that wait to be sent
+
+
+class BlockFunctions:
+    """`count` functions. On each of this rank's blocks, `columns` names those that are not zero."""
+
+    def __init__(
+        self,
+        layout: BlockLayout,
+        count: int,
+        columns: Sequence[Indices],
+        dtype: DTypeLike = np.float64,
+    ) -> None:
+        self.layout, self.count = layout, count
+        self.column_starts = offsets_of([len(named) for named in columns])
+        self.columns = np.concatenate([[], *columns]).astype(np.int32)
+        self.value_starts = offsets_of(np.diff(self.column_starts) * np.diff(layout.starts))
+        self.values = np.zeros(self.value_starts[-1], dtype=dtype)
+
+    @classmethod
+    def from_fields(cls, layout: BlockLayout, fields: Floats) -> "BlockFunctions":
+        """Store the columns of an array of block vectors, without the blocks where they vanish."""
+        pieces = [fields[layout.span(block)].T for block in range(len(layout.blocks))]
+        functions = cls(layout, fields.shape[1], [np.flatnonzero(p.any(axis=1)) for p in pieces])
+        for block, piece in enumerate(pieces):
+            columns, values = functions.on_block(block)
+            values[:] = piece[columns]
+        return functions
+
+    def on_block(self, block: int) -> tuple[Indices, Any]:
+        """The functions on this rank's n-th block, and a view with a row of values for each."""
+        columns = self.columns[self.column_starts[block] : self.column_starts[block + 1]]
+        values = self.values[self.value_starts[block] : self.value_starts[block + 1]]
+        size = self.layout.starts[block + 1] - self.layout.starts[block]
+        return columns, values.reshape(len(columns), size)
+
+    def add_to(self, field: Floats, coefficients: Floats) -> None:
+        """Add a combination of the functions to a block vector, or several to several."""
+        if field.ndim == 1:
+            self._run("expand", np.ascontiguousarray(coefficients), field)
+            return
+        for block in range(len(self.layout.blocks)):
+            columns, values = self.on_block(block)
+            field[self.layout.span(block)] += values.T @ coefficients[columns]
+
+    def tested(self, load: Floats | Sparse) -> Floats:
+        """This rank's part of the functions' products with a load, or with columns of loads."""
+        products = np.zeros((self.count, *load.shape[1:]))
+        if load.ndim == 1:
+            self._run("restrict_to", np.ascontiguousarray(load), products)
+            return products
+        busy = np.diff(self.column_starts) > 0
+        if not isinstance(load, np.ndarray):
+            busy &= np.diff(load.indptr[self.layout.starts]) > 0
+        for block in np.flatnonzero(busy).tolist():
+            columns, values = self.on_block(block)
+            products[columns] += values @ load[self.layout.span(block)]
+        return products
+
+    def times(self, matrix: Sparse) -> "BlockFunctions":
+        """The loads that a block-diagonal matrix makes of the functions."""
+        images, starts = copy.copy(self), self.layout.starts
+        images.values = np.empty(len(self.values))
+        storage = len(starts) - 1, starts, self.column_starts, np.asarray(self.values, np.float64)
+        kernels.call("multiply_functions", *storage, *kernels.csr_arrays(matrix), images.values)
+        return images
+
+    def products(self, loads: "BlockFunctions") -> Floats:
+        """This rank's part of the functions' products with some results of `times`."""
+        products = np.zeros((self.count, loads.count))
+        storage = loads.column_starts, loads.columns, loads.values
+        self._run("add_products", *storage, loads.count, products)
+        return products
+
+    def _run(self, kernel: str, *arguments: Any) -> None:
+        blocks, single = len(self.layout.blocks), self.values.dtype == np.float32
+        storage = self.layout.starts, self.column_starts, self.columns, self.values
+        kernels.call(kernel, blocks, *storage, single, *arguments)
+
+
+def collect_patch_functions(
+    layout: BlockLayout,
+    first_columns: Indices,
+    widths: Indices,
+    supports: Sequence[Indices],
+    solve: Callable[[int], tuple[Patch, Floats]],
+    dtype: DTypeLike = np.float64,
+) -> BlockFunctions:
+    """Run this rank's patch solves, and store each solution with the owners of its blocks.
+
+    Solve n lives on the blocks `supports[n]`, and gives the `widths[n]` functions numbered from
+    `first_columns[n]`. Collective.
+    """
+    comm = layout.comm
+    reach = [len(blocks) for blocks in supports]
+    table = np.column_stack(
+        [np.concatenate([[], *supports]), np.repeat(first_columns, reach), np.repeat(widths, reach)]
+    ).astype(np.int64)
+    target = layout.owner[table[:, 0]]
+    table = np.concatenate(comm.alltoall([table[target == rank] for rank in range(comm.size)]))
+    blocks, firsts, counts = table[np.lexsort((table[:, 1], table[:, 0]))].T
+    ends = offsets_of(counts)
+    columns = np.arange(ends[-1]) + np.repeat(firsts - ends[:-1], counts)
+    bounds = ends[np.searchsorted(blocks, [*layout.blocks, layout.block_count])]
+    functions = BlockFunctions(
+        layout,
+        int(summed(comm, np.sum(widths))),
+        [columns[start:stop] for start, stop in pairwise(bounds)],
+        dtype,
+    )
+    views = {int(block): functions.on_block(n) for n, block in enumerate(layout.blocks)}
+
+    def store(block: int, first: int, piece: Any) -> None:
+        named, values = views[block]
+        row = named.searchsorted(first)
+        values[row : row + len(piece)] = piece
+
+    # Striding gives every round the same mix of cheap and costly patches, so no rank idles.
+    rounds = -(-max(comm.allgather(len(supports))) // _PATCHES_PER_ROUND)
+    for turn in range(rounds):
+        parcels: list[list[Any]] = [[] for _ in range(comm.size)]
+        with fail_together(comm):
+            for task in range(turn, len(supports), rounds):
+                patch, solution = solve(task)
+                rows = patch.on_blocks(solution).T.astype(dtype, order="C")
+                first, starts = int(first_columns[task]), patch.starts.tolist()
+                for block, start, stop in zip(
+                    patch.blocks.tolist(), starts, starts[1:], strict=False
+                ):
+                    if block in views:
+                        store(block, first, rows[:, start:stop])
+                    else:
+                        parcel = block, first, rows[:, start:stop].copy()
+                        parcels[layout.owner[block]].append(parcel)
+        for received in comm.alltoall(parcels):
+            for parcel in received:
+                store(*parcel)
+    return functions

@@ -1,0 +1,181 @@
+"""A rank's copy of an operator on the blocks that its patches reach, and the patches in it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from cem_dolfinx import kernels
+from cem_dolfinx.arrays import (
+    CsrArrays,
+    Floats,
+    Indices,
+    Sparse,
+    number_by_first_use,
+    offsets_of,
+    runs,
+)
+from cem_dolfinx.blocks.layout import BlockLayout
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Some blocks, and the dofs among them that touch no other block and are not fixed."""
+
+    blocks: Indices
+    rows: NDArray[np.int32]  # the halo's numbers of those dofs
+    places: NDArray[np.int32]  # for the dofs of each block in turn: the index in `rows`, or -1
+    starts: Indices  # of each block in `places`
+    scale: Floats  # of the Jacobi scaling
+
+    def load_from(self, index: int, load: Floats) -> Floats:
+        """The load of the patch's n-th block as a scaled right-hand side."""
+        padded = np.zeros((len(self.rows) + 1, load.shape[1]))
+        padded[self.places[self.starts[index] : self.starts[index + 1]]] = load
+        return padded[:-1] * self.scale[:, None]
+
+    def on_blocks(self, solution: Floats) -> Floats:
+        """A scaled solution on the dofs of each block in turn."""
+        padded = np.zeros((len(self.rows) + 1, solution.shape[1]))
+        np.multiply(solution, self.scale[:, None], out=padded[:-1])
+        return padded.take(self.places, axis=0)
+
+
+class Halo:
+    """The matrix [[A, Q], [Q^T, 0]] on some blocks, scaled so that A has a unit diagonal.
+
+    `matrix` is A on this rank's blocks. `constraints` is Q there, with a column for each of the
+    modes that `mode_starts` counts by block. Construction is collective.
+    """
+
+    def __init__(
+        self,
+        layout: BlockLayout,
+        blocks: Indices,
+        matrix: Sparse,
+        constraints: Sparse | None = None,
+        mode_starts: Indices | None = None,
+    ) -> None:
+        self.layout, self.blocks = layout, blocks
+        ranks = range(layout.comm.size)
+        asked = layout.comm.alltoall([blocks[layout.owner[blocks] == rank] for rank in ranks])
+        asked = [np.searchsorted(layout.blocks, wanted) for wanted in asked]
+        self._sent = [runs(layout.starts, wanted) for wanted in asked]
+        sizes = np.concatenate(layout.comm.alltoall([np.diff(layout.starts)[a] for a in asked]))
+        arrival = np.argsort(np.argsort(layout.owner[blocks], kind="stable"))
+        self._order = runs(offsets_of(sizes), arrival)
+        self._starts = offsets_of(sizes[arrival])
+        self._dofs, self._first = number_by_first_use(self._fetch(layout.dofs))
+        self.size = len(self._first)
+        self._is_first = np.zeros(len(self._dofs), dtype=bool)
+        self._is_first[self._first] = True
+        # A fixed dof asks for more blocks than any patch has, so it is never inside.
+        self._needed = self.values_of(np.where(layout.fixed, -1, layout.multiplicity)).astype(int)
+
+        operator = self._assembled(matrix)
+        diagonal = operator.diagonal()
+        self.scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        self._apply_scale(operator)
+        self._mode_starts = np.zeros(len(blocks) + 1, dtype=np.int64)
+        if constraints is not None and mode_starts is not None:
+            self._mode_starts = offsets_of(np.diff(mode_starts)[blocks])
+            parts = layout.comm.alltoall([constraints[sent] for sent in self._sent])
+            modes = self._adder() @ sp.vstack(parts, format="csr")[:, runs(mode_starts, blocks)]
+            modes.data *= np.repeat(self.scale, np.diff(modes.indptr))
+            corner = sp.csr_array((modes.shape[1],) * 2)
+            operator = sp.block_array([[operator, modes], [modes.T.tocsr(), corner]], format="csr")
+        self.matrix = kernels.csr_arrays(operator)
+        self._position = np.full(operator.shape[0], -1, dtype=np.int32)
+        self._count = np.zeros(self.size, dtype=int)
+
+    def values_of(self, field: Floats) -> Floats:
+        """The halo's values of a block vector whose copies agree. Collective."""
+        return self._fetch(field)[self._first]
+
+    def sum_to_blocks(self, field: Floats) -> Floats:
+        """Add up the ranks' fields on their halos into one block vector. Collective."""
+        comm = self.layout.comm
+        sizes = comm.alltoall([len(sent) for sent in self._sent])
+        parts = np.split(field[self._arrived_dofs()], offsets_of(sizes)[1:-1])
+        total = np.zeros((self.layout.size, *field.shape[1:]))
+        for sent, part in zip(self._sent, comm.alltoall(parts), strict=True):
+            total[sent] += part
+        return total
+
+    def patch(self, blocks: Indices) -> Patch:
+        local = np.searchsorted(self.blocks, blocks)
+        copies = runs(self._starts, local)
+        dofs = self._dofs[copies]
+        np.add.at(self._count, dofs, 1)
+        candidates = dofs[self._is_first[copies]]
+        rows = candidates[self._count[candidates] == self._needed[candidates]]
+        self._count[dofs] = 0
+        self._position[rows] = np.arange(len(rows))
+        places = self._position[dofs]
+        self._position[rows] = -1
+        starts = offsets_of(self._starts[local + 1] - self._starts[local])
+        return Patch(blocks, rows, places, starts, self.scale[rows])
+
+    def companion(self, matrix: Sparse) -> CsrArrays:
+        """Another block matrix on a halo without modes, in the same scaling. Collective."""
+        assembled = self._assembled(matrix)
+        self._apply_scale(assembled)
+        return kernels.csr_arrays(assembled)
+
+    def matrix_on(self, patch: Patch, *, single: bool = False) -> CsrArrays:
+        """The matrix on a patch: its dofs, then the modes of its blocks."""
+        rows, matrix = patch.rows, self.matrix
+        if self._mode_starts[-1]:
+            modes = runs(self._mode_starts, np.searchsorted(self.blocks, patch.blocks))
+            rows = np.concatenate([rows, self.size + modes], dtype=np.int32, casting="unsafe")
+        room = (matrix[0][rows + 1] - matrix[0][rows]).sum()
+        starts = np.empty(len(rows) + 1, dtype=np.int32)
+        columns, values = (
+            np.empty(room, dtype=np.int32),
+            np.empty(room, np.float32 if single else np.float64),
+        )
+        self._position[rows] = np.arange(len(rows))
+        kernels.call(
+            "extract", len(rows), rows, self._position, *matrix, starts, columns, values, single
+        )
+        self._position[rows] = -1
+        return starts, columns[: starts[-1]], values[: starts[-1]]
+
+    def _apply_scale(self, matrix: Sparse) -> None:
+        matrix.data *= np.repeat(self.scale, np.diff(matrix.indptr))
+        matrix.data *= self.scale[matrix.indices]
+
+    def _fetch(self, values: NDArray[Any]) -> NDArray[Any]:
+        parts = self.layout.comm.alltoall([values[sent] for sent in self._sent])
+        return np.concatenate(parts)[self._order]
+
+    def _arrived_dofs(self) -> NDArray[np.int32]:
+        dofs = np.empty_like(self._dofs)
+        dofs[self._order] = self._dofs
+        return dofs
+
+    def _adder(self) -> Sparse:
+        """The matrix that sums the copies of each dof, in the order in which they arrive."""
+        dofs = self._arrived_dofs()
+        arrays = np.ones(len(dofs)), dofs, np.arange(len(dofs) + 1, dtype=np.int32)
+        return sp.csc_array(arrays, shape=(self.size, len(dofs))).tocsr()
+
+    def _assembled(self, matrix: Sparse) -> Sparse:
+        comm = self.layout.comm
+        parts = comm.alltoall(
+            [
+                None if rank == comm.rank else matrix[sent][:, sent]
+                for rank, sent in enumerate(self._sent)
+            ]
+        )
+        own = self._sent[comm.rank]
+        parts[comm.rank] = matrix if len(own) == matrix.shape[0] else matrix[own][:, own]
+        adder, dofs = self._adder(), self._arrived_dofs()
+        total = sp.csr_array((self.size, self.size))
+        for part, start in zip(parts, offsets_of([p.shape[0] for p in parts]), strict=False):
+            copies = slice(start, start + part.shape[0])
+            arrays = part.data, dofs[copies][part.indices], part.indptr
+            total += adder[:, copies] @ sp.csr_array(arrays, shape=(part.shape[0], self.size))
+        return total

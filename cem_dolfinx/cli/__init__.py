@@ -1,0 +1,5 @@
+"""The `cem-dolfinx` command."""
+
+from cem_dolfinx.cli.command import main
+
+__all__ = ["main"]

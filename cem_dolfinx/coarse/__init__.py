@@ -1,0 +1,1 @@
+"""The projection P, the coarse matrices and their solvers."""

@@ -1,0 +1,255 @@
+"""The coarse matrix of the basis functions: dense when small, distributed and sparse when not."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Protocol, Self
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from cem_dolfinx import kernels
+from cem_dolfinx.arrays import Floats, Sparse
+from cem_dolfinx.blocks.functions import BlockFunctions
+from cem_dolfinx.blocks.submesh import diagonal_block
+from cem_dolfinx.errors import SolverError
+from cem_dolfinx.parallel import fail_together, joined, summed
+
+DENSE_LIMIT = 5000
+
+# Slivers of blocks can give dependent functions. A tiny shift picks one of the equal answers.
+_SHIFTS = (0.0, 1e-14, 1e-12, 1e-10)
+
+
+class BasisMatrix(Protocol):
+    """A square matrix whose methods are collective, on arrays that every rank holds whole."""
+
+    def dot(self, x: Floats) -> Floats: ...
+    def solve(self, b: Floats) -> Floats: ...
+    def diagonal(self) -> Floats: ...
+    def plus(self, other: Self, factor: float) -> Self: ...
+
+
+class DiagonalBase:
+    def __init__(self, entries: Floats) -> None:
+        self._entries = entries
+
+    def dot(self, x: Floats) -> Floats:
+        return (x.T * self._entries).T
+
+    def solve(self, b: Floats) -> Floats:
+        return (b.T / self._entries).T
+
+    def diagonal(self) -> Floats:
+        return self._entries
+
+    def plus(self, other: "DiagonalBase", factor: float) -> "DiagonalBase":
+        return DiagonalBase(self._entries + factor * other._entries)
+
+
+class DenseBase:
+    """Every rank holds the matrix and its factor."""
+
+    def __init__(self, array: Floats, symmetric: bool = True) -> None:
+        self.array, self._symmetric = array, symmetric
+
+    def dot(self, x: Floats) -> Floats:
+        if self._symmetric and x.ndim == 1:  # reads half of the matrix
+            return np.asarray(scipy.linalg.blas.dsymv(1.0, self.array.T, x))
+        return self.array @ x
+
+    def solve(self, b: Floats) -> Floats:
+        return self._factored(b)
+
+    def diagonal(self) -> Floats:
+        return self.array.diagonal()
+
+    def plus(self, other: "DenseBase", factor: float) -> "DenseBase":
+        array = factor * other.array
+        array += self.array
+        return DenseBase(array)
+
+    def _shifted(self, shift: float) -> Floats:
+        array, diagonal = self.array.copy(), self.diagonal()
+        np.fill_diagonal(array, np.where(diagonal == 0, 1.0, diagonal * (1 + shift)))
+        return array
+
+    @cached_property
+    def cholesky(self) -> Floats:
+        """The lower factor."""
+        for shift in _SHIFTS:
+            factor: Floats
+            factor, info = scipy.linalg.lapack.dpotrf(
+                self._shifted(shift).T, lower=True, overwrite_a=True
+            )
+            if info == 0:
+                return factor
+        raise SolverError("the coarse matrix is not positive definite")
+
+    @cached_property
+    def _factored(self) -> Callable[[Floats], Floats]:
+        if self._symmetric:
+            lower, blas = self.cholesky, scipy.linalg.blas
+
+            def substitute(b: Floats) -> Any:
+                if b.ndim == 1:  # twice as fast as the general routine
+                    return blas.dtrsv(lower, blas.dtrsv(lower, b, lower=1), lower=1, trans=1)
+                return scipy.linalg.cho_solve((lower, True), b, check_finite=False)
+
+            return substitute
+        # Pivoting needs rows of like size, and the contrast makes them unlike.
+        array = self._shifted(_SHIFTS[1])
+        scale = 1 / np.sqrt(np.abs(array.diagonal()))
+        array *= scale
+        array *= scale[:, None]
+        lu = scipy.linalg.lu_factor(array, overwrite_a=True, check_finite=False)
+        return lambda b: (
+            (scipy.linalg.lu_solve(lu, (b.T * scale).T, check_finite=False).T * scale).T
+        )
+
+
+class SparseBase:
+    """Each rank holds a range of rows, and PETSc factors them with MUMPS."""
+
+    def __init__(self, comm: MPI.Comm, rows: Sparse, prefix: str, symmetric: bool = True) -> None:
+        self.rows, self._comm, self._prefix, self._symmetric = rows, comm, prefix, symmetric
+        self._own = row_range(rows.shape[1], comm.rank, comm.size)
+
+    def dot(self, x: Floats) -> Floats:
+        return joined(self._comm, self.rows @ x)
+
+    def diagonal(self) -> Floats:
+        return joined(self._comm, self.rows.diagonal(self._own.start))
+
+    def plus(self, other: "SparseBase", factor: float) -> "SparseBase":
+        return SparseBase(self._comm, self.rows + factor * other.rows, self._prefix)
+
+    def solve(self, b: Floats) -> Floats:
+        own = b[self._own].reshape(self.rows.shape[0], b[0].size)
+        sizes = (len(own), len(b)), (PETSc.DECIDE, own.shape[1])
+        load = PETSc.Mat().createDense(sizes, comm=self._comm)
+        load.getDenseArray()[:] = own
+        load.assemble()
+        solution = load.duplicate()
+        self._factored.matSolve(load, solution)
+        x = joined(self._comm, solution.getDenseArray().copy()).reshape(b.shape)
+        load.destroy()
+        solution.destroy()
+        if (reason := self._factored.getConvergedReason()) < 0:
+            raise SolverError(f"the coarse solve failed (KSP reason {reason})")
+        return x
+
+    @cached_property
+    def _factored(self) -> PETSc.KSP:
+        PETSc.garbage_cleanup(self._comm)  # in parallel, dropped factors wait for this
+        rows = self.rows
+        diagonal = rows.diagonal(self._own.start)
+        shift = np.where(diagonal == 0, 1.0, diagonal * _SHIFTS[1])
+        rows = rows + sp.diags_array(shift, offsets=self._own.start, shape=rows.shape)
+        rows.sort_indices()
+        starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+        matrix = PETSc.Mat().createAIJ(
+            (rows.shape, rows.shape), csr=(starts, columns, rows.data), comm=self._comm
+        )
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        ksp = PETSc.KSP().create(self._comm)
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOperators(matrix)
+        ksp.setType("preonly")
+        ksp.getPC().setType("cholesky" if self._symmetric else "lu")
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            ksp.getPC().setFactorSolverType("mumps")
+        ksp.setFromOptions()
+        ksp.setUp()
+        return ksp
+
+
+@dataclass(frozen=True)
+class Modal:
+    """Combinations of the basis, in columns, that make its stiffness and its mass diagonal."""
+
+    vectors: Floats
+    stiffness: Floats
+    mass: Floats
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, step: DenseBase, mass: DenseBase, mass_factor: float) -> "Modal":
+        """`step` is stiffness + mass_factor * mass. It is definite where neither of them is."""
+        # Signs of eigenvectors must agree between the ranks, so one rank decides.
+        vectors, masses = np.empty(step.array.shape), np.empty(len(step.array))
+        with fail_together(comm):
+            if comm.rank == 0:
+                reduced, _ = scipy.linalg.lapack.dsygst(mass.array.T, step.cholesky, lower=True)
+                masses[:], vectors[:] = scipy.linalg.eigh(
+                    reduced, driver="evd", overwrite_a=True, check_finite=False
+                )
+        comm.Bcast(masses)
+        comm.Bcast(vectors)
+        own = vectors[:, row_range(len(masses), comm.rank, comm.size)]
+        own = scipy.linalg.solve_triangular(step.cholesky, own, trans="T", lower=True)
+        masses = np.maximum(masses, 0.0)
+        return cls(joined(comm, own.T).T, np.maximum(1 - mass_factor * masses, 0.0), masses)
+
+
+def row_range(size: int, rank: int, ranks: int) -> slice:
+    """The rows of a coarse matrix or vector that a rank holds."""
+    return slice(size * rank // ranks, size * (rank + 1) // ranks)
+
+
+def project_base(
+    basis: BlockFunctions, matrix: Sparse, symmetric: bool, prefix: str
+) -> DenseBase | SparseBase:
+    """The sum over the blocks of P_K^T A_K P_K, with dense P_K. Collective."""
+    layout, size = basis.layout, basis.count
+    comm = layout.comm
+    if size <= DENSE_LIMIT:
+        total = np.zeros((size, size))
+        for block in range(len(layout.blocks)):
+            columns, product = _block_product(basis, matrix, block, symmetric)
+            kernels.call("add_to_dense", len(columns), columns, product, size, total)
+        return DenseBase(summed(comm, total), symmetric)
+
+    incidence = sp.csr_array(
+        (np.ones(len(basis.columns), dtype=bool), basis.columns, basis.column_starts),
+        shape=(len(layout.blocks), size),
+    )
+    pattern = incidence.T.tocsr() @ incidence
+    pattern.sort_indices()
+    starts, named = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
+    del pattern
+    values = np.zeros(len(named))
+    for block in range(len(layout.blocks)):
+        columns, product = _block_product(basis, matrix, block, symmetric)
+        kernels.call("add_to_sparse", len(columns), columns, product, starts, named, values)
+    if len(named) <= np.iinfo(np.int32).max:
+        starts = starts.astype(np.int32)
+    local = sp.csr_array((values, named, starts), shape=(size, size))
+    rows = local[row_range(size, comm.rank, comm.size)]
+    for distance in range(1, comm.size):
+        target, source = (comm.rank + distance) % comm.size, (comm.rank - distance) % comm.size
+        parcel = local[row_range(size, target, comm.size)]
+        rows = rows + comm.sendrecv(parcel, target, source=source)
+    return SparseBase(comm, rows, prefix, symmetric)
+
+
+def _block_product(
+    basis: BlockFunctions, matrix: Sparse, block: int, symmetric: bool
+) -> tuple[Any, Floats]:
+    columns, values = basis.on_block(block)
+    functions = values.T.astype(np.float64, order="C")
+    image = kernels.multiply(diagonal_block(matrix, basis.layout.span(block)), functions)
+    count = len(columns)
+    if not symmetric or count < 128:
+        return columns, functions.T @ image
+    # Panels of the upper triangle save a third of the work.
+    product = np.empty((count, count))
+    edges = np.linspace(0, count, 4).astype(int)
+    for start, stop in pairwise(edges):
+        product[start:stop, start:] = functions[:, start:stop].T @ image[:, start:]
+        product[stop:, start:stop] = product[start:stop, stop:].T
+    return columns, product

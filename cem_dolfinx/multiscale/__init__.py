@@ -1,1 +1,0 @@
-"""The method. It sees UFL forms and PETSc objects, never a fluid."""

@@ -1,0 +1,209 @@
+"""The multiscale space of an energy form."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.basis import storage
+from cem_dolfinx.basis.fingerprint import fingerprint
+from cem_dolfinx.basis.offline import Offline
+from cem_dolfinx.basis.patch_operator import PatchOptions
+from cem_dolfinx.basis.spectral import ModeRule
+from cem_dolfinx.blocks.forms import AnyForm, BlockForms, check_space, compiled_bilinear
+from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.blocks.partition import Blocks, label_cells
+from cem_dolfinx.coarse.projection import Projection, aij_matrix
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.parallel import single_threaded, warn
+from cem_dolfinx.progress import Progress, silent
+
+_AUTO_THRESHOLD = 2.0  # a block without channels has its first non-zero eigenvalue near 3.7
+_SMALL_EIGENVALUE = 0.05
+
+
+class MultiscaleSpace:
+    """The CEM-GMsFEM space of an energy form. Building it, and every method, is collective.
+
+    Call `destroy`, or use the space in a `with` block, to free its PETSc objects at once.
+    """
+
+    def __init__(
+        self,
+        energy: ufl.Form,
+        *,
+        blocks: Blocks,
+        bcs: Sequence[fem.DirichletBC] = (),
+        modes: int | Literal["auto"] = "auto",
+        layers: int = 2,
+        weight: AnyForm | None = None,
+        reaction: AnyForm | None = None,
+        mass: AnyForm | None = None,
+        time_scale: float | None = None,
+        variant: Literal["rescaled", "relaxed", "constraint"] = "rescaled",
+        patch_rtol: float | None = None,
+        load_from: str | Path | None = None,
+        inputs: Mapping[str, str] | None = None,
+        options_prefix: str = "cem_",
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        progress: Progress = silent,
+    ) -> None:
+        """Solve the block eigenproblems and the patch problems, or load their result.
+
+        Args:
+            energy: A symmetric, non-negative bilinear form on the global mesh.
+            blocks: Boxes along each axis, a number of parts for the graph partitioner, or
+                cell tags.
+            bcs: Dirichlet conditions. Only where they hold matters here, not their values.
+            modes: Eigenfunctions per block, or "auto" for all those of small eigenvalue.
+            layers: Layers of blocks around a block that make its patch.
+            weight: The right-hand side of the eigenproblems. By default it is derived from
+                the energy, close to the integral of kappa |grad chi|^2 u v.
+            reaction: Terms without derivatives, such as a Robin term. They join the energy in
+                the patch problems, but not in the eigenproblems.
+            mass: The form of the time derivative in a transient problem.
+            time_scale: With `mass`, the patch problems use energy + mass / time_scale. About
+                five time steps is a good choice.
+            variant: "constraint" is the form of the paper. "relaxed" replaces its constraints
+                by a penalty. "rescaled" also scales each node so that constants are exact.
+            patch_rtol: The tolerance of the patch solves. By default it follows the error
+                that the layers leave anyway.
+            load_from: A folder written by `save`, for the same arguments.
+            inputs: Named digests of the data behind the forms. They are saved with the basis,
+                so that a stale basis is refused by one of these names.
+            options_prefix: Of the PETSc options; "block_", "patch_" and "coarse_" follow it.
+            form_compiler_options: For `dolfinx.fem.form`.
+            jit_options: For `dolfinx.fem.form`.
+            progress: Called with a stage's name, the work done and the total.
+        """
+        self.function_space = V = _space_of(energy)
+        self.bcs = tuple(bcs)
+        check_space(V)
+        _check_settings(modes, layers, variant, time_scale, mass, patch_rtol)
+        compiler = {
+            "form_compiler_options": dict(form_compiler_options or {}),
+            "jit_options": dict(jit_options or {}),
+        }
+        given = {"energy": energy, "weight": weight, "reaction": reaction, "mass": mass}
+        forms = {n: compiled_bilinear(f, n, V, compiler) for n, f in given.items() if f is not None}
+        self._layout = BlockLayout(V, label_cells(V.mesh, blocks), bcs)
+        block_forms = BlockForms(self._layout, forms)
+        # The layers leave an error of their own, and a tighter solve would be lost in it.
+        loose = max(0.1 * 0.25**layers, 1e-3) if variant == "rescaled" else 1e-5
+        mass_factor = 0.0 if time_scale is None else 1 / time_scale
+        options = PatchOptions(layers, variant, patch_rtol or loose, mass_factor, options_prefix)
+        settings: dict[str, Any] = {"modes": modes, "layers": layers, "variant": variant}
+        settings |= {"time_scale": time_scale, "patch_rtol": patch_rtol}
+        self._fingerprint = dict(inputs or {}) | fingerprint(self._layout, forms, settings)
+        with single_threaded():
+            if load_from is None:
+                self._offline = Offline.build(block_forms, _mode_rule(V, modes), options, progress)
+            else:
+                self._offline = storage.load(
+                    Path(load_from), block_forms, options, self._fingerprint
+                )
+        self._warn_of_small_eigenvalue()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.destroy()
+
+    def destroy(self) -> None:
+        """Free the PETSc objects and the basis. The space cannot be used afterwards."""
+        self._layout.destroy()
+        vars(self).pop("_offline", None)
+
+    @property
+    def dimension(self) -> int:
+        """The number of unknowns: basis functions, and the correctors added so far."""
+        galerkin = self._offline.galerkin
+        return galerkin.basis.count + int(galerkin.free.sum())
+
+    @property
+    def eigenvalues(self) -> list[Floats]:
+        """The kept eigenvalues of each block."""
+        auxiliary = self._offline.auxiliary
+        return np.split(auxiliary.eigenvalues, auxiliary.mode_starts[1:-1])
+
+    @property
+    def smallest_dropped_eigenvalue(self) -> float:
+        """Lambda: the error bound is in proportion to its inverse square root."""
+        return float(self._offline.auxiliary.dropped.min())
+
+    def basis_function(self, block: int, mode: int = 0) -> fem.Function:
+        """One basis function on the fine grid."""
+        starts = self._offline.auxiliary.mode_starts
+        if not (0 <= block < len(starts) - 1 and 0 <= mode < starts[block + 1] - starts[block]):
+            raise InputError(f"the space has no mode {mode} of block {block}")
+        basis = self._offline.galerkin.basis
+        x = np.zeros(basis.count)
+        x[starts[block] + mode] = 1.0
+        function = fem.Function(self.function_space, name=f"basis_{block}_{mode}")
+        function.x.array[: self._layout.owned_size] = Projection([basis]).expand(x)
+        function.x.scatter_forward()
+        return function
+
+    def projection(self, *, aij: bool = False) -> PETSc.Mat:
+        """The matrix P, whose columns are the basis functions. The caller destroys it.
+
+        It multiplies straight from the dense storage of the blocks. `aij` makes a sparse copy.
+        """
+        basis = self._offline.galerkin.basis
+        return aij_matrix(basis) if aij else Projection([basis]).matrix()
+
+    def save(self, folder: str | Path) -> None:
+        """Write the basis, its correctors and its coarse matrices to a new or empty folder."""
+        storage.save(Path(folder), self._offline, self._fingerprint)
+
+    def _warn_of_small_eigenvalue(self) -> None:
+        dropped = self._offline.auxiliary.dropped
+        if count := int(np.sum(dropped < _SMALL_EIGENVALUE)):
+            warn(
+                self._layout.comm,
+                f"{count} of {len(dropped)} blocks have more channels than modes: the smallest "
+                f"dropped eigenvalue is {dropped.min():.2g}, and the error may be large. "
+                'Use more modes (or modes = "auto"), or smaller blocks.',
+            )
+
+
+def offline_of(space: MultiscaleSpace) -> Offline:
+    """The inside of a space, for this package's solvers."""
+    return space._offline
+
+
+def _space_of(energy: ufl.Form) -> Any:
+    if not isinstance(energy, ufl.Form) or len(energy.arguments()) != 2:
+        raise InputError("energy: expected a bilinear UFL form")
+    return energy.arguments()[0].ufl_function_space()
+
+
+def _mode_rule(V: fem.FunctionSpace, modes: int | str) -> ModeRule:
+    if not isinstance(modes, str):
+        return ModeRule(modes, modes)
+    least = 4 * V.dofmap.index_map_bs  # the linear functions in 3-D, the bilinear ones in 2-D
+    return ModeRule(least, 5 * least, _AUTO_THRESHOLD)
+
+
+def _check_settings(
+    modes: Any, layers: Any, variant: Any, time_scale: Any, mass: Any, patch_rtol: Any
+) -> None:
+    if modes != "auto" and not (isinstance(modes, int | np.integer) and modes >= 1):
+        raise InputError(f'modes: expected a positive whole number or "auto", got {modes!r}')
+    if not (isinstance(layers, int | np.integer) and layers >= 1):
+        raise InputError(f"layers: expected a positive whole number, got {layers!r}")
+    if variant not in ("rescaled", "relaxed", "constraint"):
+        raise InputError(
+            f'variant: expected "rescaled", "relaxed" or "constraint", got {variant!r}'
+        )
+    if time_scale is not None and (mass is None or not time_scale > 0):
+        raise InputError("time_scale: it must be positive, and it needs a mass form")
+    if patch_rtol is not None and not 0 < patch_rtol < 1:
+        raise InputError(f"patch_rtol: expected a number between 0 and 1, got {patch_rtol!r}")
