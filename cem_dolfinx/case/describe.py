@@ -10,7 +10,7 @@ from cem_dolfinx.case.indices import format_cells
 from cem_dolfinx.case.loader import Case
 from cem_dolfinx.case.messages import format_shape
 from cem_dolfinx.case.units import Kind, si_factor
-from cem_dolfinx.flow.model import FlowModel, Grid, LinearPressure, Schedule, Well
+from cem_dolfinx.flow.model import FlowModel, Fluid, Grid, LinearPressure, Schedule, Well
 from cem_dolfinx.flow.settings import MultiscaleSettings
 
 type Row = tuple[str, str]
@@ -32,16 +32,13 @@ _LISTED_ITEMS = 12
 
 def describe_case(case: Case) -> list[tuple[str, str]]:
     """Rows of a label and a text, in metric reservoir units. Ranges cover the active cells."""
-    model, fluid = case.model, case.model.fluid
-    density = _span(fluid.reference_density, "kg/m^3")
+    model = case.model
     time_unit = "day" if max(model.step_sizes) >= 3600 else "s"
     steps = f"{len(model.step_sizes):,} steps of {_span(model.step_sizes, time_unit)}"
     return [
         *_grid_rows(model.grid),
         *_rock_rows(model),
-        ("Viscosity", _span(fluid.viscosity, "cP")),
-        ("Compressibility", _span(fluid.compressibility, "1/bar")),
-        ("Density", f"{density} at {_span(fluid.reference_pressure, 'bar')}"),
+        *_fluid_rows(model.fluid),
         *_condition_rows(model),
         ("Time", f"{steps}, {_span(sum(model.step_sizes), time_unit)} in all"),
         ("Multiscale", _settings(case.multiscale)),
@@ -79,18 +76,39 @@ def _rock_rows(model: FlowModel) -> Iterator[Row]:
         (f"Permeability {'' if isotropic else 'xyz'[axis]}", rock.permeability_along(axis), "mD")
         for axis in range(1 if isotropic else model.grid.dim)
     ]
-    for label, field, unit in (*fields, ("Porosity", rock.porosity, "")):
+    fields.append(("Porosity", rock.porosity, ""))
+    for label, field in (
+        ("Permeability modulus", rock.permeability_modulus),
+        ("Rock compressibility", rock.compressibility),
+    ):
+        if np.any(field):
+            fields.append((label, field, "1/bar"))
+    for label, field, unit in fields:
         values = np.asarray(field)
         if values.ndim and isinstance(rock.active, np.ndarray):
             values = values[rock.active]
         text = _span(values, unit)
         if values.min() < values.max():
             text += f", mean {_span(values.mean(), unit)}"
-            if unit:
+            if unit == "mD":
                 text += f", contrast {values.max() / values[values > 0].min():.3g}"
             if zeros := np.count_nonzero(values == 0):
                 text += f", zero in {zeros:,} cell{'s' if zeros > 1 else ''}"
         yield label.strip(), text
+
+
+def _fluid_rows(fluid: Fluid) -> Iterator[Row]:
+    density, pressure = _span(fluid.reference_density, "kg/m^3"), fluid.reference_pressure
+    if fluid.table is None:
+        yield "Viscosity", _span(fluid.viscosity, "cP")
+        yield "Compressibility", _span(fluid.compressibility, "1/bar")
+        yield "Density", f"{density} at {_span(pressure, 'bar')}"
+        return
+    pressures, densities, viscosities = zip(*fluid.table, strict=True)
+    yield "Fluid table", f"{len(pressures):,} rows, {_span(pressures, 'bar')}"
+    yield "Viscosity", _span(viscosities, "cP")
+    yield "Compressibility", f"{_span(fluid.compressibility, '1/bar')} at {_span(pressure, 'bar')}"
+    yield "Density", f"{_span(densities, 'kg/m^3')}; rates are volumes at {density}"
 
 
 def _condition_rows(model: FlowModel) -> Iterator[Row]:

@@ -64,7 +64,7 @@ def _build_model(tables: schema.CaseFile, folder: Path) -> FlowModel:
     return FlowModel(
         grid=grid,
         rock=rock,
-        fluid=Fluid(**dict(tables.fluid)),
+        fluid=_build_fluid(tables.fluid),
         initial_pressure=conditions.initial_pressure(tables.initial, grid),
         step_sizes=step_sizes,
         boundary=conditions.boundary(tables.boundary, grid),
@@ -73,6 +73,19 @@ def _build_model(tables: schema.CaseFile, folder: Path) -> FlowModel:
         fractures=conditions.fractures(tables.fractures, grid),
         probes=conditions.probes(tables.probes, grid),
     )
+
+
+def _build_fluid(fluid: schema.FluidTable) -> Fluid:
+    reference = fluid.reference_density, fluid.reference_pressure
+    if fluid.table is not None:
+        for key in ("viscosity", "compressibility"):
+            if getattr(fluid, key) is not None:
+                raise InputError(f"fluid.{key}: fluid.table takes its place; give one of the two")
+        return Fluid.from_table(fluid.table, *reference)
+    if fluid.viscosity is None or fluid.compressibility is None:
+        key = "viscosity" if fluid.viscosity is None else "compressibility"
+        raise InputError(f"fluid.{key}: missing; give viscosity and compressibility, or a table")
+    return Fluid(fluid.viscosity, fluid.compressibility, *reference)
 
 
 def _step_sizes(time: schema.TimeTable) -> tuple[float, ...]:

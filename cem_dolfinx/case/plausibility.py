@@ -25,7 +25,7 @@ _MAX_DENSITY_EXPONENT = 50.0
 def check_plausibility(model: FlowModel) -> None:
     quantities = list(_quantities(model))
     for key, kind, value in quantities:
-        if kind is Kind.PRESSURE:
+        if kind is Kind.PRESSURE and model.fluid.table is None:
             _require_finite_density(key, value, model)
     reported = set()
     for key, kind, value in quantities:
@@ -60,8 +60,15 @@ def _quantities(model: FlowModel) -> Iterator[tuple[str, Kind, float]]:
         # Tight cells are common; a wrong unit shows in the largest value.
         if (field := getattr(model.rock, name)) is not None and (largest := np.max(field)) > 0:
             yield f"rock.{name}", Kind.PERMEABILITY, largest
-    yield "fluid.viscosity", Kind.VISCOSITY, model.fluid.viscosity
-    yield "fluid.compressibility", Kind.COMPRESSIBILITY, model.fluid.compressibility
+    for name in ("permeability_modulus", "compressibility"):
+        yield f"rock.{name}", Kind.COMPRESSIBILITY, np.abs(getattr(model.rock, name)).max()
+    if model.fluid.table is None:
+        yield "fluid.viscosity", Kind.VISCOSITY, model.fluid.viscosity
+        yield "fluid.compressibility", Kind.COMPRESSIBILITY, model.fluid.compressibility
+    else:
+        kinds = Kind.PRESSURE, Kind.DENSITY, Kind.VISCOSITY
+        for kind, column in zip(kinds, zip(*model.fluid.table, strict=True), strict=True):
+            yield from _extremes("fluid.table", kind, column)
     yield "fluid.reference_density", Kind.DENSITY, model.fluid.reference_density
     yield "fluid.reference_pressure", Kind.PRESSURE, model.fluid.reference_pressure
     initial = model.initial_pressure

@@ -86,7 +86,13 @@ class _RockBuilder:
             permeability_y=self._cross_permeability("permeability_y", "PERMY"),
             permeability_z=self._cross_permeability("permeability_z", "PERMZ"),
             active=self._active,
+            permeability_modulus=self._per_pressure("permeability_modulus"),
+            compressibility=self._per_pressure("compressibility"),
         )
+
+    def _per_pressure(self, name: str) -> CellValues:
+        values = self._checked(name, None, Kind.COMPRESSIBILITY)
+        return 0.0 if values is None else values
 
     def _read_active(self) -> bool | NDArray[np.bool_]:
         origin, flags = self._read("active", "ACTNUM", Kind.FRACTION)
@@ -113,20 +119,21 @@ class _RockBuilder:
             warn(f"grid.deck has no {keyword}, so PERMX is used; set rock.{name} to choose")
         return values
 
-    def _checked(self, name: str, keyword: str, kind: Kind) -> CellValues | None:
+    def _checked(self, name: str, keyword: str | None, kind: Kind) -> CellValues | None:
         origin, values = self._read(name, keyword, kind)
         if isinstance(values, np.ndarray):
             values = np.ascontiguousarray(np.where(self._active, values, 0.0))
             with located(origin):
                 _refuse_cells(np.isnan(values), None, "has no value (NaN)")
                 _refuse_cells(np.isinf(values), None, "is infinite")
-                _refuse_cells(values < 0, None, "is negative")
+                if name != "permeability_modulus":
+                    _refuse_cells(values < 0, None, "is negative")
         return values
 
-    def _read(self, name: str, keyword: str, kind: Kind) -> tuple[str, CellValues | None]:
+    def _read(self, name: str, keyword: str | None, kind: Kind) -> tuple[str, CellValues | None]:
         """Where a property comes from, and its values in SI units."""
         given: schema.FieldFile | float | None = getattr(self._table, name)
-        if given is None and self._deck is not None:
+        if given is None and keyword and self._deck is not None:
             with located("grid.deck"):
                 return f"grid.deck: {keyword}", self._deck.rock(keyword)
         if not isinstance(given, schema.FieldFile):

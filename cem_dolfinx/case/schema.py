@@ -74,6 +74,12 @@ def _modes(value: object) -> object:
     return value
 
 
+def _fluid_row(value: object) -> object:
+    if not isinstance(value, list) or len(value) != 3:
+        raise InputError(f"expected [pressure, density, viscosity], got {quoted(value)}")
+    return tuple(value)
+
+
 ONE, MANY = Tag("<one>"), Tag("<many>")
 
 Count = Annotated[int, Field(ge=1)]
@@ -86,6 +92,11 @@ Duration = Annotated[float, Field(gt=0), _si(Kind.TIME)]
 Pressure = Annotated[float, _si(Kind.PRESSURE)]
 Rate = Annotated[float, _si(Kind.RATE)]
 Permeability = Annotated[float, Field(ge=0), _si(Kind.PERMEABILITY)]
+Viscosity = Annotated[float, Field(gt=0), _si(Kind.VISCOSITY)]
+Density = Annotated[float, Field(gt=0), _si(Kind.DENSITY)]
+Compressibility = Annotated[float, Field(ge=0), _si(Kind.COMPRESSIBILITY)]
+Modulus = Annotated[float, _si(Kind.COMPRESSIBILITY)]
+FluidRow = Annotated[tuple[Pressure, Density, Viscosity], BeforeValidator(_fluid_row)]
 
 
 class FieldFile(Table):
@@ -102,6 +113,8 @@ CellSize = Annotated[Annotated[Length, ONE] | Annotated[list[AxisWidths], MANY],
 FromFile = Annotated[FieldFile, MANY]
 PermeabilityField = Annotated[Annotated[Permeability, ONE] | FromFile, _picked_if(dict)]
 FractionField = Annotated[Annotated[Fraction, ONE] | FromFile, _picked_if(dict)]
+CompressibilityField = Annotated[Annotated[Compressibility, ONE] | FromFile, _picked_if(dict)]
+ModulusField = Annotated[Annotated[Modulus, ONE] | FromFile, _picked_if(dict)]
 FlagField = Annotated[Annotated[bool, Field(strict=False), ONE] | FromFile, _picked_if(dict)]
 
 
@@ -119,12 +132,15 @@ class RockTable(Table):
     permeability_z: PermeabilityField | None = None
     porosity: FractionField | None = None
     active: FlagField | None = None
+    permeability_modulus: ModulusField | None = None
+    compressibility: CompressibilityField | None = None
 
 
 class FluidTable(Table):
-    viscosity: Annotated[float, Field(gt=0), _si(Kind.VISCOSITY)]
-    compressibility: Annotated[float, Field(ge=0), _si(Kind.COMPRESSIBILITY)]
-    reference_density: Annotated[float, Field(gt=0), _si(Kind.DENSITY)]
+    viscosity: Viscosity | None = None
+    compressibility: Compressibility | None = None
+    table: list[FluidRow] | None = None
+    reference_density: Density
     reference_pressure: Pressure
 
 

@@ -41,8 +41,9 @@ def flowing_cells(model: FlowModel) -> FlowingCells:
     labels, count = scipy.ndimage.label(active & conducts)
 
     determined = np.zeros(count + 1, dtype=bool)
-    if model.fluid.compressibility > 0:
-        determined[labels[stores]] = True
+    fluid = model.fluid
+    expands = fluid.table[-1][1] > fluid.table[0][1] if fluid.table else fluid.compressibility > 0
+    determined[labels[stores & (expands | (np.asarray(rock.compressibility) > 0))]] = True
     for face in model.boundary:
         determined[labels[face_cells(face, grid.dim)]] = True
     for well in model.wells:

@@ -1,10 +1,12 @@
 """A flow problem as plain data in SI units. Cell arrays are indexed `[i, j]` or `[i, j, k]`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
+
+from cem_dolfinx.errors import InputError
 
 FACES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 
@@ -45,13 +47,20 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Rock:
-    """Numbers or cell arrays. `permeability_y` and `permeability_z` default to `permeability`."""
+    """Numbers or cell arrays. `permeability_y` and `permeability_z` default to `permeability`.
+
+    The permeabilities and the porosity are those at the fluid's reference pressure. At another
+    pressure they are multiplied by `exp(permeability_modulus * (p - reference_pressure))` and by
+    `exp(compressibility * (p - reference_pressure))`.
+    """
 
     permeability: float | NDArray[np.float64]
     porosity: float | NDArray[np.float64]
     permeability_y: float | NDArray[np.float64] | None = None
     permeability_z: float | NDArray[np.float64] | None = None
     active: bool | NDArray[np.bool_] = True
+    permeability_modulus: float | NDArray[np.float64] = 0.0
+    compressibility: float | NDArray[np.float64] = 0.0
 
     def permeability_along(self, axis: int) -> float | NDArray[np.float64]:
         given = (self.permeability, self.permeability_y, self.permeability_z)[axis]
@@ -60,12 +69,54 @@ class Rock:
 
 @dataclass(frozen=True)
 class Fluid:
-    """A fluid of density `reference_density * exp(compressibility * (p - reference_pressure))`."""
+    """A fluid of density `reference_density * exp(compressibility * (p - reference_pressure))`.
+
+    A `table` has rows of pressure, density and viscosity in place of that law: see `from_table`.
+    Either way, rates are volumes at `reference_density`.
+    """
 
     viscosity: float
     compressibility: float
     reference_density: float
     reference_pressure: float
+    table: tuple[tuple[float, float, float], ...] | None = None
+
+    @classmethod
+    def from_table(
+        cls, rows: Iterable[Sequence[float]], reference_density: float, reference_pressure: float
+    ) -> "Fluid":
+        """A fluid whose density, and density over viscosity, are linear between the rows.
+
+        `viscosity` and `compressibility` get the table's values at the reference pressure, or at
+        the nearer end of the table if that pressure lies outside it.
+        """
+        listed = [tuple(map(float, row)) for row in rows]
+        check_fluid_table(listed)
+        pressures, densities, viscosities = np.array(listed).T
+        pressure = np.clip(reference_pressure, pressures[0], pressures[-1])
+        density = np.interp(pressure, pressures, densities)
+        viscosity = density / np.interp(pressure, pressures, densities / viscosities)
+        touching = (pressures[:-1] <= pressure) & (pressure <= pressures[1:])  # two, at a row
+        slope = np.mean((np.diff(densities) / np.diff(pressures))[touching])
+        table = tuple((p, rho, mu) for p, rho, mu in listed)
+        return cls(
+            float(viscosity), float(slope / density), reference_density, reference_pressure, table
+        )
+
+
+def check_fluid_table(rows: Sequence[Sequence[float]]) -> None:
+    if len(rows) < 2 or any(len(row) != 3 for row in rows):
+        raise InputError("fluid.table: expected two or more rows of pressure, density, viscosity")
+    table = np.array(rows, dtype=float)
+    rises = np.diff(table, axis=0, prepend=-np.inf)
+    for fault, bad in (
+        ("a value is not finite", ~np.isfinite(table).all(axis=1)),
+        ("the density and the viscosity must be positive", (table[:, 1:] <= 0).any(axis=1)),
+        ("the pressure must be above that of the row before", rises[:, 0] <= 0),
+        ("the density must not fall as the pressure rises", rises[:, 1] < 0),
+    ):
+        if bad.any():
+            raise InputError(f"fluid.table.{np.argmax(bad)}: {fault}")
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,16 @@ class Reservoir:
     def __init__(self, model: FlowModel, *, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
         with fail_together(comm):
             check_model(model)
+            rock = model.rock
+            if (
+                model.fluid.table
+                or np.any(rock.permeability_modulus)
+                or np.any(rock.compressibility)
+            ):
+                raise InputError(
+                    "the solvers do not take fluid.table, rock.permeability_modulus or "
+                    "rock.compressibility"
+                )
         self.model = model
         with single_threaded():
             self._flow = Discretisation(model, comm)

@@ -4,7 +4,14 @@ import numpy as np
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.connectivity import flowing_cells
-from cem_dolfinx.flow.model import FACES, CellRange, FlowModel, LinearPressure, Schedule
+from cem_dolfinx.flow.model import (
+    FACES,
+    CellRange,
+    FlowModel,
+    LinearPressure,
+    Schedule,
+    check_fluid_table,
+)
 from cem_dolfinx.flow.wells import well_indices
 
 _LARGEST_EXPONENT = 50.0
@@ -39,11 +46,17 @@ def check_forcing(model: FlowModel) -> None:
         )
         pressures += [c.pressure for c in well.controls if c.pressure is not None]
     spread = np.abs(np.array(pressures) - model.fluid.reference_pressure).max()
-    if not model.fluid.compressibility * spread <= _LARGEST_EXPONENT:
-        raise InputError(
-            "fluid.compressibility: with these pressures the density would change by more "
-            f"than a factor of exp({_LARGEST_EXPONENT:g}). Check the units."
-        )
+    fluid, rock = model.fluid, model.rock
+    for key, changed, slope in (
+        ("fluid.compressibility", "density", 0.0 if fluid.table else fluid.compressibility),
+        ("rock.compressibility", "pore volume", rock.compressibility),
+        ("rock.permeability_modulus", "permeability", rock.permeability_modulus),
+    ):
+        if not np.abs(np.where(rock.active, slope, 0.0)).max() * spread <= _LARGEST_EXPONENT:
+            raise InputError(
+                f"{key}: with these pressures the {changed} would change by more "
+                f"than a factor of exp({_LARGEST_EXPONENT:g}). Check the units."
+            )
 
 
 def _check_positive(key: str, values: object) -> None:
@@ -73,6 +86,8 @@ def _check_rock(model: FlowModel) -> None:
     _check_positive("fluid.viscosity", fluid.viscosity)
     if not 0 <= fluid.compressibility < np.inf:
         raise InputError("fluid.compressibility: expected zero or a positive value")
+    if fluid.table is not None:
+        check_fluid_table(fluid.table)
     for name, values in vars(model.rock).items():
         if values is None:
             continue
@@ -82,9 +97,13 @@ def _check_rock(model: FlowModel) -> None:
             )
     active = np.asarray(model.rock.active, dtype=bool)
     for name, values in vars(model.rock).items():
-        if values is not None and (bad := ~(np.isfinite(values) & (values >= 0)) & active).any():
+        signed = name == "permeability_modulus"
+        if values is None:
+            continue
+        if (bad := ~(np.isfinite(values) & (signed | (values >= 0))) & active).any():
             cell = tuple(np.argwhere(np.broadcast_to(bad, grid.cells))[0].tolist())
-            raise InputError(f"rock.{name}: the value in cell {cell} is negative or not finite")
+            fault = "not finite" if signed else "negative or not finite"
+            raise InputError(f"rock.{name}: the value in cell {cell} is {fault}")
 
 
 def _check_places(model: FlowModel) -> None:

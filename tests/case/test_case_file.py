@@ -31,7 +31,7 @@ def test_a_version_1_file_keeps_its_meaning() -> None:
     assert dataclasses.astuple(model.rock)[:3] == pytest.approx(
         (9.869233e-13, 0.25, 1e-13), abs=0, rel=1e-6
     )
-    assert dataclasses.astuple(model.fluid) == pytest.approx(
+    assert dataclasses.astuple(model.fluid)[:4] == pytest.approx(
         (2e-3, 1e-9, 1000, 1e7), abs=0, rel=1e-9
     )
     assert model.initial_pressure == LinearPressure(1, 1.1e7, 1e7)
@@ -76,7 +76,7 @@ def test_si_metric_and_field_units_give_one_model(load: Load) -> None:
     def numbers(system: int) -> list[object]:
         model = load(SOURCE, *(f"{key}={each[system]}" for key, each in spellings.items())).model
         fixed = [model.grid.spacing[2][1], model.rock.permeability, model.sources[0].rate]
-        return [*fixed, *dataclasses.astuple(model.fluid), *model.step_sizes]
+        return [*fixed, *dataclasses.astuple(model.fluid)[:4], *model.step_sizes]
 
     assert numbers(1) == pytest.approx(numbers(0), rel=1e-9, abs=0)
     assert numbers(2) == pytest.approx(numbers(0), rel=1e-9, abs=0)
@@ -100,7 +100,8 @@ def test_step_sizes(load: Load, overrides: list[str], expected: tuple[float, ...
     [
         (["fluid.viscocity=1 cP"], "fluid.viscocity: unknown key; did you mean 'viscosity'?"),
         (["version=2", "novel=1"], "version: the case is in format 2"),
-        (["fluid={}"], "fluid.viscosity: missing"),
+        (["fluid={}"], "fluid.reference_density: missing"),
+        (["fluid={reference_density='1 g/cc', reference_pressure='1 bar'}"], "viscosity: missing"),
         (["fluid.viscosity=5"], "fluid.viscosity: 5 has no unit"),
         (["fluid.viscosity=0 cP"], "fluid.viscosity: must be above 0"),
         (["fluid.compressibility=-1e-9 1/Pa"], "fluid.compressibility: must be at least 0"),
