@@ -75,8 +75,8 @@ def _thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Keep BLAS from starting a thread per core in each of several ranks."""
-    with _thread_pools().limit(limits=1 if MPI.COMM_WORLD.size > 1 else None):
+    """One BLAS thread, also in a serial run: on small blocks, more only wait for each other."""
+    with _thread_pools().limit(limits=1):
         yield
 
 

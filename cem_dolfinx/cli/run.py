@@ -8,6 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cem_dolfinx.case import Case, describe_case, load_case
+from cem_dolfinx.compiler import require_toolchain
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.flow import (
     ErrorNorms,
@@ -53,6 +54,7 @@ def check_case(comm: MPI.Comm, terminal: Terminal, case: Case, method: str) -> N
     terminal.list(rows)
     _require_memory(comm, case, method)
     on_root(comm, lambda: check_model(case.model))
+    require_toolchain(comm)
     terminal.say(f"{case.path} is ready to run.")
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from cem_dolfinx import kernels
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.forms import jit_options
 from cem_dolfinx.flow.model import FlowModel
@@ -47,7 +46,6 @@ def build_space(
         weight = forms.compile(forms.spectral_weight(*boxes, initial_density))
         mass = forms.compile(forms.mass())
         compiled_reaction = None if reaction is None else forms.compile(reaction)
-        kernels.library()
     c = model.fluid.compressibility
     return MultiscaleSpace(
         energy,

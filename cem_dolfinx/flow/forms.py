@@ -13,12 +13,12 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cem_dolfinx.arrays import Floats
+from cem_dolfinx.compiler import native_flags
 from cem_dolfinx.flow.fractures import fracture_sides
 from cem_dolfinx.flow.grid_mesh import GridMesh
 from cem_dolfinx.flow.loads import Loads
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.potential import density_and_potential, initial_excess
-from cem_dolfinx.kernels import native_flags
 
 # DOLFINx's number for a cell's faces, in the order of `FACES`.
 _FACETS = {2: (1, 2, 0, 3), 3: (2, 3, 1, 4, 0, 5)}

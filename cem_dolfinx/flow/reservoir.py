@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from cem_dolfinx.compiler import require_toolchain
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.model import FlowModel
@@ -35,6 +36,7 @@ class Reservoir:
                     "the solvers do not take fluid.table, rock.permeability_modulus or "
                     "rock.compressibility"
                 )
+        require_toolchain(comm)
         self.model = model
         with single_threaded():
             self._flow = Discretisation(model, comm)

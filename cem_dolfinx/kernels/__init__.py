@@ -1,27 +1,18 @@
-"""Compile `kernels.c` on first use, with the compiler and the cache that FFCx uses."""
+"""The hot loops, in C. Each `NAME.c` here is compiled, and `NAME.h` declares what Python may call.
+
+CFFI reads those headers, so they hold no preprocessor lines. Other headers are for C alone.
+"""
 
 import functools
-import hashlib
-import os
-import platform
-import shlex
-import shutil
-import subprocess
-import sysconfig
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import cffi
-import dolfinx
 import numpy as np
 
 from cem_dolfinx.arrays import CsrArrays, Floats, Sparse
-from cem_dolfinx.errors import SolverError
+from cem_dolfinx.compiler import built_kernels, kernel_sources
 
-_SOURCE = Path(__file__).with_name("kernels.c")
-_HEADER = Path(__file__).with_name("kernels.h")
 _POINTERS = {
     np.dtype(np.float64): "double[]",
     np.dtype(np.float32): "float[]",
@@ -31,43 +22,12 @@ _POINTERS = {
 _ffi = cffi.FFI()
 
 
-def native_flags() -> list[str]:
-    """Compiler flags for this processor, which also keep a shared cache from mixing them up."""
-    if platform.machine() != "x86_64":
-        return ["-O3"]
-    cpuinfo = Path("/proc/cpuinfo")
-    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    features = next((line for line in lines if line.startswith("flags")), "")
-    return ["-O3", "-march=native", f"-DCPU_{hashlib.sha256(features.encode()).hexdigest()[:8]}"]
-
-
 @functools.cache
 def library() -> Any:
-    """The compiled kernels. Ranks may race to build them: the file appears in one rename."""
-    flags = [*native_flags(), "-fopenmp-simd", "-shared", "-fPIC"]
-    digest = hashlib.sha256(
-        _SOURCE.read_bytes() + _HEADER.read_bytes() + repr(flags).encode()
-    ).hexdigest()[:16]
-    cache = Path(dolfinx.jit.get_options()["cache_dir"])
-    target = cache / f"cem_dolfinx_kernels_{digest}.so"
-    if not target.exists():
-        cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cache) as scratch:
-            built = Path(scratch) / target.name
-            command = [*_compiler(), *flags, str(_SOURCE), "-o", str(built)]
-            result = subprocess.run(command, capture_output=True, text=True, check=False)
-            if result.returncode:
-                raise SolverError(f"the patch kernels did not compile:\n{result.stderr}")
-            built.replace(target)
-    _ffi.cdef(_HEADER.read_text(), override=True)
-    return _ffi.dlopen(str(target))
-
-
-def _compiler() -> list[str]:
-    for candidate in (os.environ.get("CC"), sysconfig.get_config_var("CC"), "cc"):
-        if candidate and shutil.which(shlex.split(candidate)[0]):
-            return shlex.split(candidate)
-    raise SolverError("no C compiler was found: install gcc or clang, or name one in CC")
+    """The compiled kernels. `require_toolchain` has them built by one rank beforehand."""
+    for source in kernel_sources():
+        _ffi.cdef(source.with_suffix(".h").read_text(encoding="utf-8"), override=True)
+    return _ffi.dlopen(str(built_kernels()))
 
 
 def call(name: str, *arguments: Any) -> Any:

@@ -19,6 +19,7 @@ from cem_dolfinx.blocks.forms import AnyForm, BlockForms, check_space, compiled_
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.blocks.partition import Blocks, label_cells
 from cem_dolfinx.coarse.projection import Projection, aij_matrix
+from cem_dolfinx.compiler import require_toolchain
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import single_threaded, warn
 from cem_dolfinx.progress import Progress, silent
@@ -85,6 +86,7 @@ class MultiscaleSpace:
         self.function_space = V = _space_of(energy)
         self.bcs = tuple(bcs)
         check_space(V)
+        require_toolchain(V.mesh.comm)
         _check_settings(modes, layers, variant, time_scale, mass, patch_rtol)
         compiler = {
             "form_compiler_options": dict(form_compiler_options or {}),

@@ -14,7 +14,7 @@ from cem_dolfinx.coarse.matrix import CoarseMatrix
 @pytest.mark.parametrize("width", [*range(1, 11), 16, 19, 45])
 def test_the_kernel_multiplies_any_number_of_vectors(width):
     rng = np.random.default_rng(width)
-    matrix = sp.random_array((30, 40), density=0.2, rng=rng, format="csr")
+    matrix = sp.csr_array(rng.random((30, 40)) * (rng.random((30, 40)) < 0.2))
     vectors = rng.standard_normal((40, width))
     assert kernels.multiply(matrix, vectors) == pytest.approx(matrix.toarray() @ vectors)
 

@@ -1,0 +1,94 @@
+#include <stdint.h>
+
+#include "block_functions.h"
+#include "multiply.h"
+
+/* Run `body` for each stored function of each block, with its values in `f`. */
+#define EACH_FUNCTION(type, body)                                                      \
+  {                                                                                    \
+    const type *f = values;                                                            \
+    for (int block = 0; block < blocks; block++) {                                     \
+      const int64_t start = dof_starts[block], n = dof_starts[block + 1] - start;      \
+      for (int64_t c = column_starts[block]; c < column_starts[block + 1]; c++, f += n) \
+        body                                                                           \
+    }                                                                                  \
+  }
+#define ADD_MULTIPLE                                                                   \
+  {                                                                                    \
+    const double weight = x[columns[c]];                                               \
+    _Pragma("omp simd") for (int64_t i = 0; i < n; i++) field[start + i] += weight * f[i]; \
+  }
+#define TEST_LOAD                                                                      \
+  {                                                                                    \
+    double sums[16] = {0};                                                             \
+    int64_t i = 0;                                                                     \
+    for (; i + 16 <= n; i += 16)                                                       \
+      _Pragma("omp simd") for (int j = 0; j < 16; j++) sums[j] += load[start + i + j] * f[i + j]; \
+    double sum = 0;                                                                    \
+    for (; i < n; i++) sum += load[start + i] * f[i];                                  \
+    _Pragma("omp simd reduction(+ : sum)") for (int j = 0; j < 16; j++) sum += sums[j]; \
+    y[columns[c]] += sum;                                                              \
+  }
+
+void expand(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+            const int *columns, const void *values, int single, const double *x, double *field) {
+  if (single) EACH_FUNCTION(float, ADD_MULTIPLE)
+  else EACH_FUNCTION(double, ADD_MULTIPLE)
+}
+
+void restrict_to(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+                 const int *columns, const void *values, int single, const double *load,
+                 double *y) {
+  if (single) EACH_FUNCTION(float, TEST_LOAD)
+  else EACH_FUNCTION(double, TEST_LOAD)
+}
+
+void multiply_functions(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+                        const double *functions, const int *starts, const int *columns,
+                        const double *values, double *images) {
+  for (int block = 0; block < blocks; block++) {
+    const int64_t start = dof_starts[block], n = dof_starts[block + 1] - start;
+    for (int64_t c = column_starts[block]; c < column_starts[block + 1]; c++) {
+      multiply(start, start + n, starts, columns, values, 1, functions - start, images);
+      functions += n;
+      images += n;
+    }
+  }
+}
+
+/* Two tests meet four images at a time, so that each value that is loaded serves several sums. */
+#define TWO_BY_FOUR(type)                                                                     \
+  {                                                                                           \
+    const type *f = (const type *)values + first + t * n, *g = f + (t + 1 < tests ? n : 0);   \
+    _Pragma("omp simd reduction(+ : f0, f1, f2, f3, g0, g1, g2, g3)")                         \
+    for (int64_t i = 0; i < n; i++) {                                                         \
+      f0 += f[i] * z[0][i], f1 += f[i] * z[1][i], f2 += f[i] * z[2][i], f3 += f[i] * z[3][i]; \
+      g0 += g[i] * z[0][i], g1 += g[i] * z[1][i], g2 += g[i] * z[2][i], g3 += g[i] * z[3][i]; \
+    }                                                                                         \
+  }
+
+void add_products(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+                  const int *columns, const void *values, int single, const int64_t *image_starts,
+                  const int *image_columns, const double *images, int64_t width, double *products) {
+  int64_t first = 0;
+  for (int block = 0; block < blocks; block++) {
+    const int64_t n = dof_starts[block + 1] - dof_starts[block];
+    const int64_t tests = column_starts[block + 1] - column_starts[block];
+    const int64_t count = image_starts[block + 1] - image_starts[block];
+    const int *rows = columns + column_starts[block], *places = image_columns + image_starts[block];
+    for (int64_t t = 0; t < tests; t += 2)
+      for (int64_t j = 0; j < count; j += 4) {
+        const double *z[4];
+        for (int k = 0; k < 4; k++) z[k] = images + (j + k < count ? j + k : j) * n;
+        double f0 = 0, f1 = 0, f2 = 0, f3 = 0, g0 = 0, g1 = 0, g2 = 0, g3 = 0;
+        if (single) TWO_BY_FOUR(float)
+        else TWO_BY_FOUR(double)
+        const double sums[2][4] = {{f0, f1, f2, f3}, {g0, g1, g2, g3}};
+        for (int a = 0; a < 2 && t + a < tests; a++)
+          for (int k = 0; k < 4 && j + k < count; k++)
+            products[rows[t + a] * width + places[j + k]] += sums[a][k];
+      }
+    first += tests * n;
+    images += count * n;
+  }
+}
