@@ -71,8 +71,8 @@ class LevelProblem:
         layout = self._layout
         copies = layout.to_blocks(fields)
         density = np.einsum("ij,ij->i", copies, kernels.multiply(self._stiffness, copies))
-        blocks = np.repeat(layout.node_blocks, layout.components)
-        return summed(layout.comm, np.bincount(blocks, density, layout.block_count)).clip(0)
+        energies = np.bincount(layout.copy_blocks, density, layout.block_count)
+        return summed(layout.comm, energies).clip(0)
 
     def _times(self, matrix: Sparse, fields: Floats) -> Floats:
         layout = self._layout
@@ -86,10 +86,12 @@ class LevelProblem:
 def _pieces(layout: BlockLayout, matrix: Sparse) -> tuple[Indices, int]:
     """Split each block into strongly coupled sets. Give each owned dof's set, and the count."""
     diagonal = matrix.diagonal().clip(np.finfo(float).tiny)
-    blocks = np.repeat(layout.node_blocks, layout.components)
-    top = np.zeros(layout.block_count)
-    np.maximum.at(top, blocks, diagonal)
-    level = ((np.log(top[blocks]) - np.log(diagonal)) / np.log(_LEVEL)).astype(np.int8)
+    blocks, components = layout.copy_blocks, layout.copy_components
+    # Each component has its own units, and takes its own levels.
+    top = np.zeros((layout.block_count, layout.component_count))
+    np.maximum.at(top, (blocks, components), diagonal)
+    level = ((np.log(top[blocks, components]) - np.log(diagonal)) / np.log(_LEVEL)).astype(np.int16)
+    level = level * layout.component_count + components
     # Both ends must find a coupling strong, so the sets are the strongly connected components.
     lengths = np.diff(matrix.indptr)
     strong = np.abs(matrix.data) >= np.repeat(_STRONG * diagonal, lengths)

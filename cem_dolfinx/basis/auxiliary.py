@@ -1,13 +1,15 @@
 """The auxiliary space: the lowest modes of every block."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from cem_dolfinx.arrays import Floats, Indices, Sparse, offsets_of
-from cem_dolfinx.basis.spectral import ModeRule, default_weight, lowest_modes
+from cem_dolfinx.basis.spectral import ModeRule, Modes, default_weight, lowest_modes
+from cem_dolfinx.blocks.element import dof_points
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.blocks.submesh import diagonal_block
@@ -44,20 +46,20 @@ def solve_blocks(
     progress: Progress,
 ) -> Auxiliary:
     """Solve every block's eigenproblem. Collective."""
-    points = _dof_points(layout)
+    points = layout.to_blocks(dof_points(layout.V)[: layout.owned_size])
+    parts = layout.cell_dofs.parts[layout.copy_components]
     found, constraints = [], []
     progress("eigenproblems", 0, len(layout.blocks))
     with fail_together(layout.comm):
         for index, block in enumerate(layout.blocks.tolist()):
             span = layout.span(index)
             a = diagonal_block(energy, span)
-            s = default_weight(a, points[span]) if weight is None else diagonal_block(weight, span)
-            _check_block(a, s, block)
-            # A sliver of a block cannot carry more modes than its share of the dofs.
-            room = max(int(np.sum(1 / layout.multiplicity[span])), 1)
-            least = min(rule.least, room)
-            fitted = replace(rule, least=least, most=max(min(rule.most, room // 4), least))
-            found.append(lowest_modes(a, s, points[span], fitted, prefix))
+            if weight is None:
+                s = default_weight(a, points[span], parts[span])
+            else:
+                s = diagonal_block(weight, span)
+            _check_block(a, s, parts[span], block)
+            found.append(_block_modes(layout, span, a, s, points[span], rule, prefix))
             constraints.append(s @ found[-1].vectors)
             progress("eigenproblems", index + 1, len(layout.blocks))
 
@@ -74,19 +76,56 @@ def solve_blocks(
     return Auxiliary(starts, np.concatenate(values), np.array(dropped), stored)
 
 
-def _dof_points(layout: BlockLayout) -> Floats:
-    points = np.repeat(layout.V.tabulate_dof_coordinates(), layout.components, axis=0)
-    return layout.to_blocks(points[: layout.owned_size])
+def _block_modes(
+    layout: BlockLayout,
+    span: slice,
+    energy: Sparse,
+    weight: Sparse,
+    points: Floats,
+    rule: ModeRule,
+    prefix: str,
+) -> Modes:
+    """The modes of a block: those of each set of parts that the forms do not couple, in turn.
+
+    No mode then mixes such parts, so a coupled equation may give each any factor or sign.
+    """
+    components, found = layout.copy_components[span], []
+    for dofs in _uncoupled(layout.cell_dofs.parts[components], energy, weight):
+        a, s = (m if isinstance(dofs, slice) else m[dofs][:, dofs] for m in (energy, weight))
+        # A sliver of a block cannot carry more modes than its share of the dofs.
+        room = max(int(np.sum(1 / layout.multiplicity[span][dofs])), 1)
+        fitted = rule.fitted(len(np.unique(components[dofs])), room)
+        modes = lowest_modes(a, s, points[dofs], fitted, prefix)
+        vectors = np.zeros((len(points), len(modes.values)))
+        vectors[dofs] = modes.vectors
+        found.append((modes.values, vectors, modes.dropped))
+    values, columns, dropped = zip(*found, strict=True)
+    return Modes(np.concatenate(values), np.hstack(columns), min(dropped))
 
 
-def _check_block(energy: Sparse, weight: Sparse, block: int) -> None:
+def _uncoupled(parts: Indices, *matrices: Sparse) -> list[Indices | slice]:
+    """The dofs of each set of parts that the matrices join."""
+    if not parts.any():
+        return [slice(None)]
+    joined = np.zeros((parts.max() + 1,) * 2, dtype=bool)
+    for matrix in matrices:
+        rows, columns = matrix.nonzero()
+        joined[parts[rows], parts[columns]] = True
+    count, sets = connected_components(joined, directed=False)
+    return [np.flatnonzero(sets[parts] == number) for number in range(count)]
+
+
+def _check_block(energy: Sparse, weight: Sparse, parts: Indices, block: int) -> None:
     for name, matrix in (("energy", energy), ("weight", weight)):
         if not np.isfinite(matrix.data).all():
             raise InputError(f"the {name} form is not finite on block {block}")
     if (energy.diagonal() < 0).any():
         raise InputError(f"the energy form is negative on block {block}")
-    if (weight.diagonal() <= 0).any():
-        raise InputError(f"the energy form or its weight is not positive on all of block {block}")
+    if (lacking := parts[weight.diagonal() <= 0]).size:
+        where = f", in part {lacking[0]} of the mixed space" if parts.any() else ""
+        raise InputError(
+            f"the energy form or its weight is not positive on all of block {block}{where}"
+        )
     probe = np.cos(np.arange(energy.shape[0])) / np.sqrt(weight.diagonal())
     if np.any(np.abs(energy @ probe - probe @ energy) > 1e-9 * (abs(energy) @ np.abs(probe))):
         raise InputError(f"the energy form is not symmetric on block {block}")

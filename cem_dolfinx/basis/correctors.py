@@ -6,7 +6,8 @@ import numpy as np
 
 from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats, Sparse
-from cem_dolfinx.basis.patch_operator import Counter, PatchOperator, rescale
+from cem_dolfinx.basis.patch_operator import Counter, PatchOperator
+from cem_dolfinx.basis.rescaling import Rescaling
 from cem_dolfinx.coarse.galerkin import GalerkinSpace
 from cem_dolfinx.parallel import summed
 from cem_dolfinx.progress import Progress
@@ -23,7 +24,7 @@ class Correctors:
         self,
         galerkin: GalerkinSpace,
         operator: PatchOperator,
-        scaling: Floats | None,
+        scaling: Rescaling | None,
     ) -> None:
         self._galerkin, self._operator, self._layout = galerkin, operator, galerkin.layout
         self._scaling, self._mass_factor = scaling, operator.options.mass_factor
@@ -131,7 +132,7 @@ class Correctors:
 
     def _rescaled(self, fields: Floats) -> Floats:
         if self._scaling is not None:
-            rescale(fields.T, self._scaling)
+            self._scaling.apply(fields.T)
         return fields
 
     def _energy_times(self, fields: Floats) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from cem_dolfinx.blocks.element import parts_of
 from cem_dolfinx.blocks.layout import BlockLayout
 
 _WORD = 1 << 64
@@ -24,11 +25,12 @@ def fingerprint(
         return f"{sum(layout.comm.allgather(local)) % _WORD:016x}"
 
     points = V.mesh.geometry.x[V.mesh.geometry.dofmaps[0][cells]]
-    fixed = layout.fixed.reshape(-1, layout.components)[layout.cell_nodes]
+    fixed = layout.fixed.reshape(-1, layout.dofs_per_node)[layout.cell_nodes]
     (block_origin,) = layout.send_to_owners(cells, origin)
+    parts = parts_of(V.ufl_element())
     digests = {
         "mesh": total(_digest(origin, points)),
-        "element": f"degree {V.ufl_element().degree}, {layout.components} components",
+        "element": "; ".join(f"degree {p.degree}, {p.block_size} components" for p in parts),
         "coarse blocks": total(_digest(origin, layout.labels)),
         "Dirichlet boundary": total(_digest(block_origin[layout.cell_order], fixed)),
     }

@@ -4,16 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cem_dolfinx.arrays import Floats
 from cem_dolfinx.basis.auxiliary import Auxiliary, solve_blocks
 from cem_dolfinx.basis.correctors import Correctors
-from cem_dolfinx.basis.patch_operator import (
-    PatchOperator,
-    PatchOptions,
-    constant_fields,
-    rescale,
-    rescaling,
-)
+from cem_dolfinx.basis.patch_operator import PatchOperator, PatchOptions
+from cem_dolfinx.basis.rescaling import Rescaling, constant_fields
 from cem_dolfinx.basis.spectral import ModeRule
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions
@@ -32,7 +26,7 @@ class Offline:
 
     options: PatchOptions
     auxiliary: Auxiliary
-    scaling: Floats | None
+    scaling: Rescaling | None
     galerkin: GalerkinSpace
     modal: Modal | None = None
     _operator: PatchOperator | None = field(default=None, repr=False)
@@ -54,13 +48,11 @@ class Offline:
             constants = constant_fields(layout)
             inner, outer = reacted.copy(), operator.extend(constants)
             basis.add_to(inner, summed(layout.comm, auxiliary.constraints.tested(constants)))
-            scaling = rescaling(layout, inner + outer)
+            scaling = Rescaling.of(layout, inner + outer)
             for block in range(len(layout.blocks)):
-                span = layout.span(block)
-                nodes = slice(span.start // layout.components, span.stop // layout.components)
-                rescale(basis.on_block(block)[1], scaling[nodes])
+                scaling.apply(basis.on_block(block)[1], block)
             if "mass" in forms.forms or layout.comm.allreduce(int(reacted.any())):
-                rescale(outer.T, scaling)
+                scaling.apply(outer.T)
                 groups = [
                     AddedFunctions(CONSTANTS, BlockFunctions.from_fields(layout, constants - outer))
                 ]
@@ -82,7 +74,11 @@ class Offline:
 
 def _storage_type(forms: BlockForms, options: PatchOptions) -> type:
     diagonal = forms.stiffness.diagonal() + options.mass_factor * forms.mass.diagonal()
-    largest = max(forms.layout.comm.allgather(diagonal.max(initial=0.0)))
-    smallest = min(forms.layout.comm.allgather(diagonal.min(initial=np.inf)))
-    single = options.rtol >= 1e-6 and largest < _SINGLE_PRECISION_CONTRAST * smallest
+    layout, single = forms.layout, options.rtol >= 1e-6
+    parts = layout.cell_dofs.parts[layout.copy_components]
+    for part in np.unique(layout.cell_dofs.parts):  # each has its own units
+        entries = diagonal[parts == part]
+        largest = max(layout.comm.allgather(entries.max(initial=0.0)))
+        smallest = min(layout.comm.allgather(entries.min(initial=np.inf)))
+        single &= largest < _SINGLE_PRECISION_CONTRAST * smallest
     return np.float32 if single else np.float64

@@ -9,10 +9,10 @@ from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats, row_of
 from cem_dolfinx.basis.auxiliary import Auxiliary
 from cem_dolfinx.basis.patch_solver import solve_constrained, solve_relaxed
+from cem_dolfinx.basis.rescaling import constant_fields
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions, collect_patch_functions
 from cem_dolfinx.blocks.halo import Halo, Patch
-from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.parallel import fail_together
 from cem_dolfinx.progress import Progress
 
@@ -47,8 +47,7 @@ class PatchOperator:
         layout, energy = forms.layout, forms.step(options.mass_factor)
         self.layout, self.options, self.energy = layout, options, energy
         self._auxiliary, self._prefix = auxiliary, options.prefix + "patch_"
-        self._diagonal = energy.diagonal()
-        diagonal = layout.to_blocks(layout.sum_to_mesh(self._diagonal))
+        diagonal = layout.to_blocks(layout.sum_to_mesh(energy.diagonal()))
         free = ~layout.fixed & (diagonal > 0)
         self._weights = np.divide(1, diagonal, where=free, out=np.zeros(len(free)))
         depths = {1, min(_NEAR_LAYERS, options.layers), options.layers}
@@ -64,16 +63,25 @@ class PatchOperator:
         constraints.add_to(product, self.options.penalty * constraints.tested(fields))
         return product
 
+    def reactions(self) -> Floats:
+        """Each block's own part of E = A + M / tau times each constant, without rounding errors."""
+        constants = constant_fields(self.layout)
+        starts, columns, values = kernels.csr_arrays(self.energy)
+        reactions = kernels.multiply(self.energy, constants)
+        sizes = kernels.multiply((starts, columns, np.abs(values)), constants)
+        # Couplings between the components of a vector may be nothing but rounding themselves.
+        parts = self.layout.cell_dofs.parts
+        reactions[np.abs(reactions) < 5e-13 * (sizes @ (parts[:, None] == parts))] = 0.0
+        return reactions
+
     def basis(self, dtype: type, progress: Progress) -> tuple[BlockFunctions, Floats]:
         """One function for each mode; and the sum of the patch solves of E times each constant.
 
         That sum is zero unless E has a mass or a reaction, or the variant has no use for it.
         """
         layout, starts, options = self.layout, self._auxiliary.mode_starts, self.options
-        constants = constant_fields(layout)
-        reactions = kernels.multiply(self.energy, constants)
-        reactions[np.abs(reactions) < 1e-12 * self._diagonal[:, None]] = 0.0
-        total = np.zeros((self._halo.size, layout.components))
+        reactions = self.reactions()
+        total = np.zeros((self._halo.size, layout.component_count))
         done = 0
 
         def solve(index: int) -> tuple[Patch, Floats]:
@@ -166,29 +174,3 @@ class PatchOperator:
         """The patch of this rank's n-th block, and the place of that block in it."""
         blocks = row_of(self._supports[layers], index)
         return self._halo.patch(blocks), int(blocks.searchsorted(self.layout.blocks[index]))
-
-
-def constant_fields(layout: BlockLayout) -> Floats:
-    """The constant 1 in each component, as columns of block vectors."""
-    return np.tile(np.eye(layout.components), (len(layout.nodes), 1))
-
-
-def rescaling(layout: BlockLayout, constants: Floats) -> Floats:
-    """The matrix at each node that turns the localised constants back into exact ones.
-
-    Cutting a function off at its patch's edge costs energy in proportion to the highest
-    conductivity, also where the solution is flat along a channel. After this rescaling a flat
-    solution is exact, and the number of layers need not grow with the contrast.
-    """
-    matrices = constants.reshape(-1, layout.components, layout.components).copy()
-    matrices[np.linalg.det(matrices) < 0.1**layout.components] = np.eye(layout.components)
-    return np.linalg.inv(matrices)
-
-
-def rescale(fields: Floats, scaling: Floats) -> None:
-    """Apply each node's matrix to some fields, one in each row, in place."""
-    if scaling.shape[1] == 1:
-        fields *= scaling[:, 0, 0]
-    else:
-        nodal = fields.reshape(len(fields), *scaling.shape[:2])
-        fields[:] = np.einsum("nij,fnj->fni", scaling, nodal).reshape(fields.shape)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from cem_dolfinx.arrays import Floats, Sparse
+from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.basis.band import BandPencil, narrow_order
 from cem_dolfinx.errors import SolverError
 
@@ -25,6 +25,13 @@ class ModeRule:
     least: int
     most: int
     threshold: float = 0.0
+    per_component: bool = False  # whether the counts are those of one scalar component
+
+    def fitted(self, components: int, room: int) -> "ModeRule":
+        """The counts for a problem with so many components, and room for so many modes."""
+        factor = components if self.per_component else 1
+        least = min(factor * self.least, room)
+        return ModeRule(least, max(min(factor * self.most, room // 4), least), self.threshold)
 
 
 @dataclass(frozen=True)
@@ -57,17 +64,20 @@ def lowest_modes(
     return Modes(values[:wanted], scale[:, None] * vectors[:, :wanted], dropped)
 
 
-def default_weight(energy: Sparse, points: Floats) -> Sparse:
+def default_weight(energy: Sparse, points: Floats, parts: Indices) -> Sparse:
     """A lumped weight near kappa |grad chi|^2, read off any block's energy matrix.
 
     The second moment of a stiffness row is 2 dim kappa times the volume of its dof, and the
-    squared gradients of a box's hat functions sum to 8 / (3 H^2) on average.
+    squared gradients of a box's hat functions sum to 8 / (3 H^2) on average. Couplings between the
+    `parts` of a mixed space have other units, and are left out.
     """
     extent = np.ptp(points, axis=0)
     spanned = extent > 1e-12 * extent.max()
     points = points[:, spanned] / extent[spanned]
     entries = energy.tocoo()
     distances = np.sum((points[entries.row] - points[entries.col]) ** 2, axis=1)
+    if parts.any():
+        distances *= parts[entries.row] == parts[entries.col]
     moments = np.bincount(entries.row, np.abs(entries.data) * distances, len(points))
     return sp.diags_array(moments * 4 / (3 * spanned.sum()), format="csr")
 

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from cem_dolfinx.basis.auxiliary import Auxiliary
 from cem_dolfinx.basis.offline import Offline
 from cem_dolfinx.basis.patch_operator import PatchOptions
+from cem_dolfinx.basis.rescaling import Rescaling
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.layout import BlockLayout
@@ -129,10 +130,7 @@ def _own_arrays(offline: Offline) -> _Arrays:
         arrays[f"{name}_starts"] = np.array([functions.column_starts, functions.value_starts])
         arrays[f"{name}_columns"], arrays[f"{name}_values"] = functions.columns, functions.values
     if offline.scaling is not None:
-        arrays["scaling"], arrays["node_starts"] = (
-            offline.scaling,
-            layout.starts // layout.components,
-        )
+        arrays["scaling"], arrays["node_starts"] = offline.scaling.matrices, layout.point_starts
     for name, matrix in _matrices(galerkin).items():
         if isinstance(matrix.base, SparseBase):
             rows = matrix.base.rows
@@ -184,7 +182,9 @@ class _Reader:
                 self._array(f"scaling.{s}")[slice(*self._array(f"node_starts.{s}")[n : n + 2])]
                 for s, n in self._homes
             ]
-            scaling = np.concatenate([self._array("scaling.0")[:0], *pieces])
+            scaling = Rescaling(
+                self._layout, np.concatenate([self._array("scaling.0")[:0], *pieces])
+            )
         if "modal_vectors" in checksums:
             modal = Modal(*(self._copy(f"modal_{n}") for n in ("vectors", "stiffness", "mass")))
         return Offline(options, auxiliary, scaling, galerkin, modal)

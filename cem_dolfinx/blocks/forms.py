@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import basix
-import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
@@ -17,25 +15,6 @@ from cem_dolfinx.blocks.submesh import BlockSubmeshes
 from cem_dolfinx.errors import InputError
 
 type AnyForm = ufl.Form | fem.Form
-
-
-def check_space(V: fem.FunctionSpace) -> None:
-    """Refuse, by name, a function space that the method is not built for."""
-    element = V.ufl_element()
-    if len(V.component()):
-        raise InputError("subspaces are not supported: collapse the space first")
-    if element.is_mixed:
-        raise InputError("mixed function spaces are not supported")
-    if element.is_quadrature or element.element_family != basix.ElementFamily.P:
-        raise InputError(f"{element.family_name} elements are not supported, only Lagrange")
-    if element.discontinuous:
-        raise InputError("discontinuous elements are not supported, only continuous Lagrange")
-    if element.degree > 2:
-        raise InputError(f"Lagrange degree {element.degree} is not supported, only 1 and 2")
-    if len(element.reference_value_shape) > 1:
-        raise InputError("tensor-valued spaces are not supported, only scalars and vectors")
-    if V.mesh.geometry.x.dtype != np.float64:
-        raise InputError("single-precision meshes are not supported")
 
 
 def compiled_bilinear(

@@ -22,6 +22,7 @@ from cem_dolfinx.arrays import (
     number_by_first_use,
     offsets_of,
 )
+from cem_dolfinx.blocks.element import CellDofs, unrolled
 from cem_dolfinx.blocks.partition import bisect, cell_midpoints
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import destroy_with, summed
@@ -38,7 +39,9 @@ class BlockLayout:
     ) -> None:
         self.V, self.labels = V, labels
         self.comm = comm = V.mesh.comm
-        self.components: int = V.dofmap.index_map_bs
+        self.dofs_per_node: int = V.dofmap.index_map_bs  # 1 in a mixed space
+        self.cell_dofs = CellDofs.of(V)
+        self.component_count = len(self.cell_dofs.parts)
         self.block_count: int = max(comm.allgather(int(labels.max(initial=-1)))) + 1
         self.owner = self._deal_blocks()
         self.blocks = np.flatnonzero(self.owner == comm.rank)
@@ -58,12 +61,14 @@ class BlockLayout:
         )
         self.nodes = nodes.ravel()[first]
         self.node_blocks = self.cell_blocks[first // nodes.shape[1]]
+        in_cell = unrolled(first % nodes.shape[1], self.dofs_per_node)
+        self.copy_components = self.cell_dofs.components[in_cell].astype(np.int16)
         node_starts = np.searchsorted(self.node_blocks, [*self.blocks, self.block_count])
-        self.starts = (node_starts * self.components).astype(np.int64)
-        self.dofs = (self.nodes[:, None] * self.components + np.arange(self.components)).ravel()
+        self.starts = (node_starts * self.dofs_per_node).astype(np.int64)
+        self.dofs = unrolled(self.nodes, self.dofs_per_node)
         self.size = len(self.dofs)
 
-        self.owned_size: int = index_map.size_local * self.components
+        self.owned_size: int = index_map.size_local * self.dofs_per_node
         self._owned = PETSc.Vec().createMPI((self.owned_size, None), comm=comm)
         self._copies = PETSc.Vec().createSeq(self.size, comm=PETSc.COMM_SELF)
         chosen = PETSc.IS().createGeneral(self.dofs.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
@@ -80,9 +85,36 @@ class BlockLayout:
         for bc in bcs:
             if not self.V._cpp_object.contains(bc._cpp_object.function_space):
                 raise InputError("bcs: a condition is not on the function space of the energy")
-            dofs, owned = bc.dof_indices()
-            fixed[dofs[:owned]] = True
+            dofs, _ = bc.dof_indices()
+            fixed[dofs[dofs < self.owned_size]] = True
         return fixed
+
+    def component_of_dofs(self) -> Indices:
+        """The scalar component of each owned dof, counted through all parts. Not collective."""
+        dofs = unrolled(self.V.dofmap.list, self.dofs_per_node)
+        components = np.zeros(max(self.owned_size, dofs.max(initial=-1) + 1), dtype=np.int64)
+        components[dofs] = self.cell_dofs.components
+        return components[: self.owned_size]
+
+    @property
+    def copy_blocks(self) -> Indices:
+        """The block of each entry of a block vector."""
+        return np.repeat(self.blocks, np.diff(self.starts))
+
+    @cached_property
+    def point_dofs(self) -> Indices:
+        """[point, component]: the entries of a block vector at each point of each block, or -1."""
+        if not self.V.ufl_element().is_mixed:
+            return np.arange(self.size, dtype=np.int32).reshape(-1, self.component_count)
+        table = self.cell_dofs.at_each_point()
+        dofs = np.where(table >= 0, self.cell_nodes[:, table], -1).reshape(-1, table.shape[1])
+        distinct: Indices = dofs[np.unique(dofs.max(axis=1), return_index=True)[1]]
+        return distinct
+
+    @cached_property
+    def point_starts(self) -> Indices:
+        """Where each of this rank's blocks starts in `point_dofs`, and where the last one ends."""
+        return np.searchsorted(self.point_dofs.max(axis=1), self.starts)
 
     def span(self, local_block: int) -> slice:
         """Where this rank's n-th block lies in a block vector."""
@@ -147,7 +179,7 @@ class BlockLayout:
     @cached_property
     def neighbourhoods(self) -> Sparse:
         """A row of blocks for each coarse node: the largest sets of blocks that share a dof."""
-        shared = self.multiplicity[:: self.components] > 1
+        shared = self.multiplicity[:: self.dofs_per_node] > 1
         nodes, blocks = self.nodes[shared], self.node_blocks[shared]
         target = nodes % self.comm.size
         parcels = [(nodes[target == r], blocks[target == r]) for r in range(self.comm.size)]

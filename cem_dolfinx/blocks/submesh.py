@@ -39,9 +39,9 @@ class BlockSubmeshes:
         dofmap = cpp.fem.DofMap(
             layout.V.dofmap.dof_layout,
             dolfinx.common.IndexMap(MPI.COMM_SELF, len(layout.nodes)),
-            layout.components,
+            layout.dofs_per_node,
             _adjacency(layout.cell_nodes),
-            layout.components,
+            layout.dofs_per_node,
         )
         self._space = cpp.fem.FunctionSpace_float64(
             self._mesh, layout.V.element._cpp_object, dofmap
@@ -83,7 +83,10 @@ class BlockSubmeshes:
             matrix._cpp_object, carried._cpp_object, fem.pack_constants(form), coefficients, []
         )
         arrays = matrix.data.copy(), matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-        return sp.csr_array(arrays, shape=(size, size))
+        assembled = sp.csr_array(arrays, shape=(size, size))
+        if self._layout.V.ufl_element().is_mixed:  # most forms do not couple the parts
+            assembled.eliminate_zeros()
+        return assembled
 
 
 def diagonal_block(matrix: Sparse, span: slice) -> Sparse:

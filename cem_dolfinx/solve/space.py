@@ -15,7 +15,8 @@ from cem_dolfinx.basis.fingerprint import fingerprint
 from cem_dolfinx.basis.offline import Offline
 from cem_dolfinx.basis.patch_operator import PatchOptions
 from cem_dolfinx.basis.spectral import ModeRule
-from cem_dolfinx.blocks.forms import AnyForm, BlockForms, check_space, compiled_bilinear
+from cem_dolfinx.blocks.element import check_space
+from cem_dolfinx.blocks.forms import AnyForm, BlockForms, compiled_bilinear
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.blocks.partition import Blocks, label_cells
 from cem_dolfinx.coarse.projection import Projection, aij_matrix
@@ -62,7 +63,8 @@ class MultiscaleSpace:
             blocks: Boxes along each axis, a number of parts for the graph partitioner, or
                 cell tags.
             bcs: Dirichlet conditions. Only where they hold matters here, not their values.
-            modes: Eigenfunctions per block, or "auto" for all those of small eigenvalue.
+            modes: Eigenfunctions per block, or "auto" for all those of small eigenvalue. In a
+                mixed space, each part that the energy does not couple to another gets so many.
             layers: Layers of blocks around a block that make its patch.
             weight: The right-hand side of the eigenproblems. By default it is derived from
                 the energy, close to the integral of kappa |grad chi|^2 u v.
@@ -105,7 +107,7 @@ class MultiscaleSpace:
         self._fingerprint = dict(inputs or {}) | fingerprint(self._layout, forms, settings)
         with single_threaded():
             if load_from is None:
-                self._offline = Offline.build(block_forms, _mode_rule(V, modes), options, progress)
+                self._offline = Offline.build(block_forms, _mode_rule(modes), options, progress)
             else:
                 self._offline = storage.load(
                     Path(load_from), block_forms, options, self._fingerprint
@@ -187,11 +189,11 @@ def _space_of(energy: ufl.Form) -> Any:
     return energy.arguments()[0].ufl_function_space()
 
 
-def _mode_rule(V: fem.FunctionSpace, modes: int | str) -> ModeRule:
+def _mode_rule(modes: int | str) -> ModeRule:
     if not isinstance(modes, str):
         return ModeRule(modes, modes)
-    least = 4 * V.dofmap.index_map_bs  # the linear functions in 3-D, the bilinear ones in 2-D
-    return ModeRule(least, 5 * least, _AUTO_THRESHOLD)
+    least = 4  # the linear functions in 3-D, the bilinear ones in 2-D
+    return ModeRule(least, 5 * least, _AUTO_THRESHOLD, per_component=True)
 
 
 def _check_settings(

@@ -199,11 +199,11 @@ def test_an_energy_unlike_the_equation_gives_a_warning(channels):
         (("Lagrange", 3), "degree 3"),
         (("RT", 1), "RT"),
         (("Lagrange", 1, (2, 2)), "tensor"),
-        (None, "mixed"),
+        (None, "discontinuous"),
     ],
 )
 def test_unsupported_spaces_are_refused_by_name(element, name):
-    mixed = basix.ufl.mixed_element([basix.ufl.element("Lagrange", "triangle", 1)] * 2)
+    mixed = basix.ufl.mixed_element([basix.ufl.element(f, "triangle", 1) for f in ("P", "DG")])
     V = fem.functionspace(mesh.create_unit_square(WORLD, 2, 2), element or mixed)
     with pytest.raises(InputError, match=name):
         MultiscaleSpace(inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx, blocks=(1, 1))
