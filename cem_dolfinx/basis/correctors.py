@@ -1,5 +1,6 @@
 """Functions that carry what is sharp in the data: sources, boundary values, an initial state."""
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,24 @@ from cem_dolfinx.progress import Progress
 _ACCURACY = 5e-3  # the part of a link that a sweep may leave uncorrected
 _FIRST_LINK = 1e-3  # the same for the first link's later sweeps
 _MOST_SWEEPS = 12
+STEPS_PER_TIME_SCALE = 5
+_POLE_RATIO = 10.0  # one chain serves the steps within the root of this from its own
+
+
+def chain_poles(basis_factor: float, step_factors: Iterable[float]) -> list[float]:
+    """The mass factors s at which chains for A + s M serve steps with the given mass factors.
+
+    The first is that of the basis, and even steps need no other. The rest are whole powers of ten
+    from it, so that a saved chain serves other steps too. They leave no gap, since the response
+    to a change passes through every time scale from the shortest step on.
+    """
+    factors = np.fromiter(step_factors, float)
+    if not (basis_factor and factors.any()):
+        return [basis_factor]
+    ratios = factors[factors > 0] / (STEPS_PER_TIME_SCALE * basis_factor)
+    powers = np.round(np.log(ratios) / np.log(_POLE_RATIO)).astype(int)
+    others = [n for n in range(powers.min(), powers.max() + 1) if n]
+    return [basis_factor * _POLE_RATIO**n for n in [0, *others]]
 
 
 class Correctors:
@@ -43,12 +62,14 @@ class Correctors:
     ) -> Floats:
         """`length` correctors for each load, indexed [dof, load, link].
 
-        With the basis, they span w_1 = E^-1 f and w_(k+1) = E^-1 M w_k for the patch energy E:
-        the first terms of the response in time. w_1 has the boundary values of its lift, and
-        w_2 follows from its change from its state. Each link corrects only what the basis
-        misses, and only on the blocks where that matters.
+        With the basis, they span w_1 = E^-1 (f + s M state) and w_(k+1) = E^-1 M w_k for the patch
+        energy E = A + s M: the first terms of the response in time. w_1 has the boundary values
+        of its lift, and w_2 follows from its change from its state. Each link corrects only what
+        the basis misses, and only on the blocks where that matters.
         """
         mass = self._galerkin.forms.mass
+        if states.any():
+            loads = loads + self._mass_factor * kernels.multiply(mass, states)
         links = np.zeros((*loads.shape, length))
         earlier: list[Floats] = []
         first = partial(progress, "correctors, link 1")

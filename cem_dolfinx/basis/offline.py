@@ -1,6 +1,6 @@
 """Everything that the offline stage produces, and the order in which it is built."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -62,9 +62,14 @@ class Offline:
         progress("coarse matrices", 1, 1)
         return cls(options, auxiliary, scaling, galerkin, None, operator)
 
-    def correctors(self) -> Correctors:
-        if self._operator is None:
-            self._operator = PatchOperator(self.galerkin.forms, self.auxiliary, self.options)
+    def correctors(self, mass_factor: float | None = None) -> Correctors:
+        """For the energy A + mass_factor M; by default that of the basis."""
+        options = self.options
+        if mass_factor not in (None, options.mass_factor):
+            options = replace(options, mass_factor=mass_factor, layers=1)
+        if self._operator is None or self._operator.options != options:
+            self.release_patches()
+            self._operator = PatchOperator(self.galerkin.forms, self.auxiliary, options)
         return Correctors(self.galerkin, self._operator, self.scaling)
 
     def release_patches(self) -> None:

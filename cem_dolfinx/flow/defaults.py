@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from cem_dolfinx.basis.correctors import STEPS_PER_TIME_SCALE, chain_poles
 from cem_dolfinx.coarse.basis_matrix import DENSE_LIMIT
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.flow.forcing import step_parts
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.settings import MultiscaleSettings
 
-_STEPS_PER_TIME_SCALE = 5
 _BLOCK_SIDE = {2: (4, 10), 3: (4, 8)}  # cells along a block: on a small grid, and on a large one
 _BLOCKS_WANTED = {2: 256, 3: 512}
 _HIGH_CONTRAST = 1e5
@@ -28,7 +29,7 @@ def resolved_settings(model: FlowModel, settings: MultiscaleSettings) -> Multisc
         raise InputError(f"multiscale.tolerance: {settings.tolerance} is not between 0 and 1")
     if not 0 < settings.bulk <= 1:
         raise InputError(f"multiscale.bulk: {settings.bulk} is not above 0 and at most 1")
-    time_scale = settings.time_scale or _STEPS_PER_TIME_SCALE * float(np.median(model.step_sizes))
+    time_scale = settings.time_scale or STEPS_PER_TIME_SCALE * float(np.median(model.step_sizes))
     return replace(
         settings,
         coarse_cells=coarse,
@@ -37,6 +38,15 @@ def resolved_settings(model: FlowModel, settings: MultiscaleSettings) -> Multisc
         time_scale=None if paper else time_scale,
         correctors=settings.correctors and not paper,
     )
+
+
+def step_factors(model: FlowModel) -> list[float]:
+    """The mass factor c / dt with which each step ends: a change of control may cut it short."""
+    starts = np.cumsum([0.0, *model.step_sizes[:-1]]).tolist()
+    return [
+        model.fluid.compressibility / step_parts(model, start, size)[-1][1]
+        for start, size in zip(starts, model.step_sizes, strict=True)
+    ]
 
 
 def estimator_is_cheap(model: FlowModel, settings: MultiscaleSettings) -> bool:
@@ -64,7 +74,9 @@ def expected_memory(model: FlowModel, settings: MultiscaleSettings, method: str)
         unknowns = share * float(coarse.prod()) * modes
         value_size = 4 if contrast(model) < 1e6 else 8
         total += copies * (value_size * modes * _reach(coarse, settings.layers) + 130 * stencil)
-        total += copies * 200 * (len(model.sources) + len(model.wells) + len(model.boundary))
+        factor = model.fluid.compressibility / (settings.time_scale or np.inf)
+        drives = len(model.sources) + len(model.wells) + len(model.boundary)
+        total += copies * drives * (170 + 30 * len(chain_poles(factor, step_factors(model))))
         coupled = modes * _reach(coarse, 2 * settings.layers)
         total += 80 * unknowns * (unknowns if unknowns <= DENSE_LIMIT else 1.5 * coupled)
     return int(total)

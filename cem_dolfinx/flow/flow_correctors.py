@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats
+from cem_dolfinx.basis.correctors import chain_poles
 from cem_dolfinx.basis.offline import CONSTANTS, Offline
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.coarse.galerkin import AddedFunctions
 from cem_dolfinx.flow.connectivity import face_cells
+from cem_dolfinx.flow.defaults import step_factors
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.settings import Formulation
 from cem_dolfinx.flow.stepper import Frame
@@ -57,7 +58,12 @@ class FlowCorrectors:
     def fit(self, progress: Progress) -> None:
         """Give the space the groups that this model needs, and no others."""
         singles, chains = self._single_functions(), self._chains()
-        wanted = {CONSTANTS, self._faces_key, *singles, *chains}
+        own, *others = chain_poles(
+            self._offline.options.mass_factor, step_factors(self._flow.model)
+        )
+        poles = {own: ""} | {pole: f" at {pole / own:.0e}" for pole in others}
+        wanted = {CONSTANTS, self._faces_key, *singles}
+        wanted |= {key + suffix for key in chains for suffix in poles.values()}
         self._galerkin.remove(lambda group: group.key not in wanted)
         present = {group.key: group.functions for group in self._galerkin.groups}
         new = []
@@ -72,15 +78,17 @@ class FlowCorrectors:
             inside = singles[key]() * ~self._layout.fixed
             new.append(self._group(key, inside[:, None], prescribed=not self._correct))
 
-        missing = [key for key in chains if key not in present]
         length = _CHAIN if self._flow.model.fluid.compressibility else 1
-        for first in range(0, len(missing), _LOADS_AT_ONCE):
-            keys = missing[first : first + _LOADS_AT_ONCE]
-            loads, lifts, states = np.zeros((3, self._layout.size, len(keys)))
-            for n, drive in enumerate(chains[key]() for key in keys):
-                loads[:, n], lifts[:, n], states[:, n] = drive.load, drive.lift, drive.state
-            links = self._offline.correctors().chains(loads, lifts, states, length, progress)
-            new += [self._group(key, links[:, n]) for n, key in enumerate(keys)]
+        for pole, suffix in poles.items():
+            missing = [key for key in chains if key + suffix not in present]
+            for first in range(0, len(missing), _LOADS_AT_ONCE):
+                keys = missing[first : first + _LOADS_AT_ONCE]
+                loads, lifts, states = np.zeros((3, self._layout.size, len(keys)))
+                for n, drive in enumerate(chains[key]() for key in keys):
+                    loads[:, n], lifts[:, n], states[:, n] = drive.load, drive.lift, drive.state
+                correctors = self._offline.correctors(pole)
+                links = correctors.chains(loads, lifts, states, length, progress)
+                new += [self._group(key + suffix, links[:, n]) for n, key in enumerate(keys)]
         self._offline.release_patches()
         self._galerkin.add(new)
 
@@ -145,9 +153,7 @@ class FlowCorrectors:
         return _Drive(lift=self._lifts[:, face])
 
     def _decay(self) -> _Drive:
-        stored = kernels.multiply(self._galerkin.forms.mass, self._start)
-        load = self._offline.options.mass_factor * stored
-        return _Drive(load, self._lifts @ self._on_faces, self._start)
+        return _Drive(lift=self._lifts @ self._on_faces, state=self._start)
 
     def _group(self, key: str, fields: Floats, prescribed: bool = False) -> AddedFunctions:
         return AddedFunctions(key, BlockFunctions.from_fields(self._layout, fields), prescribed)
