@@ -114,7 +114,7 @@ class BlockLayout:
     @cached_property
     def point_starts(self) -> Indices:
         """Where each of this rank's blocks starts in `point_dofs`, and where the last one ends."""
-        return np.searchsorted(self.point_dofs.max(axis=1), self.starts)
+        return np.asarray(np.searchsorted(self.point_dofs.max(axis=1), self.starts))
 
     def span(self, local_block: int) -> slice:
         """Where this rank's n-th block lies in a block vector."""
