@@ -24,4 +24,5 @@ dependencies:
   - threadpoolctl>=3.5
   - pip
   - pip:
+      - resfo>=4
       - --editable .

@@ -1,8 +1,9 @@
-"""Arrays from NumPy, MATLAB and HDF5 files. Headers are checked before any data is unpacked."""
+"""Arrays from NumPy, MATLAB, HDF5 and SGeMS files. Headers are checked before data is unpacked."""
 
 import importlib
 import math
 import os
+import struct
 import sys
 import zipfile
 from collections.abc import Callable, Collection
@@ -24,6 +25,8 @@ type Reader = Callable[[Path, str | None, ShapeCheck], NDArray[Any]]
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, 512, 1024, 2048)  # the signature may follow a user block
+_SGEMS_SIGNATURE = bytes.fromhex("b211175d")
+_SGEMS_MISSING = -9966699.0
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -54,12 +57,14 @@ def _reader_for(path: Path) -> Reader | None:
         return _read_npy
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _read_npz
+    if head.startswith(_SGEMS_SIGNATURE):
+        return _read_sgems
     if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in _HDF5_OFFSETS):
         return _read_matlab_hdf5 if head.startswith(b"MATLAB") else _read_hdf5
     return _read_matlab if head.startswith(b"MATLAB") and b"\0" in head else None
 
 
-def _choose(key: str | None, names: Collection[str]) -> str:
+def choose_name(key: str | None, names: Collection[str]) -> str:
     if not names:
         raise InputError("it holds no arrays")
     if key is None and len(names) > 1:
@@ -87,7 +92,7 @@ def _read_npz(path: Path, key: str | None, check_shape: ShapeCheck) -> NDArray[A
         if "[Content_Types].xml" in members or "mimetype" in members:
             raise InputError("spreadsheets cannot be read; save the sheet as CSV")
         names = [name.removesuffix(".npy") for name in members if name.endswith(".npy")]
-        with archive.open(f"{_choose(key, names)}.npy") as stream:
+        with archive.open(f"{choose_name(key, names)}.npy") as stream:
             return _read_npy_stream(stream, check_shape)
 
 
@@ -111,7 +116,7 @@ def _read_matlab(path: Path, key: str | None, check_shape: ShapeCheck) -> NDArra
     import scipy.io  # slow to import, and seldom needed
 
     variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path)}
-    name = _choose(key, variables)
+    name = choose_name(key, variables)
     shape, kind = variables[name]
     _require_matlab_numbers(name, kind)
     check_shape(shape)
@@ -135,6 +140,36 @@ def _require_matlab_numbers(name: str, kind: str) -> None:
         raise InputError(f"{name} is a MATLAB {kind}; save the field as a full numeric array")
 
 
+def without_missing(values: NDArray[Any]) -> NDArray[Any]:
+    """NaN in place of the numbers with which GSLIB and SGeMS mark a cell without a value."""
+    return np.where((values == _SGEMS_MISSING) | (values <= -1e20), np.nan, values)
+
+
+def _read_sgems(path: Path, key: str | None, check_shape: ShapeCheck) -> NDArray[Any]:
+    """SGeMS's own format for a Cartesian grid, whose numbers are big-endian."""
+    with path.open("rb") as stream:
+
+        def numbers(layout: str) -> tuple[Any, ...]:
+            return struct.unpack(f">{layout}", stream.read(struct.calcsize(f">{layout}")))
+
+        def text() -> str:
+            (length,) = numbers("I")
+            return stream.read(min(length, 1000)).rstrip(b"\0").decode("latin-1")
+
+        stream.seek(len(_SGEMS_SIGNATURE))
+        kind, _, (version, nx, ny, nz, *_, count) = text(), text(), numbers("i3I6fI")
+        if (kind, version) != ("Cgrid", 100):
+            raise InputError("only SGeMS's plain Cartesian grids are read; export it as GSLIB")
+        size = 4 * nx * ny * nz
+        if not 0 < count * size <= require_file(path):
+            raise EOFError(f"too short for {count} properties of {nx} x {ny} x {nz} cells")
+        names = [text() for _ in range(count)]
+        check_shape((nx, ny, nz))
+        stream.seek(size * names.index(choose_name(key, names)), os.SEEK_CUR)
+        values = np.frombuffer(stream.read(size), ">f4")
+        return without_missing(values.reshape((nx, ny, nz), order="F"))
+
+
 def import_h5py() -> ModuleType:
     """Import h5py bound to its own HDF5.
 
@@ -155,7 +190,7 @@ def _read_hdf5(path: Path, key: str | None, check_shape: ShapeCheck) -> NDArray[
         names: list[str] = []
         file.visit(names.append)  # follows hard links only, so it stays within this file
         names = [n for n in names if isinstance(file[n], h5py.Dataset) and not n.startswith("#")]
-        name = _choose(key and key.strip("/"), names)
+        name = choose_name(key and key.strip("/"), names)
         dataset = file[name]
         if dataset.is_virtual or dataset.external:
             raise InputError(f"{name} keeps its data in other files, which are not followed")

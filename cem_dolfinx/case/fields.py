@@ -11,8 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.case import binary, limits
+from cem_dolfinx.case.eclipse import keywords
 from cem_dolfinx.case.eclipse.deck import Deck
+from cem_dolfinx.case.eclipse.records import holds_records
 from cem_dolfinx.case.files import read_text
+from cem_dolfinx.case.gslib import GslibFile
 from cem_dolfinx.case.indices import parse_index
 from cem_dolfinx.case.messages import format_shape, listed, located, suggest
 from cem_dolfinx.case.text_table import TextTable
@@ -21,11 +24,10 @@ from cem_dolfinx.errors import InputError
 _SPE10_SHAPE = (60, 220, 85)
 _SPE_PARTS = ("kx", "ky", "kz")
 _DECK_SUFFIXES = (".grdecl", ".inc", ".data")
-_DECK_KEYWORD = re.compile(
-    r"^[ \t]*(PERM[XYZ]|PORO|ACTNUM|INCLUDE|RUNSPEC)\b", re.IGNORECASE | re.MULTILINE
-)
-_ANY_KEYWORD = re.compile(r"^[ \t]*[A-Za-z]", re.MULTILINE)
-_RECORD_END = re.compile(r"(^|[\s\d.])/[ \t]*(--.*)?$", re.MULTILINE)
+_BINARY_DECK_SUFFIXES = (".egrid", ".fegrid")
+_FIRST_WORD = re.compile(r"^[ \t]*([A-Za-z][\w+-]*)(.*)", re.MULTILINE)
+_RECORD_END = re.compile(r"(^|[\s\d.*'])/([ \t].*|--.*)?$", re.MULTILINE)
+_CLOSED_NUMBERS = re.compile(r"^[-+.,*\d \tEeDd]*/([ \t].*|--.*)?$", re.MULTILINE)
 
 type Shape = tuple[int, ...]
 
@@ -57,7 +59,7 @@ def read_field(
     select: str | None = None,
     transpose: bool = False,
 ) -> NDArray[np.float64]:
-    """Read one array from a NumPy, MATLAB, HDF5, Eclipse or text file, in the file's own units.
+    """Read one array from a NumPy, MATLAB, HDF5, Eclipse, GSLIB or text file, in its own units.
 
     `key` names an array, an Eclipse keyword, a column, or `kx`, `ky` or `kz` of `spe_perm.dat`.
     A flat list is given `shape` with `i` fastest. The SPE10 files need no `shape`; other flat lists
@@ -72,7 +74,7 @@ class FieldReader:
     """Reads fields, and parses a text file once however many of its arrays are asked for."""
 
     def __init__(self) -> None:
-        self._parsed: dict[Path, Deck | TextTable] = {}
+        self._parsed: dict[Path, Deck | GslibFile | TextTable] = {}
 
     def read(self, path: Path, request: FieldRequest) -> Field:
         if request.shape is not None:
@@ -82,31 +84,49 @@ class FieldReader:
             with located(path):
                 values = binary.read_array(path, request.key, lambda s: _require_size(s, request))
                 return Field(_arrange(values.T if request.transpose else values, request), None)
-        source = self._parse(path)
+        if path not in self._parsed:
+            self._parsed[path] = _parse(path)
+        source = self._parsed[path]
         if isinstance(source, Deck):
             keyword = source.choose_keyword(request.key)
             values = source.field(keyword, request.expected_shape)
+            if keyword == "ACTNUM":  # dual-porosity models write 2 and 3
+                values = np.where(values > 1, 1.0, values)
             with located(f"{path}: {keyword}"):
                 values = _arrange(values.T if request.transpose else values, request)
             return Field(values, "mD" if keyword.startswith("PERM") else None)
         with located(path):
+            if isinstance(source, GslibFile):
+                values = source.field(request.key)
+                return Field(_arrange(values.T if request.transpose else values, request), None)
             return Field(_arrange(_from_table(source, request), request), None)
 
-    def _parse(self, path: Path) -> Deck | TextTable:
-        if path not in self._parsed:
-            content = read_text(path).content
-            if _is_deck(path, content):
-                self._parsed[path] = Deck(path)
-            else:
-                with located(path):
-                    self._parsed[path] = TextTable(content)
-        return self._parsed[path]
+
+def _parse(path: Path) -> Deck | GslibFile | TextTable:
+    """The content decides which kind of file it is. The suffix only settles a doubt."""
+    if holds_records(path):
+        return Deck(path)
+    if path.suffix.lower() in _BINARY_DECK_SUFFIXES:
+        raise InputError(f"{path}: its contents are not those of an {path.suffix} file")
+    content = read_text(path).content
+    with located(path):
+        if gslib := GslibFile.recognise(content):
+            return gslib
+        if not _is_deck(content, named_so=path.suffix.lower() in _DECK_SUFFIXES):
+            return TextTable(content)
+    return Deck(path)
 
 
-def _is_deck(path: Path, content: str) -> bool:
-    if path.suffix.lower() in _DECK_SUFFIXES:
-        return bool(_ANY_KEYWORD.search(content))
-    return "/" in content and bool(_DECK_KEYWORD.search(content) and _RECORD_END.search(content))
+def _is_deck(content: str, *, named_so: bool) -> bool:
+    """Whether a keyword has a slash to close its data, or should have had one."""
+    if not named_so and "/" not in content:
+        return False
+    known = keywords.ONE_RECORD | keywords.MANY_RECORDS | keywords.FILE_NAMES | keywords.SECTIONS
+    for word in _FIRST_WORD.finditer(content):
+        if word[1].upper() in known and not word[2].startswith((",", ";")):
+            return named_so or bool(_RECORD_END.search(content, word.start()))
+    first = _FIRST_WORD.search(content)
+    return bool(first and _CLOSED_NUMBERS.search(content, first.end()))
 
 
 def _from_table(table: TextTable, request: FieldRequest) -> NDArray[np.float64]:
@@ -114,7 +134,7 @@ def _from_table(table: TextTable, request: FieldRequest) -> NDArray[np.float64]:
     key, expected = request.key, request.expected_shape
     limit = min(limits.max_values(), 3 * math.prod(expected or (limits.MAX_CELLS,)))
     if key is not None:
-        if (column := table.column(key)) is not None:
+        if (column := table.column(key, expected)) is not None:
             return column
         if key.lower() in _SPE_PARTS and not table.names:
             return _spe_part(table.values(limit), key, expected)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -77,6 +78,8 @@ def read_text(path: Path) -> Text:
     for character in _INVISIBLE:
         content = content.replace(character, "")
     content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if content.startswith("```"):  # copied from a web page, with its code fence
+        content = re.sub(r"^```.*", "", content, flags=re.MULTILINE)
     return Text(content, guessed)
 
 

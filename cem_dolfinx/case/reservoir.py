@@ -77,7 +77,10 @@ class _RockBuilder:
     ) -> None:
         self._table, self._cells, self._folder, self._deck = table, cells, folder, deck
         self._reader = FieldReader()
+        self._read_before: dict[str, tuple[str, CellValues | None]] = {}
         self._active = self._read_active()
+        if deck is not None and table.porosity is None:
+            self._drop_cells_without_pores()
 
     def build(self) -> Rock:
         return Rock(
@@ -103,6 +106,14 @@ class _RockBuilder:
             if not np.any(flags):
                 raise InputError("no cell is active")
         return flags == 1 if isinstance(flags, np.ndarray) else True
+
+    def _drop_cells_without_pores(self) -> None:
+        """A deck's cell without pore volume is inactive, whatever its permeability."""
+        origin, porosity = self._read("porosity", "PORO", Kind.FRACTION)
+        if isinstance(porosity, np.ndarray) and (self._active & (porosity == 0)).any():
+            self._active = self._active & (porosity != 0)
+            if not np.any(self._active):
+                raise InputError(f"{origin}: no active cell has any pore volume")
 
     def _required(self, name: str, keyword: str, kind: Kind) -> CellValues:
         values = self._checked(name, keyword, kind)
@@ -132,6 +143,13 @@ class _RockBuilder:
 
     def _read(self, name: str, keyword: str | None, kind: Kind) -> tuple[str, CellValues | None]:
         """Where a property comes from, and its values in SI units."""
+        if name not in self._read_before:
+            self._read_before[name] = self._read_anew(name, keyword, kind)
+        return self._read_before[name]
+
+    def _read_anew(
+        self, name: str, keyword: str | None, kind: Kind
+    ) -> tuple[str, CellValues | None]:
         given: schema.FieldFile | float | None = getattr(self._table, name)
         if given is None and keyword and self._deck is not None:
             with located("grid.deck"):

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.case.messages import located, quoted
+from cem_dolfinx.case.messages import format_shape, located, quoted
 from cem_dolfinx.case.numerals import append_line, append_numbers, parse_number
 from cem_dolfinx.errors import InputError
 
@@ -19,6 +19,7 @@ _COMMENT = re.compile(
 )
 _NUMBER = re.compile(r"(\d+\*)?[-+\u2212]?([.,]?\d[\d.,]*([ed][-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_QUOTED_CELL = re.compile(r'(?:^|(?<=[,;\t]))"(?:[^"]|"")*+"(?=[,;\t]|$)', re.MULTILINE)
 _SAMPLE_LINES = 200
 
 
@@ -26,6 +27,8 @@ class TextTable:
     """Title and header lines, and then rows of numbers. `names` are those of the columns."""
 
     def __init__(self, content: str) -> None:
+        if '"' in content:
+            content = _QUOTED_CELL.sub(_on_one_line, content)
         has_comments = any(mark in content for mark in ("#", "%", "--", "!", "//"))
         self._lines = (_COMMENT.sub("", content) if has_comments else content).split("\n")
         self._first = next((n for n, line in enumerate(self._lines) if _is_data(line)), -1)
@@ -34,7 +37,7 @@ class TextTable:
         # NumPy writes its header as a comment.
         headings = [x.lstrip("#%") for x in content.split("\n", self._first)[: self._first]]
         sample = self._lines[self._first : self._first + _SAMPLE_LINES]
-        self._delimiter = _find_delimiter("\n".join(sample), "\t" in "".join(headings))
+        self._delimiter = _find_delimiter("\n".join(sample), "".join(headings))
         self._decimal_comma = "," in content and self._has_decimal_commas()
         self._values: NDArray[np.float64] | None = None
         self._headings = [self._split(heading) for heading in reversed(headings)]
@@ -42,7 +45,7 @@ class TextTable:
         headers = [heading for heading in self._headings if len(heading) == width]
         self.names = [name for name in headers[0] if name] if headers else []
 
-    def column(self, name: str) -> NDArray[np.float64] | None:
+    def column(self, name: str, shape: tuple[int, ...] | None) -> NDArray[np.float64] | None:
         """A named column, with `i` fastest: sorted so, if there are columns `i`, `j` and `k`."""
         headings = ([cell.casefold() for cell in heading] for heading in self._headings)
         header = next((heading for heading in headings if name.casefold() in heading), None)
@@ -50,10 +53,14 @@ class TextTable:
             return None
         values = self._read_column(header, name.casefold())
         if "i" in header and "j" in header:
-            indices = np.array([self._read_column(header, c) for c in "ijk" if c in header])
-            if np.unique(indices, axis=1).shape != indices.shape:
-                raise InputError("two rows have the same i, j and k")
-            return values[np.lexsort(indices)]
+            axes = [axis for axis in "ijk" if axis in header and axis != name.casefold()]
+            placed = on_their_grid(values, np.array([self._read_column(header, a) for a in axes]))
+            if shape and np.squeeze(placed).shape != tuple(n for n in shape if n > 1):
+                raise InputError(
+                    f"its columns {', '.join(axes)} cover {format_shape(placed.shape)} cells, "
+                    f"but {format_shape(shape)} are needed"
+                )
+            return placed.ravel(order="F")
         if "x" in header and "y" in header:
             x = self._read_column(header, "x")
             if np.ptp(x) > 0 and x[1] <= x[0]:
@@ -161,8 +168,25 @@ class TextTable:
         return cell.replace(",", ".") if self._decimal_comma else cell
 
 
+def on_their_grid(values: NDArray[np.float64], places: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The array that has each value at its place: a column of indices or coordinates."""
+    if not (known := np.isfinite(places).all(axis=0)).all():
+        raise InputError(f"row {np.argmin(known) + 1} of its values has no proper place")
+    if np.unique(places, axis=1).shape != places.shape:
+        raise InputError("two rows have the same i, j and k")
+    shape = tuple(len(np.unique(along)) for along in places)
+    if math.prod(shape) != values.size:
+        raise InputError("its rows are scattered points, and not one for each cell of a grid")
+    return values[np.lexsort(places)].reshape(shape, order="F")
+
+
 def _words(line: str) -> list[str]:
     return re.findall(r'[^\s,;|"]+', line)
+
+
+def _on_one_line(cell: re.Match[str]) -> str:
+    """Spreadsheets keep a text cell's line breaks, and its comment marks, within its quotes."""
+    return re.sub(r"\s+(?=[#!]|--|//)", "", cell[0].replace("\n", " "))
 
 
 def _is_data(line: str) -> bool:
@@ -180,20 +204,35 @@ def _leading_blanks(cells: list[str]) -> int:
     return next((place for place, cell in enumerate(cells) if cell), len(cells))
 
 
-def _find_delimiter(sample: str, tab_in_header: bool) -> str | None:
+def is_number(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word))
+
+
+def _find_delimiter(sample: str, headings: str) -> str | None:
     """`None` stands for any run of spaces and tabs."""
     unquoted = re.sub(r'"[^"\n]*"', "0", sample)
+
+    def numbers(separator: str) -> int:
+        return sum(is_number(cell.strip()) for cell in re.split(f"[{separator}\n]", unquoted))
+
+    # A mark within a text cell sets no number apart, as the true separator does.
+    by_commas, by_spaces = numbers(","), numbers(" \t")
     for delimiter in ";|":
-        if delimiter in unquoted:
+        rivals = by_commas if delimiter not in headings else 0, by_spaces
+        if delimiter in unquoted and numbers(delimiter) >= max(rivals):
             return delimiter
     # A comma separates unless spaces or tabs already do, as in "1,5 2,5".
     spaced = re.search(r"\d[ \t]+[-+]?\d", unquoted) and not re.search(
         r",[ \t]|,$", unquoted, re.MULTILINE
     )
-    if "," in unquoted and not spaced:
-        return ","
+    only_tabs_above = "\t" in headings and "," not in headings and "\t" in unquoted
+    if "," in unquoted and not only_tabs_above:
+        named = "," in headings and by_commas > by_spaces
+        if named or (not spaced and by_commas >= by_spaces):
+            return ","
     # Tabs mark columns, which may be empty, only where they are not mere padding.
     rows = [line for line in unquoted.split("\n") if line.strip()]
-    has_columns = tab_in_header or "\t\t" in unquoted
-    is_grid = len({row.count("\t") for row in rows}) == 1 and not re.search(r"\d +\S", unquoted)
+    has_columns = "\t" in headings or "\t\t" in unquoted
+    padded = re.search(r"(?<![^\s])[-+.\dEe]*\d +[-+.\d]", unquoted)
+    is_grid = len({row.count("\t") for row in rows}) == 1 and not padded
     return "\t" if "\t" in unquoted and is_grid and has_columns else None

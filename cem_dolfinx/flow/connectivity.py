@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.fractures import fracture_sides
-from cem_dolfinx.flow.model import FACES, CellRange, FlowModel
+from cem_dolfinx.flow.model import FACES, CellRange, FlowModel, Schedule
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,7 @@ def flowing_cells(model: FlowModel) -> FlowingCells:
         if all(control.pressure is not None for control in well.controls):
             determined[labels[well.cells]] = True
     determined[0] = False
+    _refuse_trapped_rates(model, labels, determined)
     mask = determined[labels]
 
     why = (
@@ -70,3 +71,27 @@ def flowing_cells(model: FlowModel) -> FlowingCells:
         if not mask[face_cells(face, grid.dim)].any():
             raise InputError(f"boundary.{face}: each cell on this face is inactive or impermeable")
     return FlowingCells(mask, labels * mask, int(determined.sum()))
+
+
+def _refuse_trapped_rates(
+    model: FlowModel, labels: NDArray[np.int32], determined: NDArray[np.bool_]
+) -> None:
+    """Name a source or well that drives only closed regions which store nothing."""
+    driven = [
+        (f"sources.{n}", "the source", s.rate.values if isinstance(s.rate, Schedule) else [s.rate])
+        for n, s in enumerate(model.sources)
+    ]
+    driven += [
+        (f"wells.{n}", f"well {well.name!r}", [control.rate or 0.0 for control in well.controls])
+        for n, well in enumerate(model.wells)
+    ]
+    for (key, name, rates), cells in zip(driven, model.driven_cells, strict=True):
+        if labels[cells].any() and not determined[labels[cells]].any() and any(rates):
+            daily = max(rates, key=abs) * 86400
+            cause = "rock.porosity" if model.fluid.compressibility else "fluid.compressibility"
+            raise InputError(
+                f"{key}.rate: the {daily:g} m^3/day of {name} have nowhere to go: "
+                "its region is closed, and stores nothing "
+                f"because {cause} is zero. Even with other rates to balance it, nothing would set "
+                "the pressure. Give a compressibility, or hold a boundary or a well at a pressure."
+            )

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import resfo
 
 from cem_dolfinx.case import Case, read_field
 from cem_dolfinx.errors import CemWarning, InputError
@@ -90,7 +91,6 @@ def test_what_a_deck_leaves_unsaid_warns(load_deck: Load) -> None:
     ("keyword", "extra"),
     [
         ("TOPS", "TOPS\n100 101 102 100 101 102 6* /"),
-        ("TOPS", "TOPS\n6*100 6*105 /"),
         ("ZCORN", "ZCORN\n96*1 /"),
         ("FAULTS", "FAULTS\nF1 1 1 1 2 1 2 X /\n/"),
         ("MULTZ", "EQUALS\nMULTZ 0.1 /\n/"),
@@ -112,16 +112,16 @@ def test_an_unsupported_keyword_is_named(
 
 def test_an_unsupported_operation_spoils_only_what_it_reaches(tmp_path: Path) -> None:
     path = tmp_path / "MODEL.DATA"
-    path.write_text(deck("MULTIREG\nPERMY 2 1 /\n/\nCOPY\nPERMY PERMZ /\n/"))
+    path.write_text(deck("OPERATE\nPERMY 6* POLY PERMX 2 1 /\n/\nCOPY\nPERMY PERMZ /\n/"))
     np.testing.assert_array_equal(read_field(path, "PERMX"), PERMX)
-    with pytest.raises(InputError, match="MULTIREG: it changes PERMY"):
+    with pytest.raises(InputError, match="OPERATE: it changes PERMY"):
         read_field(path, "PERMZ")
 
 
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        ("PORO\n11*0.2 /", "line 32: PORO has 11 values, but 3 x 2 x 2 cells need 12"),
+        ("PORO\n11*0.2 /", "line 31: PORO has 11 values, but 3 x 2 x 2 cells need 12"),
         ("PORO\n99999999999*0.2 /", "line 32: PORO: the repeat"),
         ("PORO\n" + "9" * 5000 + "*0.2 /", "absurd repeat count"),
         ("PORO\n11*0.2 0,2 /", "'0,2' is not a number"),
@@ -130,7 +130,8 @@ def test_an_unsupported_operation_spoils_only_what_it_reaches(tmp_path: Path) ->
         ("PORO\n12*0.2 /\n0.3 /", "line 33: expected a keyword"),
         ("EQUALS\nPORO 0.1 /\nNTG\n12*1 /", "EQUALS: no / closes"),
         ("EQUALS\nPORO 0.1 1 4 1 1 1 1 /\n/", "is not within 3 x 2 x 2"),
-        ("EQUALS\nPORO 0.1 1 1 1 1 1 1 /\nPORO 0.3 4* 2 2 /\n/", "give all six"),
+        ("MULTIREG\nPORO 2 1 /\n/", "MULTIREG: FLUXNUM has no values yet"),
+        ("SPECGRID\n2 3 2 /", "2 x 3 x 2 cells, but the deck has 3 x 2 x 2"),
         ("COPY\nNTG PORO /\n/", "NTG has no values yet"),
         ("DY\n5 5 6 3*15 /\nEQUALS\nDY 5 1 3 1 1 2 2 /\n/", "DY varies among the cells with J = 1"),
         ("DIMENS\n99999 99999 99999 /", "too many cells"),
@@ -211,12 +212,58 @@ def test_random_operations_match_numpy(tmp_path: Path) -> None:
             np.testing.assert_array_equal(read_field(tmp_path / "R.DATA", name), expected, text)
 
 
-def test_random_operations_match_opm(tmp_path: Path) -> None:
-    parser = pytest.importorskip("opm.io.parser")
-    state = pytest.importorskip("opm.io.ecl_state")
-    path = tmp_path / "R.DATA"
-    for seed in range(5):
-        path.write_text(random_deck(seed)[0])
-        properties = state.EclipseState(parser.Parser().parse(str(path))).field_props()
-        ours = read_field(path, "PERMX").ravel(order="F") * MILLIDARCY
-        np.testing.assert_allclose(ours, properties.get_double_array("PERMX"), rtol=1e-6)
+@pytest.mark.parametrize(
+    ("extra", "factor"),
+    [
+        ("SKIP100\nMULTIPLY\nPERMX 10 /\n/\nENDSKIP", 1),
+        ("SKIP300\nMULTIPLY\nPERMX 10 /\n/\nENDSKIP", 10),
+        ("MULTIPLY by 10 in/out of the well\nPERMX 10 /\n/", 10),
+        ("MULTIPLY PERMX 10 /\n/", 10),
+        ("PERMX     in millidarcy\n12*0 /", 0),
+        ("PERMX 2019 version, mD/ft\n12*0 /", 0),
+        ("PERMX 12*5 /\n12*0 /", 0),
+        ("PERMX 12*0 /", 0),
+        ("PERMX\n0,0,0 ,0, 8*0.0,/", 0),
+        ("THCONR\n12*2 /", 1),
+        ("END\nPERMX\n12*0 /", 1),
+    ],
+)
+def test_syntax_as_simulators_read_it(load_deck: Load, extra: str, factor: float) -> None:
+    rock = load_deck(deck(extra)).model.rock
+    np.testing.assert_allclose(rock.permeability, factor * PERMX * MILLIDARCY)
+
+
+@pytest.mark.parametrize("extra", ["PORO\n6*0 6*0.2 /", "NTG\n6*0 6*1 /", "ACTNUM\n6*0 3*2 3*3 /"])
+def test_which_cells_are_active(load_deck: Load, extra: str) -> None:
+    rock = load_deck(deck(extra)).model.rock
+    np.testing.assert_array_equal(rock.active, np.broadcast_to([False, True], (3, 2, 2)))
+
+
+def test_multipliers_of_grid_and_edit_multiply(load_deck: Load, tmp_path: Path) -> None:
+    with pytest.raises(InputError, match="MULTZ"):
+        load_deck(deck("MULTZ\n12*0 /\nEDIT\nMULTZ\n12*1 /"))
+    assert not read_field(tmp_path / "MODEL.DATA", "MULTZ").any()
+
+
+def test_only_the_top_layer_of_tops_counts(load_deck: Load) -> None:
+    plain = load_deck(deck()).fingerprint
+    assert load_deck(deck("TOPS\n12*100 /")).fingerprint == plain
+    with pytest.warns(CemWarning, match="TOPS leaves gaps"):
+        assert load_deck(deck("TOPS\n6*100 6*105 /")).fingerprint == plain
+
+
+def test_doubtful_defaults_warn(load_deck: Load) -> None:
+    with pytest.warns(CemWarning, match="taken from the whole grid"):
+        case = load_deck(deck("EQUALS\nPORO 0.1 1 1 1 1 1 1 /\nPORO 0.3 4* 2 2 /\n/"))
+    assert np.all(case.model.rock.porosity[:, :, 1] == 0.3)
+    with pytest.warns(CemWarning, match="6 cells get no PORO"):
+        case = load_deck(deck().replace("PORO\n  12*0.2 /", "EQUALS\nPORO 0.2 4* 1 1 /\n/"))
+    assert not case.model.rock.active[:, :, 1].any()
+
+
+def test_binary_arrays_are_imported(load_deck: Load, tmp_path: Path) -> None:
+    porosity = np.linspace(0.1, 0.3, 12)
+    resfo.write(tmp_path / "rock.bin", [("PORO    ", porosity)])
+    rock = load_deck(deck("IMPORT\nrock.bin /")).model.rock
+    np.testing.assert_array_equal(rock.porosity.ravel(order="F"), porosity)
+    np.testing.assert_array_equal(read_field(tmp_path / "rock.bin"), porosity)

@@ -1,4 +1,5 @@
 import io
+import struct
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -104,6 +105,7 @@ def test_text_as_people_save_it(tmp_path: Path, text: str, encoding: str) -> Non
     [
         "# phi kx\n0.1 1.5\n0.2 2\n",
         "Well A\nrock type\tkx\n-\tmD\nfine sand\t1.5\nshale\t2\n",
+        '```\nnote,kx\n"two\nlines # 1",1.5\nnone,2\n```\n',
         "phi;KX\n;1,5\n0,2;2\n",
     ],
 )
@@ -130,6 +132,8 @@ def test_a_named_column(tmp_path: Path, text: str) -> None:
         ("perm,poro\n" + "1,2\n" * 6, "prem", "did you mean 'perm'"),
         ("x,y,k\n0,0,1\n0,1,2\n1,0,3\n", "k", "x rising fastest"),
         ("i,j,v\n0,0,1\n0,0,2\n", "v", "same i, j and k"),
+        ("i,j,v\n,0,1\n1,0,2\n", "v", "row 1 of its values has no proper place"),
+        ("i,j,v\n" + "".join(f"{n % 3},{n // 3},1\n" for n in range(6)), "v", "cover 3 x 2 cells"),
         ("title\n", None, "no numbers"),
     ],
 )
@@ -201,3 +205,70 @@ def test_a_matlab_struct_is_named(tmp_path: Path) -> None:
     scipy.io.savemat(tmp_path / "k.mat", {"rock": {"perm": [1.0]}})
     with pytest.raises(InputError, match="rock is a MATLAB struct"):
         read_field(tmp_path / "k.mat")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "key"),
+    [
+        ("ntg.prop", "NTG\n 10 20 30\n 40 50 60\n/\n", None),
+        ("sw.txt", "SWATINIT -- fraction\n 10 20 30\n 40 50 60 / end\n", "swatinit"),
+        ("table.data", "perm\n10\n20\n30\n40\n50\n60\n", "perm"),
+        ("a.csv", "poro,perm,by\n" + "".join(f"0.1,{n}0,a / b\n" for n in range(1, 7)), "perm"),
+        ("a.csv", "perm,remark\n10,sand\n20,shale; tight\n30,a|b\n40,\n50,1 2\n60,c\n", "perm"),
+        ("a.txt", "perm\tremark\n" + "".join(f"{n}0\tfine, 2 m\n" for n in range(1, 7)), "perm"),
+    ],
+)
+def test_the_content_decides(tmp_path: Path, name: str, text: str, key: str | None) -> None:
+    (tmp_path / name).write_text(text)
+    assert read_field(tmp_path / name, key).tolist() == [10, 20, 30, 40, 50, 60]
+
+
+GSLIB_ROWS = "perm (mD)\nporo\n" + "".join(f"{n}0 0.{n}\n" for n in range(1, 7))
+
+
+@pytest.mark.parametrize(
+    ("header", "shape"),
+    [
+        ("3 2 1\n2\n", (3, 2, 1)),
+        ("grid 7 (3x1x2)\n2\n", (3, 1, 2)),
+        ("SGSIM realisations\n2  3 1 1  0.5 0.5 0.5  1 1 1  2\n", (3, 1, 1, 2)),
+        ("Run of 2020 03 01\n2\n", (6,)),
+        ("\n2\n", (6,)),
+    ],
+)
+def test_gslib(tmp_path: Path, header: str, shape: tuple[int, ...]) -> None:
+    (tmp_path / "rock.data").write_text(header + GSLIB_ROWS)
+    expected = np.arange(10.0, 61, 10).reshape(shape, order="F")
+    np.testing.assert_array_equal(read_field(tmp_path / "rock.data", "perm"), expected, strict=True)
+
+
+def test_gslib_points_and_faults(tmp_path: Path) -> None:
+    path = tmp_path / "rock.gslib"
+    points = "points\n3\nX\nY\nk\n5 5 1\n5 15 3\n15 5 -9966699\n"
+    path.write_text(points + "15 15 4\n")
+    with pytest.raises(InputError, match="give a key"):
+        read_field(path)
+    np.testing.assert_array_equal(read_field(path, "k"), [[1, 3], [np.nan, 4]])
+    for text, message in (
+        (points, "scattered points"),
+        ("3 2 2\n2\n" + GSLIB_ROWS, "3 x 2 x 2 cells, but it has 6 rows"),
+        ("3 2 1\n2\n" + GSLIB_ROWS[:-4], "cut short"),
+    ):
+        path.write_text(text)
+        with pytest.raises(InputError, match=message):
+            read_field(path, "k" if text is points else "poro")
+
+
+def test_sgems(tmp_path: Path) -> None:
+    def text(word: bytes) -> bytes:
+        return struct.pack(">I", len(word) + 1) + word + b"\0"
+
+    field = np.arange(24.0).reshape(4, 3, 2)
+    header = struct.pack(">i3I6fI", 100, *field.shape, 1, 1, 1, 0, 0, 0, 2)
+    parts = [bytes.fromhex("b211175d"), text(b"Cgrid"), text(b"g"), header, text(b"a"), text(b"k")]
+    whole = b"".join(parts + [f.astype(">f4").tobytes(order="F") for f in (0 * field, field)])
+    (tmp_path / "grid").write_bytes(whole)
+    np.testing.assert_array_equal(read_field(tmp_path / "grid", "k"), field)
+    (tmp_path / "grid").write_bytes(whole[:-4])
+    with pytest.raises(InputError, match="cut short"):
+        read_field(tmp_path / "grid", "k")

@@ -9,6 +9,7 @@ import pytest
 
 from cem_dolfinx.case import Case, describe_case, limits, load_case, schema
 from cem_dolfinx.errors import CemWarning, InputError
+from cem_dolfinx.flow import check_model
 from cem_dolfinx.flow.model import Fracture, LinearPressure, Schedule, Source, Well, WellControl
 from cem_dolfinx.flow.settings import MultiscaleSettings
 
@@ -254,3 +255,11 @@ def test_description_leaves_out_inactive_cells(load: Load, tmp_path: Path) -> No
     rows = dict(describe_case(load(FIELD, 'rock.active={file="active.npy"}')))
     assert rows["Active cells"] == "23 of 24"
     assert rows["Permeability"] == "0 to 100 mD, mean 5.26087 mD, contrast 100, zero in 1 cell"
+
+
+def test_a_trapped_rate_is_named(load: Load) -> None:
+    model = load(WELL, "fluid.compressibility=0 1/bar").model
+    with pytest.raises(
+        InputError, match=r"wells\.0\.rate: the 1 m\^3/day of well 'P' have nowhere"
+    ):
+        check_model(model)

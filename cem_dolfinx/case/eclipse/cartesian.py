@@ -14,6 +14,7 @@ from cem_dolfinx.case.units import Kind, si_factor
 from cem_dolfinx.errors import InputError
 
 _SUPPORTED = keywords.ROCK | keywords.GEOMETRY | keywords.AXIS_WIDTHS | keywords.REGIONS
+_SUPPORTED |= keywords.UNUSED_ARRAYS
 # Decks are written with few digits. Both tolerances are relative to a cell's size.
 _ROUNDING = 1e-4
 _GAP = 1e-2
@@ -23,8 +24,8 @@ class CartesianDeck:
     """A deck whose every keyword is supported, harmless, or named in `ignore`."""
 
     def __init__(self, path: Path, cells: tuple[int, ...] | None, ignore: Sequence[str]) -> None:
-        self._deck = Deck(path)
         self._ignored = [name.strip().upper() for name in ignore]
+        self._deck = Deck(path, ignored=self._ignored)
         self.cells = self._deck.cells or cells or ()
         if not self._deck.places:
             raise InputError(f"{path} has no grid or rock keywords")
@@ -45,23 +46,28 @@ class CartesianDeck:
         values = self._array(keyword)
         if values is None:
             return None
+        if keyword == "ACTNUM":  # dual-porosity models write 2 and 3
+            return np.where(values > 1, 1.0, values)
+        if keyword == "PORO" and np.isnan(values).any() and not self._deck.writes_nan("PORO"):
+            actnum = self._array("ACTNUM")
+            if count := np.count_nonzero(np.isnan(values) & (actnum is None or actnum != 0)):
+                warn(f"{self._deck.places['PORO']}: {count:,} cells get no PORO, and are inactive")
+            values[np.isnan(values)] = 0.0
         # Only the net part of a cell stores fluid and carries it sideways.
         if keyword in ("PERMX", "PERMY", "PORO") and (net := self._array("NTG")) is not None:
             values *= net
         return values * si_factor("mD", Kind.PERMEABILITY) if "PERM" in keyword else values
 
     def _array(self, keyword: str) -> NDArray[np.float64] | None:
-        if keyword in self._ignored or not self._deck.has(keyword):
-            return None
-        return self._deck.array(keyword, self.cells, self._ignored)
+        return self._deck.array(keyword, self.cells) if self._deck.has(keyword) else None
 
     def _widths(self, axis: int) -> NDArray[np.float64]:
         keyword = f"D{'XYZ'[axis]}"
-        if self._deck.has(f"{keyword}V"):
-            keyword += "V"
-            sizes = self._deck.widths(keyword, self.cells[axis])[:, np.newaxis]
-        elif (by_cell := self._array(keyword)) is not None:
+        if (by_cell := self._array(keyword)) is not None:
             sizes = np.moveaxis(by_cell, axis, 0).reshape(self.cells[axis], -1)
+        elif self._deck.has(f"{keyword}V"):
+            keyword += "V"
+            sizes = self._deck.listed(keyword, self.cells[axis])[:, np.newaxis]
         else:
             raise InputError(f"{self._deck.path} has no {keyword}; give grid.cell_size")
         place = f"{self._deck.places[keyword]}: {keyword}"
@@ -77,11 +83,7 @@ class CartesianDeck:
         return sizes[:, 0]
 
     def _refuse_unsupported(self) -> None:
-        found = [
-            keyword
-            for keyword in self._deck.places
-            if keyword not in self._ignored and self._changes_the_answer(keyword)
-        ]
+        found = [keyword for keyword in self._deck.places if self._changes_the_answer(keyword)]
         if found:
             named = "; ".join(
                 f"{keyword} ({keywords.MEANING.get(keyword, 'unknown')}) at "
@@ -97,18 +99,23 @@ class CartesianDeck:
         if keyword == "TOPS":
             return not self._is_level()
         if keyword in keywords.MULTIPLIERS:
-            return bool(np.any(self._deck.array(keyword, self.cells, self._ignored) != 1))
+            return bool(np.any(self._deck.array(keyword, self.cells) != 1))
         return keyword not in _SUPPORTED
 
     def _is_level(self) -> bool:
-        """Whether each layer with given tops is flat, and starts where the one above ends."""
-        tops = self._deck.array("TOPS", self.cells, self._ignored)
+        """Whether the top is flat. As in OPM Flow, the lower layers' TOPS do not count."""
+        tops = self._deck.array("TOPS", self.cells)
+        surface = tops[:, :, :1]
         thickness = self._array("DZ")
         if thickness is None and self._deck.has("DZV"):
-            thickness = np.broadcast_to(self._deck.widths("DZV", self.cells[2]), self.cells)
-        if thickness is None:
-            return bool(np.all(np.isnan(tops) | (tops == tops[:1, :1])))
-        with np.errstate(invalid="ignore"):  # a bad DZ is reported as such, later
-            surface = tops - (np.cumsum(thickness, axis=2) - thickness)
-            known = np.isfinite(surface) & (thickness > 0)
-            return not known.any() or bool(np.ptp(surface[known]) <= _GAP * thickness[known].min())
+            thickness = np.broadcast_to(self._deck.listed("DZV", self.cells[2]), self.cells)
+        if thickness is None or not (np.isfinite(thickness) & (thickness > 0)).all():
+            return not np.ptp(surface) > 0  # a bad DZ is reported as such, later
+        slack = _GAP * thickness.min()
+        stacked = surface + np.cumsum(thickness, axis=2) - thickness
+        if (np.abs(tops - stacked) > slack).any() and (np.abs(tops - surface) > slack).any():
+            warn(
+                f"{self._deck.places['TOPS']}: TOPS leaves gaps or overlaps between the layers; "
+                "as in OPM Flow, only that of the top layer counts"
+            )
+        return not np.ptp(surface) > slack

@@ -1,63 +1,60 @@
 """The cell arrays of a deck, each worked out on request from the keywords that lead to it."""
 
 import math
-from array import array
 from collections.abc import Collection
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cem_dolfinx.case import limits
 from cem_dolfinx.case.eclipse import keywords
-from cem_dolfinx.case.eclipse.syntax import Record, Statement, read_statements
-from cem_dolfinx.case.messages import format_shape, listed, located, quoted, suggest
-from cem_dolfinx.case.numerals import append_line, parse_number
+from cem_dolfinx.case.eclipse.edits import DATA, Array, Box, Edit, Region
+from cem_dolfinx.case.eclipse.records import holds_records, read_records
+from cem_dolfinx.case.eclipse.syntax import Record, Statement, read_statements, whole_number
+from cem_dolfinx.case.messages import format_shape, listed, located, suggest, warn
 from cem_dolfinx.errors import InputError
 
-type Box = tuple[int, ...] | None
-"""I1, I2, J1, J2, K1, K2, inclusive and counted from 1. `None` is the whole grid."""
-
-_DATA = "data"
-_ARITHMETIC = {
-    "ADD": np.add,
-    "MULTIPLY": np.multiply,
-    "MINVALUE": np.maximum,
-    "MAXVALUE": np.minimum,
-}
-
-
-@dataclass(frozen=True)
-class Edit:
-    """One change to one array."""
-
-    operation: str  # a keyword such as EQUALS, or _DATA for a list of values
-    target: str
-    record: Record
-    box: Box = None
-    operand: str = ""  # a number, or the array to copy
+IN_EDIT = " in EDIT"  # a multiplier of that section is an array of its own
 
 
 class Deck:
-    """The part of a deck, or of an include file, before its PROPS section."""
+    """A deck, an include file or an EGRID. It ends before PROPS, unless it is read `whole`.
 
-    def __init__(self, path: Path) -> None:
+    Keywords named in `ignored` are left out.
+    """
+
+    def __init__(self, path: Path, *, whole: bool = False, ignored: Collection[str] = ()) -> None:
         self.path = path
         self.cells: tuple[int, ...] | None = None
-        self.length_unit: str | None = None
-        self.places: dict[str, str] = {}  # where each keyword or array that may matter first stands
+        self.unit_system: str | None = None
+        self.places: dict[str, str] = {}  # where each grid keyword that may matter first stands
+        self.statements: list[Statement] = []  # all but the operations on arrays
+        self._ignored = ignored
+        self._grid_unit: str | None = None
+        self._default_regions = "FLUXNUM"
         self._edits: list[Edit] = []
         self._box: Box = None
-        self._in_runspec = False
-        for statement in read_statements(path):
-            self._take(statement)
+        if holds_records(path):
+            self._import(path)
+        else:
+            for statement in read_statements(path, whole=whole):
+                if statement.keyword not in ignored:
+                    self._take(statement)
+
+    @property
+    def length_unit(self) -> str | None:
+        """That of the grid's geometry."""
+        return self._grid_unit or keywords.UNIT_SYSTEMS.get(self.unit_system or "")
 
     def has(self, name: str) -> bool:
-        return any(edit.target == name for edit in self._edits)
+        return any(edit.target in (name, name + IN_EDIT) for edit in self._edits)
+
+    def records(self, *wanted: str) -> list[Record]:
+        """The records of some keywords, in the deck's order."""
+        return [r for s in self.statements if s.keyword in wanted for r in s.records]
 
     def choose_keyword(self, key: str | None) -> str:
-        names = list(dict.fromkeys(edit.target for edit in self._edits))
+        names = list(dict.fromkeys(edit.target.removesuffix(IN_EDIT) for edit in self._edits))
         with located(self.path):
             if not names:
                 raise InputError("it has no keyword with cell values before the PROPS section")
@@ -67,182 +64,189 @@ class Deck:
                 raise InputError(f"it has no keyword {key!r}; {suggest(key, names)}")
         return names[0] if key is None else key.upper()
 
-    def field(self, name: str, fallback_shape: tuple[int, ...] | None) -> NDArray[np.float64]:
+    def field(self, name: str, fallback_shape: tuple[int, ...] | None) -> Array:
         """One array. It is flat if neither the deck nor the caller knows the grid."""
-        if "IMPORT" in self.places:
-            raise InputError(f"{self.places['IMPORT']}: IMPORT may change {name}; not supported")
-        if cells := self.cells or fallback_shape:
+        if (cells := self.cells or fallback_shape) and name not in keywords.NOT_BY_CELL:
             return self.array(name, (*cells, 1, 1)[:3])
-        edits = self._edits_behind(name, ())
-        if edits[0].operation != _DATA or any(edit.box for edit in edits):
+        edits = self._edits_behind(name)
+        if not edits or edits[0].keyword != DATA or any(edit.box for edit in edits):
             raise InputError(f"{self.path}: it has no DIMENS, so give shape = [nx, ny, nz]")
-        count = len(_read_values(edits[0], limits.max_values()))
-        return self.array(name, (count, 1, 1)).ravel()
+        return self.listed(name, len(edits[0].values(limits.max_values())))
 
-    def array(
-        self, name: str, cells: tuple[int, ...], ignored: Collection[str] = ()
-    ) -> NDArray[np.float64]:
+    def array(self, name: str, cells: tuple[int, ...]) -> Array:
         """An array after all operations on it. Cells that never get a value hold NaN."""
-        arrays: dict[str, NDArray[np.float64]] = {}
-        for edit in self._edits_behind(name, ignored):
-            if edit.target not in arrays:
-                with located(edit.record.place):
-                    limits.require_memory(8 * math.prod(cells) * (len(arrays) + 3), "its arrays")
-                default = 1.0 if edit.target in keywords.ONE_BY_DEFAULT else np.nan
-                arrays[edit.target] = np.full(cells, default)
-            with located(f"{edit.record.place}: {edit.target}"):
-                box = _slices(edit.box, cells)
-            if edit.operation == _DATA:
-                _fill(arrays[edit.target][box], edit)
-            else:
-                with located(f"{edit.record.place}: {edit.operation}"):
-                    _operate(edit, box, arrays)
-            if edit.target in keywords.GEOMETRY - {"TOPS"} and edit.operation == _DATA:
-                _extend_downwards(arrays[edit.target])
-        return arrays.get(name, np.ones(cells))
+        values = self.edited(name, cells)
+        if name in keywords.MULTIPLIERS:
+            values *= self.edited(name + IN_EDIT, cells)
+        return values
 
-    def widths(self, name: str, count: int) -> NDArray[np.float64]:
-        """The values of DXV, DYV or DZV."""
-        return self.array(name, (count, 1, 1)).ravel()
+    def edited(self, name: str, cells: tuple[int, ...], start: Array | None = None) -> Array:
+        """The result of an array's own edits. `start` holds values that a simulator works out."""
+        arrays = {} if start is None else {name: start.copy()}
 
-    def _edits_behind(self, name: str, ignored: Collection[str]) -> list[Edit]:
+        def blank(target: str) -> Array:
+            limits.require_memory(8 * math.prod(cells) * (len(arrays) + 4), "its arrays")
+            known = target.removesuffix(IN_EDIT) in keywords.ONE_BY_DEFAULT
+            return np.full(cells, 1.0 if known else np.nan)
+
+        for edit in self._edits_behind(name):
+            with located(edit.place):
+                if edit.target not in arrays:
+                    arrays[edit.target] = blank(edit.target)
+                if edit.region and edit.region.labels == "MULTNUM" and "MULTNUM" not in arrays:
+                    arrays["MULTNUM"] = blank("MULTNUM")
+            target = arrays[edit.target]
+            unset = np.isnan(target) if edit.is_copied_down and edit.target == "PORO" else None
+            edit.apply(target, arrays)
+            if unset is not None and edit.box and name != "ACTNUM":
+                # OPM Flow copies no porosity from an inactive cell, and so drops the cells below.
+                unset[:, :, : edit.box[5]] = False
+                target[unset & (self.edited("ACTNUM", cells)[:, :, :1] == 0)] = np.nan
+        return arrays[name] if name in arrays else blank(name)
+
+    def listed(self, name: str, count: int) -> Array:
+        """The values of a keyword such as DXV or ZCORN, which are not one to a cell."""
+        edits = self._edits_behind(name)
+        if len(edits) != 1 or edits[0].keyword != DATA:
+            return self.array(name, (count, 1, 1)).ravel()
+        values = edits[0].values(count)
+        if values.size != count:
+            raise InputError(
+                f"{edits[0].place}: {name} has {values.size:,} values, but the grid needs {count:,}"
+            )
+        return values
+
+    def writes_nan(self, name: str) -> bool:
+        """Whether a NaN in an array may stand in the deck, and not mark a cell without a value."""
+        return any(edit.writes_nan for edit in self._edits_behind(name))
+
+    def _edits_behind(self, name: str) -> list[Edit]:
         needed, edits = {name}, []
         for edit in reversed(self._edits):
-            if edit.target in needed and edit.operation not in ignored:
+            if edit.target in needed:
                 edits.append(edit)
-                if edit.operation == "COPY":
-                    needed.add(edit.operand)
+                needed.update(edit.inputs)
         return edits[::-1]
 
     def _take(self, statement: Statement) -> None:
-        keyword, records = statement.keyword, statement.records
-        if keyword in ("RUNSPEC", "GRID", "EDIT"):
-            self._in_runspec, self._box = keyword == "RUNSPEC", None
-        elif keyword in keywords.LENGTH_UNITS:
-            self.length_unit = keywords.LENGTH_UNITS[keyword]
-        elif keyword in ("DIMENS", "SPECGRID", "GRIDUNIT", "BOX"):
+        keyword, records, section = statement.keyword, statement.records, statement.section
+        if keyword in keywords.SECTIONS or keyword == "ENDBOX":
+            self._box = None
+        elif keyword in keywords.UNIT_SYSTEMS:
+            self.unit_system = keyword
+        elif keyword in ("DIMENS", "SPECGRID", "GRIDUNIT", "GRIDOPTS", "BOX"):
             with located(f"{statement.place}: {keyword}"):
                 self._take_setting(keyword, records[0])
-        elif keyword == "ENDBOX":
-            self._box = None
-        elif keyword in keywords.OPERATIONS or keyword in keywords.OTHER_OPERATIONS:
-            self._take_operations(keyword, records)
-        elif self._in_runspec and keyword not in keywords.ONE_RECORD:
-            if keyword in keywords.UNSUPPORTED_IN_RUNSPEC:
+        elif statement.file is not None:
+            with located(f"{statement.place}: {keyword}"):
+                self._import(statement.file)
+        elif keyword in {*keywords.OPERATIONS, *keywords.REGION_OPERATIONS} or (
+            keyword in keywords.OTHER_OPERATIONS
+        ):
+            self._take_operations(statement)
+        else:
+            self.statements.append(statement)
+            later = section in keywords.LATER_SECTIONS
+            if keyword in keywords.ARRAYS:
+                self._add_data(keyword, statement.place, records[0], section)
+            elif section == "RUNSPEC" and keyword not in keywords.UNSUPPORTED_IN_RUNSPEC:
+                pass
+            elif keyword not in keywords.HARMLESS and not later:
                 self.places.setdefault(keyword, statement.place)
-        elif keyword not in keywords.HARMLESS:
-            self.places.setdefault(keyword, statement.place)
-            if records and keyword not in keywords.MANY_RECORDS:
-                box = None if keyword in keywords.AXIS_WIDTHS else self._box
-                self._edits.append(Edit(_DATA, keyword, records[0], box))
+                if len(records) == 1 and keyword not in keywords.MANY_RECORDS | keywords.ONE_RECORD:
+                    self._add_data(keyword, statement.place, records[0], section)
+
+    def _add_data(self, name: str, place: str, data: Record | Array, section: str) -> None:
+        box = None if name in keywords.NOT_BY_CELL else self._box
+        self._add(Edit(DATA, _target(name, section), place, box, data=data), section)
+
+    def _add(self, edit: Edit, section: str) -> None:
+        name = edit.target.removesuffix(IN_EDIT)
+        if name in self._ignored:
+            return
+        if section not in keywords.LATER_SECTIONS:
+            self.places.setdefault(name, edit.place)
+        elif edit.keyword != DATA:  # so that the reader of that section can judge it
+            self.statements.append(Statement(name, edit.place, section))
+        self._edits.append(edit)
+
+    def _import(self, path: Path) -> None:
+        for name, values in read_records(path):
+            if name == "GRIDHEAD":
+                self._set_cells(tuple(values[1:4].tolist()))
+            elif name == "GRIDUNIT":
+                self._set_grid_unit(values.astype(str)[0].strip() if values.size else None)
+            elif values.dtype.kind in "fi" and name not in keywords.HARMLESS:
+                self._add_data(name, str(path), values.astype(np.float64), "GRID")
 
     def _take_setting(self, keyword: str, record: Record) -> None:
         if keyword == "BOX":
-            self._box = self._read_box(record.items(6), None)
+            self._box = self._read_box(record.items(6), None, record.place)
         elif keyword == "GRIDUNIT":
-            name = (record.items(1)[0] or "METRES").upper()
-            if name not in keywords.GRID_UNITS:
-                raise InputError(f"unknown unit {name!r}; {suggest(name, keywords.GRID_UNITS)}")
-            self.length_unit = keywords.GRID_UNITS[name]
+            self._set_grid_unit(record.items(1)[0])
+        elif keyword == "GRIDOPTS":
+            self._default_regions = "FLUXNUM" if record.items(2)[1] in (None, "0") else "MULTNUM"
         else:
-            self.cells = tuple(_positive_integer(item) for item in record.items(3))
-            limits.require_room(math.prod(self.cells), "cells")
+            self._set_cells(tuple(whole_number(item) for item in record.items(3)))
 
-    def _take_operations(self, keyword: str, records: list[Record]) -> None:
-        box = self._box
-        for record in records:
+    def _set_cells(self, cells: tuple[int, ...]) -> None:
+        limits.require_room(math.prod(cells), "cells")
+        if self.cells not in (None, cells):
+            raise InputError(
+                f"{format_shape(cells)} cells, but the deck has {format_shape(self.cells or ())}"
+            )
+        self.cells = cells
+
+    def _set_grid_unit(self, given: str | None) -> None:
+        name = (given or "METRES").upper()
+        if name not in keywords.GRID_UNITS:
+            raise InputError(f"unknown unit {name!r}; {suggest(name, keywords.GRID_UNITS)}")
+        self._grid_unit = keywords.GRID_UNITS[name]
+
+    def _take_operations(self, statement: Statement) -> None:
+        keyword, box, region = statement.keyword, self._box, None
+        for record in statement.records:
             with located(f"{record.place}: {keyword}"):
                 first, second, *bounds = record.items(8)
-                if first is None or second is None:
+                if first is None or (second is None and keyword not in keywords.OTHER_OPERATIONS):
                     raise InputError("a record is incomplete; does a lone / close the list?")
                 if keyword in keywords.OPERATIONS:
-                    box = self._read_box(bounds, box)
-            target, operand = first.upper(), second.upper()
-            if keyword == "COPY" or keywords.OTHER_OPERATIONS.get(keyword) == 1:
+                    box = self._read_box(bounds, box, record.place)
+                elif keyword in keywords.REGION_OPERATIONS:
+                    labels = region_set(bounds[1]) if bounds[1] else self._default_regions
+                    region, box = Region(labels, whole_number(bounds[0], 0)), None
+            target, operand = first.upper(), (second or "").upper()
+            if keyword in ("COPY", "COPYREG"):
                 target, operand = operand, target
-            self.places.setdefault(target, record.place)
-            self._edits.append(Edit(keyword, target, record, box, operand))
+            elif keyword in keywords.OPERATIONS:
+                target = _target(target, statement.section)
+            edit = Edit(keyword, target, record.place, box, operand, region=region)
+            self._add(edit, statement.section)
 
-    def _read_box(self, items: list[str | None], previous: Box) -> Box:
-        """A record without a box keeps the previous one."""
+    def _read_box(self, items: list[str | None], previous: Box, place: str) -> Box:
+        """A record without a box keeps the previous one. Single defaults are the grid's ends."""
         if not any(items):
             return previous
         if all(items):
-            return tuple(_positive_integer(item) for item in items)
-        # Simulators disagree on whether single defaults come from the grid or the previous box.
-        whole = [bound for count in self.cells or () for bound in (1, count)]
-        if not whole or any(
-            item is None and previous is not None and previous[place] != whole[place]
-            for place, item in enumerate(items)
+            return tuple(whole_number(item) for item in items)
+        if self.cells is None:
+            raise InputError("this box has defaults, but there is no DIMENS; give all six indices")
+        whole = [bound for count in self.cells for bound in (1, count)]
+        if previous and any(
+            not i and p != w for i, p, w in zip(items, previous, whole, strict=True)
         ):
-            raise InputError("the defaults in this box are ambiguous; give all six indices")
-        return tuple(_positive_integer(i or str(w)) for i, w in zip(items, whole, strict=True))
+            warn(
+                f"{place}: the defaults in this box are taken from the whole grid, as in OPM Flow, "
+                "and not from the box before it; give all six indices to be sure"
+            )
+        return tuple(whole_number(i or str(w)) for i, w in zip(items, whole, strict=True))
 
 
-def _positive_integer(item: str | None) -> int:
-    if item is None or not item.isdecimal() or len(item) > 18 or int(item) == 0:
-        raise InputError(f"expected a whole number from 1 up, got {quoted(item or '')}")
-    return int(item)
+def region_set(letter: str) -> str:
+    if letter.upper() not in keywords.REGION_SETS:
+        raise InputError(f"expected the regions M, F or O, got {letter!r}")
+    return keywords.REGION_SETS[letter.upper()]
 
 
-def _slices(box: Box, cells: tuple[int, ...]) -> tuple[slice, ...]:
-    if box is None:
-        return (slice(None),) * 3
-    ranges = list(zip(box[::2], box[1::2], cells, strict=True))
-    if not all(first <= last <= count for first, last, count in ranges):
-        raise InputError(f"the box {list(box)} is not within {format_shape(cells)} cells")
-    return tuple(slice(first - 1, last) for first, last, _ in ranges)
-
-
-def _read_values(edit: Edit, limit: int) -> NDArray[np.float64]:
-    values = array("d")
-    for number, text in edit.record.lines:
-        try:
-            append_line(values, text, limit)
-        except InputError as error:
-            hint = "; is the / before it missing?" if text[0].isalpha() else ""
-            place = f"{edit.record.path}: line {number}: {edit.target}"
-            raise InputError(f"{place}: {error}{hint}") from None
-    return np.frombuffer(values)
-
-
-def _fill(part: NDArray[np.float64], edit: Edit) -> None:
-    values = _read_values(edit, part.size)
-    nx, ny, nz = part.shape
-    layers, remainder = divmod(values.size, nx * ny)
-    if remainder or not (layers == nz or (edit.target in keywords.GEOMETRY and 0 < layers < nz)):
-        raise InputError(
-            f"{edit.record.place}: {edit.target} has {values.size:,} values, "
-            f"but {format_shape(part.shape)} cells need {part.size:,}"
-        )
-    given = values.reshape((nx, ny, layers), order="F")
-    # "N*" leaves cells as they are, but a NaN that is written out must not vanish.
-    written_nan = np.isnan(values).any() and any("nan" in x.text.lower() for x in edit.record.lines)
-    np.copyto(part[:, :, :layers], given, where=written_nan | ~np.isnan(given))
-
-
-def _extend_downwards(sizes: NDArray[np.float64]) -> None:
-    """Cell sizes that are left out repeat those of the layer above."""
-    for layer in range(1, sizes.shape[2]):
-        below = sizes[:, :, layer]
-        np.copyto(below, sizes[:, :, layer - 1], where=np.isnan(below))
-
-
-def _operate(edit: Edit, box: tuple[slice, ...], arrays: dict[str, NDArray[np.float64]]) -> None:
-    part = arrays[edit.target][box]
-    if edit.operation == "EQUALS":
-        part[...] = parse_number(edit.operand)
-    elif edit.operation == "COPY":
-        if edit.operand not in arrays:
-            raise InputError(f"{edit.operand} has no values yet")
-        part[...] = arrays[edit.operand][box]
-    elif edit.operation in _ARITHMETIC:
-        if np.isnan(arrays[edit.target]).all():
-            raise InputError(f"{edit.target} has no values yet")
-        with np.errstate(all="ignore"):  # infinities are reported later, by cell
-            _ARITHMETIC[edit.operation](part, parse_number(edit.operand), out=part)
-    else:
-        raise InputError(
-            f"it changes {edit.target} and is not supported; "
-            "with grid.deck, name it in grid.ignore to go on without it"
-        )
+def _target(name: str, section: str) -> str:
+    return name + IN_EDIT if section == "EDIT" and name in keywords.MULTIPLIERS else name

@@ -1,70 +1,91 @@
-"""What is known about the keywords that can stand before a deck's PROPS section."""
+"""What is known about a deck's keywords: how much data each takes, and whether it matters."""
 
 
-def _names(text: str) -> frozenset[str]:
+def names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-LENGTH_UNITS = {"METRIC": "m", "FIELD": "ft", "LAB": "cm", "PVT-M": "m"}
+UNIT_SYSTEMS = {"METRIC": "m", "FIELD": "ft", "LAB": "cm", "PVT-M": "m"}  # with their lengths
 GRID_UNITS = {"METRES": "m", "METERS": "m", "FEET": "ft", "CM": "cm"}
 
-LATER_SECTIONS = _names("PROPS REGIONS SOLUTION SUMMARY SCHEDULE END")
+LATER_SECTIONS = names("PROPS REGIONS SOLUTION SUMMARY SCHEDULE")
+SECTIONS = names("RUNSPEC GRID EDIT") | LATER_SECTIONS
 
-ROCK = _names("PERMX PERMY PERMZ PORO NTG ACTNUM")
-GEOMETRY = _names("DX DY DZ TOPS")  # may be given for the top layers only
-AXIS_WIDTHS = _names("DXV DYV DZV")
-MULTIPLIERS = _names("MULTX MULTY MULTZ MULTX- MULTY- MULTZ- MULTPV")
-ONE_BY_DEFAULT = MULTIPLIERS | {"ACTNUM", "NTG"}
+ROCK = names("PERMX PERMY PERMZ PORO NTG ACTNUM")
+FROM_THE_TOP = names("PERMX PERMY PERMZ PORO")  # cells without a value take the top layer's
+ZERO_IF_DEFAULTED = names("PERMY PERMZ PORO")
+GEOMETRY = names("DX DY DZ TOPS")  # may be given for the top layers only
+AXIS_WIDTHS = names("DXV DYV DZV")
+NOT_BY_CELL = AXIS_WIDTHS | names("COORD ZCORN DEPTHZ")
+MULTIPLIERS = names("MULTX MULTY MULTZ MULTX- MULTY- MULTZ- MULTPV")
+ONE_BY_DEFAULT = MULTIPLIERS | names("ACTNUM NTG MULTNUM")
 # Labels of cells, which matter only through keywords that are themselves reported.
-REGIONS = _names("FLUXNUM MULTNUM OPERNUM PINCHNUM FIPNUM SATNUM PVTNUM EQLNUM ROCKNUM IMBNUM")
+REGIONS = names(
+    "FLUXNUM MULTNUM OPERNUM PINCHNUM FIPNUM SATNUM PVTNUM EQLNUM ROCKNUM IMBNUM ISOLNUM"
+)
+REGION_SETS = {"M": "MULTNUM", "F": "FLUXNUM", "O": "OPERNUM"}
+# Properties of heat, tracer and stress models, which a case does not have.
+UNUSED_ARRAYS = names(
+    "THCONR THCONSF THCROCK THCOIL THCGAS THCWATER HEATCR HEATCRT DISPERC DIFFMX DIFFMY DIFFMZ "
+    "YMODULE PRATIO BIOTCOEF POELCOEF THERMEXR THELCOEF"
+)
 
-OPERATIONS = _names("EQUALS COPY ADD MULTIPLY MINVALUE MAXVALUE")
-# Operations that are not carried out, with the position of the array that each record changes.
-OTHER_OPERATIONS = {
-    "ADDREG": 0,
-    "COPYBOX": 0,
-    "COPYREG": 1,
-    "EQUALREG": 0,
-    "MULTIREG": 0,
-    "OPERATE": 0,
-    "OPERATER": 0,
+OPERATIONS = names("EQUALS COPY ADD MULTIPLY MINVALUE MAXVALUE")
+REGION_OPERATIONS = {
+    "EQUALREG": "EQUALS",
+    "COPYREG": "COPY",
+    "ADDREG": "ADD",
+    "MULTIREG": "MULTIPLY",
 }
+OTHER_OPERATIONS = names("COPYBOX OPERATE OPERATER")  # not carried out
 
 # Keywords that change neither the grid nor the rock.
-_HARMLESS_FLAGS = _names("ECHO NOECHO INIT NEWTRAN OLDTRAN NONNC NOGGF NOWARN WARN ENDFIN ENDSKIP")
-_HARMLESS_RECORDS = _names(
+_HARMLESS_FLAGS = names("ECHO NOECHO INIT NEWTRAN OLDTRAN NONNC NOGGF NOWARN WARN ENDFIN ENDSKIP")
+_HARMLESS_RECORDS = names(
     "GRIDFILE MAPAXES MAPUNITS GDORIENT RPTGRID RPTGRIDL RPTINIT MESSAGES COORDSYS FILEUNIT"
 )
-HARMLESS = _HARMLESS_FLAGS | _HARMLESS_RECORDS
+HARMLESS = _HARMLESS_FLAGS | _HARMLESS_RECORDS | {"SKIP300"}
 
 # How much data follows a keyword: none, one record, or records up to an empty one.
-NO_DATA = _HARMLESS_FLAGS | LATER_SECTIONS | {"RUNSPEC", "GRID", "EDIT", "ENDBOX", *LENGTH_UNITS}
-ONE_RECORD = (
-    _names("DIMENS SPECGRID BOX GRIDUNIT COORD ZCORN")
-    | (_HARMLESS_RECORDS - {"COORDSYS"})
-    | ROCK
+NO_DATA = _HARMLESS_FLAGS | SECTIONS | {"END", "ENDBOX", "SKIP300", *UNIT_SYSTEMS}
+ARRAYS = (
+    ROCK
     | GEOMETRY
-    | AXIS_WIDTHS
+    | NOT_BY_CELL
     | MULTIPLIERS
     | REGIONS
+    | UNUSED_ARRAYS
+    | names("PORV TRANX TRANY TRANZ MINPVV PRESSURE SWAT SGAS")
 )
-MANY_RECORDS = OPERATIONS | {"PATHS", "FAULTS", "MULTFLT", *OTHER_OPERATIONS}
+ONE_RECORD = (
+    ARRAYS
+    | names("DIMENS SPECGRID BOX GRIDUNIT GRIDOPTS PINCH MINPV MINPORV TSTEP START")
+    | names("RPTSCHED RPTRST RPTSOL RPTPROPS RPTREGS RPTRUNSP")
+    | (_HARMLESS_RECORDS - {"COORDSYS"})
+)
+MANY_RECORDS = (
+    OPERATIONS
+    | OTHER_OPERATIONS
+    | set(REGION_OPERATIONS)
+    | names("PATHS FAULTS MULTFLT MULTREGT MULTREGP NNC EDITNNC EDITNNCR BPR")
+    | names("WELSPECS COMPDAT WCONPROD WCONINJE WELOPEN WELTARG DATES GRUPTREE")
+)
+FILE_NAMES = names("INCLUDE IMPORT GDFILE")
 
 # RUNSPEC mostly sizes tables and picks phases. These change the grid.
-UNSUPPORTED_IN_RUNSPEC = _names("RADIAL SPIDER DUALPORO DUALPERM")
+UNSUPPORTED_IN_RUNSPEC = names("RADIAL SPIDER DUALPORO DUALPERM")
 
 _MEANINGS = {
-    "corner-point geometry": "COORD ZCORN GDFILE ADDZCORN",
+    "corner-point geometry": "COORD ZCORN ADDZCORN",
     "a dipping or uneven top": "TOPS DEPTH DEPTHZ MIDS",
     "faults": "FAULTS MULTFLT THPRESFT",
     "multipliers": " ".join(MULTIPLIERS) + " MULTREGT MULTREGP",
     "transmissibilities or pore volumes": "TRANX TRANY TRANZ PORV",
-    "connections between distant cells": "NNC EDITNNC PINCH",
+    "connections between distant cells": "NNC EDITNNC EDITNNCR PINCH",
     "a cut-off on pore volume": "MINPV MINPVV MINPORV",
     "local refinement": "CARFIN RADFIN REFINE",
     "a radial grid": "RADIAL SPIDER",
     "dual porosity": "DUALPORO DUALPERM",
     "an aquifer": "AQUNUM AQUCON AQUANCON",
-    "binary input": "IMPORT",
 }
-MEANING = {name: meaning for meaning, names in _MEANINGS.items() for name in names.split()}
+MEANING = {name: meaning for meaning, listed in _MEANINGS.items() for name in listed.split()}

@@ -1,8 +1,9 @@
 """Split a deck and the files that it includes into keywords and their records."""
 
+import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from cem_dolfinx.case import limits
 from cem_dolfinx.case.eclipse import keywords
 from cem_dolfinx.case.files import find_file, read_text, require_file
 from cem_dolfinx.case.messages import located, quoted
-from cem_dolfinx.case.numerals import split_repeat
+from cem_dolfinx.case.numerals import parse_number, split_repeat
 from cem_dolfinx.errors import InputError
 
 _KEYWORD = re.compile(r"([A-Za-z][\w+-]*)(.*)")
@@ -21,12 +22,16 @@ _ITEM = re.compile(rf"{_QUOTED}|[^\s,]+")
 _LOCAL_GRID_ENDS = ("ENDFIN", "EDIT", "PROPS")
 _BLOCK_ENDS = {  # what stands between these does not describe the main grid
     "SKIP": ("ENDSKIP",),
+    "SKIP100": ("ENDSKIP",),
     "CARFIN": _LOCAL_GRID_ENDS,
     "RADFIN": _LOCAL_GRID_ENDS,
     "REFINE": _LOCAL_GRID_ENDS,
 }
-_KNOWN = keywords.NO_DATA | keywords.ONE_RECORD | keywords.MANY_RECORDS | {"INCLUDE", "TITLE"}
-_MAX_ITEMS = 100
+_WITH_DATA = keywords.ONE_RECORD | keywords.MANY_RECORDS | keywords.FILE_NAMES
+_KNOWN = keywords.NO_DATA | _WITH_DATA | {"TITLE", "ENDINC", *_BLOCK_ENDS}
+_IN_SUMMARY = keywords.names("INCLUDE ENDINC SKIP SKIP100 BPR SCHEDULE END")
+_NUMBERS = re.compile(r"(?:[-+.\d*][-+.\d*EeDd]*|[\s,]+)*+")
+_KEYWORD_LENGTH = 8
 
 
 class Line(NamedTuple):
@@ -50,23 +55,43 @@ class Record:
         items: list[str | None] = []
         for word in _ITEM.findall(" ".join(line.text for line in self.lines)):
             repeats, value = (1, word) if word[0] in "'\"" else split_repeat(word)
-            items += [value.strip("'\"").strip() or None] * min(repeats, _MAX_ITEMS)
+            items += [value.strip("'\"").strip() or None] * min(repeats, count)
             if len(items) >= count:
                 break
         return (items + [None] * count)[:count]
+
+    def numbers(self, count: int) -> list[float | None]:
+        return [None if item is None else finite_number(item) for item in self.items(count)]
+
+
+def finite_number(item: str) -> float:
+    if not math.isfinite(value := parse_number(item)):
+        raise InputError(f"{quoted(item)} is not a finite number")
+    return value
+
+
+def whole_number(item: str | None, least: int = 1) -> int:
+    digits = (item or "").removeprefix("+")
+    if not digits.isdecimal() or len(digits) > 18 or int(digits) < least:
+        raise InputError(f"expected a whole number from {least} up, got {quoted(item or '')}")
+    return int(digits)
 
 
 @dataclass(frozen=True)
 class Statement:
     keyword: str
     place: str
+    section: str = "GRID"  # as in a file of bare keywords
     records: list[Record] = field(default_factory=list)
+    file: Path | None = None  # that IMPORT or GDFILE names
 
 
-def read_statements(path: Path) -> Iterator[Statement]:
-    """The keywords before the PROPS section, with those of included files in their places."""
+def read_statements(path: Path, *, whole: bool = False) -> Iterator[Statement]:
+    """The keywords before PROPS, or all, with those of included files in their places."""
     for statement in _Includer(path).read(path, ()):
-        if statement.keyword in keywords.LATER_SECTIONS:
+        if statement.keyword == "END" or (
+            statement.section in keywords.LATER_SECTIONS and not whole
+        ):
             return
         yield statement
 
@@ -77,14 +102,20 @@ class _Includer:
         self._aliases: dict[str, str] = {}
         self._files = 0
         self._bytes = 0
+        self._section = "GRID"
 
     def read(self, path: Path, parents: tuple[Path, ...]) -> Iterator[Statement]:
         chain = (*parents, path.resolve())
-        for statement in _Scanner(path).statements():
-            if statement.keyword == "INCLUDE":
-                with located(f"{statement.place}: INCLUDE"):
-                    included = self._resolve(statement.records[0].lines[0].text, chain)
-                yield from self.read(included, chain)
+        scanner = _Scanner(path)
+        while statement := scanner.next_statement(self._section):
+            self._section = statement.section
+            if statement.keyword in keywords.FILE_NAMES:
+                with located(f"{statement.place}: {statement.keyword}"):
+                    named = self._resolve(statement.records[0].lines[0].text, chain)
+                if statement.keyword == "INCLUDE":
+                    yield from self.read(named, chain)
+                else:
+                    yield replace(statement, file=named)
             elif statement.keyword == "PATHS":
                 for record in statement.records:
                     with located(record.place):
@@ -118,22 +149,28 @@ class _Scanner:
         lines = (Line(number, _without_comment(text)) for number, text in numbered)
         self._pending = [line for line in lines if line.text][::-1]  # the next line is last
 
-    def statements(self) -> Iterator[Statement]:
+    def next_statement(self, section: str) -> Statement | None:
         while self._pending:
             line = self._pending.pop()
             place = f"{self._path}: line {line.number}"
+            match = _KEYWORD.fullmatch(line.text)
+            if section == "SUMMARY" and not (match and match[1].upper() in _IN_SUMMARY):
+                continue
             if line.text[0] in "/#=":  # a spare slash, a comment from a script, or a ruler
                 continue
-            match = _KEYWORD.fullmatch(line.text)
             if match is None:
                 raise InputError(f"{place}: expected a keyword, got {quoted(line.text)}")
             keyword, rest = match[1].upper(), Line(line.number, match[2].strip())
+            if keyword[:_KEYWORD_LENGTH] in _KNOWN:  # simulators read no further
+                keyword = keyword[:_KEYWORD_LENGTH]
             if keyword == "ENDINC":
-                return
+                break
             with located(f"{place}: {keyword}"):
                 records = self._records_of(keyword, rest)
-            if keyword not in ("TITLE", "SKIP"):
-                yield Statement(keyword, place, records)
+            if keyword not in ("TITLE", "SKIP", "SKIP100"):
+                section = keyword if keyword in keywords.SECTIONS else section
+                return Statement(keyword, place, section, records)
+        return None
 
     def _records_of(self, keyword: str, rest: Line) -> list[Record]:
         if keyword in keywords.NO_DATA:
@@ -143,19 +180,34 @@ class _Scanner:
             while self._pending and self._pending[-1].text.split()[0].upper() not in ends:
                 self._pending.pop()
             return []
-        if rest.text:
-            self._pending.append(rest)
         if keyword == "TITLE":
             if self._pending and self._pending[-1].text.upper() not in _KNOWN:
                 self._pending.pop()
             return []
-        if keyword == "INCLUDE":
+        if self._is_data(keyword, rest.text):
+            self._pending.append(rest)
+        if keyword in keywords.FILE_NAMES:
             return [self._file_name()]
         if keyword in keywords.ONE_RECORD:
             return [self._record(names_keywords=keyword.startswith(("RPT", "FILEUNIT")))]
         if keyword in keywords.MANY_RECORDS:
             return self._records_until_empty()
-        return self._unknown_data(rest)
+        return self._records_until_keyword()
+
+    def _is_data(self, keyword: str, text: str) -> bool:
+        """Whether the text after a keyword is its data, as some programs write, or a remark.
+
+        Simulators take it for a remark, so it is one wherever the next line has data for it.
+        """
+        data = _prefix(_BEFORE_SLASH, text)
+        following = self._pending[-1].text if self._pending else "END"
+        if keyword in keywords.FILE_NAMES:
+            return bool(text) and (following[0] == "/" or _is_keyword(following))
+        if data == text:
+            return bool(text and _NUMBERS.fullmatch(text))
+        if keyword in keywords.MANY_RECORDS:
+            return bool(re.search(r"(^|[\s\d'])/$", text))
+        return following[0] in "/#=" or _is_keyword(following)
 
     def _record(self, *, names_keywords: bool = False) -> Record:
         lines: list[Line] = []
@@ -183,21 +235,24 @@ class _Scanner:
         name = word[0].removesuffix("/").strip("'\"").strip() if word else text
         return Record(self._path, [Line(number, name)])
 
-    def _unknown_data(self, rest: Line) -> list[Record]:
-        """Whatever stands before the next keyword. One closed record may be a cell array."""
-        lines = [self._pending.pop()] if rest.text else []
+    def _records_until_keyword(self) -> list[Record]:
+        """The closed records of a table, or of a keyword that is not known."""
+        records, lines = [], []
         while self._pending and not _is_keyword(self._pending[-1].text):
-            lines.append(self._pending.pop())
-        for count, line in enumerate(lines):
-            if "/" in line.text:
-                last = Line(line.number, line.text.partition("/")[0])
-                return [Record(self._path, [*lines[:count], last])]
-        return []
+            number, text = self._pending.pop()
+            data = _prefix(_BEFORE_SLASH, text) if "/" in text else text
+            lines.append(Line(number, data.strip()))
+            if data != text:
+                records.append(Record(self._path, lines))
+                lines = []
+        return records
 
 
 def _is_keyword(text: str) -> bool:
     match = _KEYWORD.fullmatch(text)
-    return match is not None and (not match[2] or match[1].upper() in _KNOWN)
+    if match is None or match[1].lower() in ("nan", "inf"):
+        return False
+    return not match[2] or match[1].upper() in (_WITH_DATA if "/" in match[2] else _KNOWN)
 
 
 def _without_comment(text: str) -> str:
