@@ -13,8 +13,8 @@ dependencies:
   - mpich
   - c-compiler
   - cffi>=1.16
-  - h5py>=3.10
-  - matplotlib-base>=3.8
+  - h5py>=3.11
+  - matplotlib-base>=3.8.4
   - numpy>=2
   - pint>=0.24.4
   - pydantic>=2.7

@@ -7,6 +7,7 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import sysconfig
 import tempfile
 from functools import cache
@@ -132,9 +133,12 @@ def _ensure_writable_cache() -> str | None:
 @cache
 def _why_unwritable(folder: Path) -> str | None:
     try:
+        str(folder).encode(sys.getfilesystemencoding())  # FFCx writes the name into its log
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
             probe.write(b"\0")
     except OSError as error:
         return error.strerror
+    except UnicodeEncodeError:
+        return "the locale cannot spell its name"
     return None

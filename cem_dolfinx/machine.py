@@ -37,7 +37,7 @@ def _cgroup_limits(
 ) -> list[int]:
     """The limits of this process's control group and of those above it, in either version."""
     limits = []
-    for line in membership.read_text().splitlines() if membership.exists() else ():
+    for line in os.fsdecode(membership.read_bytes()).splitlines() if membership.exists() else ():
         _, controllers, name = line.split(":", 2)
         group = Path(name.lstrip("/"))
         file = "memory.limit_in_bytes" if controllers else "memory.max"

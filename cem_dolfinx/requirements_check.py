@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import sys
 from types import ModuleType
 
 _OLDEST_DOLFINX = (0, 11)
@@ -32,10 +33,17 @@ def require_dolfinx() -> None:
 
 
 def _imported(module: str, title: str) -> ModuleType:
+    # DOLFINx reads the arguments as it loads, and fails on bytes that the locale cannot decode.
+    arguments = sys.argv
+    sys.argv = [
+        word.encode("utf-8", "surrogateescape").decode(errors="replace") for word in arguments
+    ]
     try:
         return importlib.import_module(module)
     except (ImportError, OSError, RuntimeError) as error:  # the last: mpi4py finds no MPI library
         raise _unsuitable(f"{title} cannot be imported ({error})") from None
+    finally:
+        sys.argv = arguments
 
 
 def _unsuitable(reason: str) -> ImportError:

@@ -9,6 +9,7 @@ import numpy as np
 from cem_dolfinx.case.messages import suggest
 from cem_dolfinx.case.synthetic import channel_field
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.names import as_path
 
 _PREAMBLE = """\
 # {summary}.
@@ -178,8 +179,8 @@ def write_example(name: str, folder: str | os.PathLike[str]) -> Path:
     if name not in _EXAMPLES:
         raise InputError(f"there is no example {name!r}; {suggest(name, _EXAMPLES)}")
     example = _EXAMPLES[name]
-    case_path = Path(folder) / f"{name}.toml"
-    field_path = Path(folder) / f"{name}_permeability.npy"
+    case_path = as_path(folder) / f"{name}.toml"
+    field_path = as_path(folder) / f"{name}_permeability.npy"
     for path in (case_path, field_path):
         if os.path.lexists(path):
             raise InputError(f"{path} exists already; move it away or choose another folder")

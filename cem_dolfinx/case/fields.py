@@ -20,6 +20,7 @@ from cem_dolfinx.case.indices import parse_index
 from cem_dolfinx.case.messages import format_shape, listed, located, suggest
 from cem_dolfinx.case.text_table import TextTable
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.names import as_path
 
 _SPE10_SHAPE = (60, 220, 85)
 _SPE_PARTS = ("kx", "ky", "kz")
@@ -67,7 +68,7 @@ def read_field(
     `":, :, 35"`, applied last. Raises `InputError`.
     """
     request = FieldRequest(key, None if shape is None else tuple(shape), select, transpose)
-    return np.array(FieldReader().read(Path(path), request).values, order="C")
+    return np.array(FieldReader().read(as_path(path), request).values, order="C")
 
 
 class FieldReader:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from cem_dolfinx.case import limits
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.names import as_path, as_text
 
 _BYTE_ORDER_MARKS = (  # UTF-32 first: its mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,9 +47,9 @@ def find_file(name: str, *folders: Path) -> Path:
     """Resolve a path written in a file, also one written on Windows or macOS."""
     if any(unicodedata.category(character) == "Cc" for character in name):
         raise InputError(f"the path {name!r} holds a control character; write / in place of \\")
-    portable = name.replace("\\", "/")
+    portable = as_path(name.replace("\\", "/"))
     for folder in folders:
-        for candidate in (folder / name, _match_loosely(folder, Path(portable))):
+        for candidate in (folder / as_path(name), _match_loosely(folder, portable)):
             if os.path.exists(candidate):
                 return candidate
     return folders[0] / portable
@@ -65,7 +66,7 @@ def _match_loosely(folder: Path, relative: Path) -> Path:
 
 
 def _fold(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
+    return unicodedata.normalize("NFC", as_text(name)).casefold()
 
 
 def read_text(path: Path) -> Text:

@@ -17,6 +17,7 @@ from cem_dolfinx.case.reservoir import build_reservoir
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import FlowModel, Fluid
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
+from cem_dolfinx.names import as_path
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,7 +38,7 @@ def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Ca
     Raises `InputError`, naming the key, line or cell, and warns with `CemWarning` about values
     that are legal but unlikely. Does not communicate: every rank that calls it reads the files.
     """
-    path = Path(path)
+    path = as_path(path)
     document = read_document(path, overrides)
     with located(path):
         tables = schema.validate(document)

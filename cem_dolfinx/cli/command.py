@@ -1,6 +1,7 @@
 """The `cem-dolfinx` command: its arguments, its messages and its exit status."""
 
 import argparse
+import codecs
 import io
 import re
 import signal
@@ -17,6 +18,7 @@ from mpi4py import MPI
 
 from cem_dolfinx import __version__
 from cem_dolfinx.errors import CemWarning, InputError, SolverError
+from cem_dolfinx.names import as_path, as_text
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _SECONDS_TO_MEET = 10.0  # for the other ranks to arrive with the same error
@@ -25,6 +27,7 @@ _SECONDS_TO_MEET = 10.0  # for the other ranks to arrive with the same error
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. Collective."""
     comm = MPI.COMM_WORLD
+    _print_any_name()
     options = _parse(arguments, speaks=comm.rank == 0)
     meeting_point = comm.Dup()  # on `comm`, a rank that missed the error is in some other call
     try:
@@ -68,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     check = command("check", "validate a case; show its grid, ranges and expected memory")
     example = command("example", "list the built-in cases, or write one into this folder")
     for with_case in (run, check):
-        with_case.add_argument("case", type=Path, metavar="CASE.toml")
+        with_case.add_argument("case", type=as_path, metavar="CASE.toml")
         with_case.add_argument(
             "--method",
             choices=("cem", "fine", "both"),
@@ -78,14 +81,15 @@ def _parser() -> argparse.ArgumentParser:
         with_case.add_argument(
             "--set",
             action="append",
+            type=as_text,
             default=[],
             metavar="KEY=VALUE",
             help="override a key of the case with a TOML value, as in multiscale.layers=3",
         )
-    run.add_argument("--out", type=Path, metavar="DIR", help="default: results/CASE")
+    run.add_argument("--out", type=as_path, metavar="DIR", help="default: results/CASE")
     run.add_argument("--arrays", action="store_true", help="also save all pressures as .npy")
     run.add_argument(
-        "--basis", type=Path, metavar="DIR", help="reuse the basis there, or build and save it"
+        "--basis", type=as_path, metavar="DIR", help="reuse the basis there, or build and save it"
     )
     run.add_argument("--resume", action="store_true", help="continue a run that was stopped")
     example.add_argument("name", nargs="?", metavar="NAME")
@@ -112,12 +116,10 @@ def _one_per_set(arguments: Sequence[str]) -> list[str]:
 
 def _dispatch(comm: MPI.Comm, options: argparse.Namespace) -> None:
     # Imported late, so that --help and a mistyped option do not wait for them.
-    from threadpoolctl import threadpool_limits
-
     from cem_dolfinx import case
     from cem_dolfinx.cli import run
     from cem_dolfinx.output.terminal import Terminal
-    from cem_dolfinx.parallel import on_root
+    from cem_dolfinx.parallel import on_root, single_threaded
 
     # PETSc has taken these two over by now, and would report them as a crash.
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
@@ -140,20 +142,37 @@ def _dispatch(comm: MPI.Comm, options: argparse.Namespace) -> None:
             resume=options.resume,
         )
         loaded = run.read_case(comm, options.case, options.set)
-        with threadpool_limits(limits=1):
+        with single_threaded():
             run.run_case(comm, terminal, loaded, chosen)
+
+
+def _print_any_name() -> None:
+    """A letter that the locale lacks is printed as an escape, and a path as its own bytes."""
+
+    def spell(error: Any) -> tuple[str | bytes, int]:
+        letter = error.object[error.start]
+        handler = "surrogateescape" if "\udc80" <= letter <= "\udcff" else "backslashreplace"
+        return letter.encode("ascii", handler), error.start + 1
+
+    codecs.register_error("cem_dolfinx.spell", spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="cem_dolfinx.spell")
 
 
 @contextmanager
 def _plain_warnings(*, speaks: bool) -> Iterator[None]:
     """Show our warnings once, without the source line. Other warnings stay as they are."""
-    with warnings.catch_warnings():
+    shown: set[str] = set()  # both methods may give the same one
+    # Not left to PYTHONWARNINGS, which would hide a poor result or turn it into a traceback.
+    with warnings.catch_warnings(action="always", category=CemWarning):
         show_other = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
             if not issubclass(category, CemWarning):
                 show_other(message, category, *where, **more)
-            elif speaks:
+            elif speaks and str(message) not in shown:
+                shown.add(str(message))
                 print(f"warning: {message}", file=sys.stderr, flush=True)
 
         warnings.showwarning = show

@@ -20,9 +20,9 @@ from cem_dolfinx.flow import (
     expected_memory,
     resolved_settings,
 )
+from cem_dolfinx.flow.pressure_field import PressureField
 from cem_dolfinx.machine import peak_memories, total_memory
 from cem_dolfinx.output.checkpoint import RunIdentity
-from cem_dolfinx.output.fields import Floats
 from cem_dolfinx.output.results import Results
 from cem_dolfinx.output.summary import Summary, closing_table
 from cem_dolfinx.output.terminal import Terminal
@@ -140,8 +140,8 @@ class _Simulation:
         self._write(lambda: self._results.add_summary(summary))
         return summary
 
-    def _pressures(self) -> dict[str, Floats]:
-        gathered = {method: run.pressure() for method, run in self._runs.items()}
+    def _pressures(self) -> dict[str, PressureField]:
+        gathered = {method: run.pressure_field() for method, run in self._runs.items()}
         return {method: values for method, values in gathered.items() if values is not None}
 
     def _write_step(self, step: int, reports: Mapping[str, StepReport]) -> None:

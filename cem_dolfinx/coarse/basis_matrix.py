@@ -17,6 +17,7 @@ from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.submesh import diagonal_block
+from cem_dolfinx.coarse.gathered_factor import GatheredFactor
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.parallel import fail_together, joined, summed
 
@@ -114,7 +115,7 @@ class DenseBase:
 
 
 class SparseBase:
-    """Each rank holds a range of rows, and PETSc factors them with MUMPS."""
+    """Each rank holds a range of rows, and PETSc factors them with MUMPS if it has that."""
 
     def __init__(self, comm: MPI.Comm, rows: Sparse, prefix: str, symmetric: bool = True) -> None:
         self.rows, self._comm, self._prefix, self._symmetric = rows, comm, prefix, symmetric
@@ -130,6 +131,8 @@ class SparseBase:
         return SparseBase(self._comm, self.rows + factor * other.rows, self._prefix)
 
     def solve(self, b: Floats) -> Floats:
+        if isinstance(self._factored, GatheredFactor):
+            return self._factored.solve(b)
         own = b[self._own].reshape(self.rows.shape[0], b[0].size)
         sizes = (len(own), len(b)), (PETSc.DECIDE, own.shape[1])
         load = PETSc.Mat().createDense(sizes, comm=self._comm)
@@ -145,12 +148,15 @@ class SparseBase:
         return x
 
     @cached_property
-    def _factored(self) -> PETSc.KSP:
+    def _factored(self) -> PETSc.KSP | GatheredFactor:
         PETSc.garbage_cleanup(self._comm)  # in parallel, dropped factors wait for this
         rows = self.rows
         diagonal = rows.diagonal(self._own.start)
         shift = np.where(diagonal == 0, 1.0, diagonal * _SHIFTS[1])
         rows = rows + sp.diags_array(shift, offsets=self._own.start, shape=rows.shape)
+        chosen = map(PETSc.Options(self._prefix).hasName, ("pc_type", "pc_factor_mat_solver_type"))
+        if not (has_mumps() or any(chosen)):
+            return GatheredFactor(self._comm, rows, self._symmetric)
         rows.sort_indices()
         starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
         matrix = PETSc.Mat().createAIJ(
@@ -162,7 +168,7 @@ class SparseBase:
         ksp.setOperators(matrix)
         ksp.setType("preonly")
         ksp.getPC().setType("cholesky" if self._symmetric else "lu")
-        if PETSc.Sys.hasExternalPackage("mumps"):
+        if has_mumps():
             ksp.getPC().setFactorSolverType("mumps")
         ksp.setFromOptions()
         ksp.setUp()
@@ -194,6 +200,10 @@ class Modal:
         own = scipy.linalg.solve_triangular(step.cholesky, own, trans="T", lower=True)
         masses = np.maximum(masses, 0.0)
         return cls(joined(comm, own.T).T, np.maximum(1 - mass_factor * masses, 0.0), masses)
+
+
+def has_mumps() -> bool:
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
 def row_range(size: int, rank: int, ranks: int) -> slice:

@@ -18,6 +18,7 @@ from cem_dolfinx.flow.grid_mesh import GridMesh, corner_offsets
 from cem_dolfinx.flow.loads import Loads
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.potential import Potential, initial_excess
+from cem_dolfinx.flow.pressure_field import PressureField, SplitNodes
 from cem_dolfinx.flow.settings import Formulation
 from cem_dolfinx.parallel import summed
 
@@ -108,6 +109,16 @@ class Discretisation:
         pressure.ravel()[self.mesh.grid_nodes] = values
         pressure += self.potential.datum
         return pressure
+
+    def pressure_field(self, excess: Floats) -> PressureField | None:
+        nodal, values = self.pressure_on_grid(excess), self.mesh.gather(excess)
+        if nodal is None or values is None:
+            return None
+        return PressureField(nodal, self._split_nodes.cells(values, self.potential.datum))
+
+    @cached_property
+    def _split_nodes(self) -> SplitNodes:
+        return SplitNodes(self.model, self.flowing.mask)
 
     @cached_property
     def _gains(self) -> list[fem.Form]:

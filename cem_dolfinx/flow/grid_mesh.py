@@ -27,7 +27,7 @@ class GridMesh:
         self.grid, self.comm = grid, comm
         self.node_shape = tuple(n + 1 for n in grid.cells)
         cells = np.argwhere(flowing)
-        corners, self.grid_nodes = _number_nodes(flowing)
+        corners, self.grid_nodes = number_nodes(flowing)
         own_cells, own_nodes = (
             row_range(len(a), comm.rank, comm.size) for a in (cells, self.grid_nodes)
         )
@@ -126,7 +126,7 @@ def corner_offsets(dim: int) -> list[tuple[int, ...]]:
     return [offset[::-1] for offset in np.ndindex((2,) * dim)]
 
 
-def _number_nodes(flowing: NDArray[np.bool_]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+def number_nodes(flowing: NDArray[np.bool_]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """The mesh nodes of each flowing cell, and the grid node of each mesh node.
 
     Cells that meet at a corner or an edge alone get separate nodes there, so that no fluid

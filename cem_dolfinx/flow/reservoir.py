@@ -15,6 +15,7 @@ from cem_dolfinx.flow.run import Run, make_stepper
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.flow.stepper import Frame
 from cem_dolfinx.flow.validation import check_model
+from cem_dolfinx.names import as_path
 from cem_dolfinx.parallel import fail_together, single_threaded
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solve.fine import FineTrial
@@ -75,7 +76,7 @@ class Reservoir:
         The basis is loaded from the folder `basis`, or built and saved there if that is empty.
         """
         self._compile(formulation)
-        folder = None if basis is None else Path(basis)
+        folder = None if basis is None else as_path(basis)
         prepared = prepare(self._flow, settings, formulation, folder, progress)
         return MultiscaleRun(self._flow, self.model, prepared)
 

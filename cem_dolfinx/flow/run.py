@@ -14,6 +14,7 @@ from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.forcing import Forcing, forcing_during, step_parts
 from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
 from cem_dolfinx.flow.pressure import PressureStepper
+from cem_dolfinx.flow.pressure_field import PressureField
 from cem_dolfinx.flow.report import StepReport
 from cem_dolfinx.flow.settings import Formulation
 from cem_dolfinx.flow.stepper import Frame, Outcome, Stepper
@@ -130,6 +131,10 @@ class Run:
     def pressure(self) -> Floats | None:
         """On rank 0, the pressure at the grid's nodes; NaN at those that touch no active cell."""
         return self._flow.pressure_on_grid(self._stepper.excess())
+
+    def pressure_field(self) -> PressureField | None:
+        """On rank 0, `pressure` together with each side's value at the nodes that are split."""
+        return self._flow.pressure_field(self._stepper.excess())
 
     def summary(self) -> dict[str, Any]:
         """The "fine" object of `summary.json`."""

@@ -1,12 +1,12 @@
-"""Cell fields that follow from the rock and a nodal pressure."""
+"""Cell fields that follow from the rock and a pressure."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.pressure_field import PressureField
 
 type Floats = NDArray[np.float64]
 
@@ -15,24 +15,36 @@ def active_cells(model: FlowModel) -> NDArray[np.bool_]:
     return np.broadcast_to(model.rock.active, model.grid.cells).astype(bool)
 
 
-def midway(nodal: Floats, axes: Iterable[int]) -> Floats:
-    """The means of neighbouring values along each of `axes`."""
-    for axis in axes:
-        along = np.moveaxis(nodal, axis, 0)
-        nodal = np.moveaxis(0.5 * (along[1:] + along[:-1]), 0, axis)
-    return nodal
+def flow_fields(model: FlowModel, method: str, pressure: PressureField) -> dict[str, Any]:
+    """The velocity, and the cells' pressure where the nodes alone would show it wrongly."""
+    fields: dict[str, Any] = {f"velocity_{method}": darcy_velocity(model, pressure)}
+    if pressure.split is not None:
+        centres = np.where(active_cells(model), pressure.at_centres(), np.nan)
+        fields[f"cell_pressure_{method}"] = centres
+    return fields
 
 
-def darcy_velocity(model: FlowModel, pressure: Floats) -> NDArray[np.float32]:
+def darcy_velocity(model: FlowModel, pressure: PressureField) -> NDArray[np.float32]:
     """-(k / mu) grad p at the cell centres, with three components; zero in inactive cells."""
-    grid = model.grid
+    grid, active = model.grid, active_cells(model)
+    factor = _mobility_over_permeability(model, pressure)
     velocity = np.zeros((*grid.cells, 3), dtype=np.float32)
     for axis, widths in enumerate(np.ix_(*grid.spacing)):
-        across = [other for other in range(grid.dim) if other != axis]
-        slope = midway(np.diff(pressure, axis=axis), across) / widths
-        velocity[..., axis] = -model.rock.permeability_along(axis) / model.fluid.viscosity * slope
-    velocity[~active_cells(model)] = 0.0
+        slope = pressure.rise_along(axis) / widths
+        velocity[..., axis] = -model.rock.permeability_along(axis) * factor * slope
+    velocity[~active] = 0.0
     return velocity
+
+
+def _mobility_over_permeability(model: FlowModel, pressure: PressureField) -> Any:
+    """1 / mu, times what the pressure does to the permeability."""
+    fluid, centres = model.fluid, pressure.at_centres()
+    opening = np.exp(model.rock.permeability_modulus * (centres - fluid.reference_pressure))
+    if fluid.table is None:
+        return opening / fluid.viscosity
+    pressures, densities, viscosities = np.array(fluid.table).T
+    ratio = np.interp(centres, pressures, densities / viscosities)
+    return opening * ratio / np.interp(centres, pressures, densities)
 
 
 def rock_fields(model: FlowModel) -> dict[str, NDArray[Any]]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.pressure_field import PressureField
 from cem_dolfinx.flow.report import StepReport
 from cem_dolfinx.output import folder as names
 from cem_dolfinx.output.arrays import GrowingArray
@@ -94,13 +95,13 @@ class Results:
         return bool(self._arrays) or self.series.includes(step)
 
     def add_step(
-        self, step: int, reports: Mapping[str, StepReport], pressures: Mapping[str, Floats]
+        self, step: int, reports: Mapping[str, StepReport], pressures: Mapping[str, PressureField]
     ) -> None:
         """Both mappings are by method. Step 0 has no reports."""
         if reports:
             self._history.add(reports)
         for method, array in self._arrays.items():
-            array.append(pressures[method])
+            array.append(pressures[method].nodal)
         if self.series.includes(step):
             self.series.write(step, pressures)
 
@@ -109,7 +110,7 @@ class Results:
         write_checkpoint(self._path / names.CHECKPOINT, self._identity, checkpoint)
 
     def add_closing_fields(
-        self, pressures: Mapping[str, Floats], indicators: Floats | None
+        self, pressures: Mapping[str, PressureField], indicators: Floats | None
     ) -> None:
         """The pictures of the final state and of the history, and the error indicators."""
         # Matplotlib is slow to import, and only one rank draws.

@@ -5,7 +5,8 @@ from itertools import accumulate
 from pathlib import Path
 
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.output.fields import Floats, darcy_velocity, rock_fields
+from cem_dolfinx.flow.pressure_field import PressureField
+from cem_dolfinx.output.fields import flow_fields, rock_fields
 from cem_dolfinx.output.folder import SERIES, SERIES_FILES
 from cem_dolfinx.output.vtk import write_collection, write_grid
 
@@ -22,13 +23,15 @@ class FieldSeries:
     def includes(self, step: int) -> bool:
         return step in self._steps
 
-    def write(self, step: int, pressures: Mapping[str, Floats]) -> None:
-        """Add a step, given the nodal pressure of each method."""
+    def write(self, step: int, pressures: Mapping[str, PressureField]) -> None:
+        """Add a step, given the pressure of each method."""
         model, path = self._model, self._folder / self._name(step)
         path.parent.mkdir(exist_ok=True)
-        nodal = {f"pressure_{method}": values for method, values in pressures.items()}
-        velocities = {f"velocity_{m}": darcy_velocity(model, p) for m, p in pressures.items()}
-        write_grid(path, model.grid, nodal=nodal, cellwise=rock_fields(model) | velocities)
+        nodal, cellwise = {}, rock_fields(model)
+        for method, pressure in pressures.items():
+            nodal[f"pressure_{method}"] = pressure.nodal
+            cellwise |= flow_fields(model, method, pressure)
+        write_grid(path, model.grid, nodal=nodal, cellwise=cellwise)
         self._write_index(step)
 
     def missing(self, step: int) -> list[Path]:

@@ -12,7 +12,8 @@ from matplotlib.ticker import ScalarFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.output.fields import Floats, active_cells, midway
+from cem_dolfinx.flow.pressure_field import PressureField, midway
+from cem_dolfinx.output.fields import Floats, active_cells
 from cem_dolfinx.output.figure import BAR, MILLIDARCY, png_figure, time_unit
 from cem_dolfinx.output.summary import METHOD_TITLES
 
@@ -43,10 +44,10 @@ class _Cut:
         return values if values.ndim == 2 else np.take(values, self.layer, self.normal)
 
 
-def draw_slices(path: Path, model: FlowModel, pressures: Mapping[str, Floats]) -> None:
+def draw_slices(path: Path, model: FlowModel, pressures: Mapping[str, PressureField]) -> None:
     """The permeability, each method's final pressure, and their difference."""
     bars = {
-        method: midway(pressures[method], range(model.grid.dim)) / BAR
+        method: pressures[method].at_centres() / BAR
         for method in ("fine", "cem")
         if method in pressures
     }

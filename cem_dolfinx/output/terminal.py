@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
+from typing import TextIO
 
 from rich import progress as bars
 from rich.console import Console, RenderableType
@@ -32,7 +33,7 @@ class Terminal:
 
     def __init__(self, *, speaks: bool) -> None:
         self._speaks = speaks
-        self._console = _Console(force_terminal=_watched(), markup=False, highlight=False)
+        self._console = _Console(force_terminal=_watched(sys.stdout), markup=False, highlight=False)
 
     def say(self, *items: RenderableType) -> None:
         for item in items if self._speaks else ():
@@ -54,23 +55,24 @@ class Terminal:
             yield _ProgressLines(self)
 
 
-def _watched() -> bool:
-    """Whether standard output ends on a terminal.
+def _watched(stream: TextIO) -> bool:
+    """Whether standard output, or standard error, ends on a terminal.
 
     Under MPICH's launcher it is always a pipe, and under Open MPI's always a pseudo-terminal, so
     the launcher's own output decides.
     """
     with suppress(OSError, ValueError):
-        if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
+        if stat.S_ISREG(os.fstat(stream.fileno()).st_mode):
             return False
         ancestor = os.getppid()
         for _ in range(2):  # the launcher, or its helper and then the launcher
             process = Path("/proc", str(ancestor))
             head, _, tail = (process / "stat").read_text().rpartition(")")
             if head.partition("(")[2].startswith(_LAUNCHERS):
-                return str((process / "fd/1").readlink()).startswith(("/dev/pts", "/dev/tty"))
+                target = (process / "fd" / str(stream.fileno())).readlink()
+                return str(target).startswith(("/dev/pts", "/dev/tty"))
             ancestor = int(tail.split()[1])
-    return sys.stdout.isatty()
+    return stream.isatty()
 
 
 @contextmanager
@@ -83,6 +85,8 @@ def _bars(console: Console) -> Iterator[Progress]:
         console=console,
         refresh_per_second=2,
         speed_estimate_period=600,
+        # On the same screen a warning goes above the bars. To a file it must go as it is.
+        redirect_stderr=_watched(sys.stderr),
     )
     tasks: dict[str, bars.TaskID] = {}
 

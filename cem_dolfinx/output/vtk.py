@@ -34,9 +34,12 @@ def write_grid(path: Path, grid: Grid, *, nodal: Fields, cellwise: Fields) -> No
         f'<RectilinearGrid WholeExtent="{extent}"><Piece Extent="{extent}">',
     ]
     offset = 0
+    # ParaView colours by the "Scalars": the nodal pressure, unless there is one by cell.
+    by_cell = [("CellData", name) for name in cellwise if name.startswith("cell_")]
+    shown_first = dict([*by_cell, *(("PointData", name) for name in nodal)][:1])
     for tag, arrays in sections.items():
-        shown_first = f" Scalars={quoteattr(next(iter(nodal)))}" if nodal else ""
-        lines.append(f"<{tag}{shown_first if tag == 'PointData' else ''}>")
+        scalars = f" Scalars={quoteattr(shown_first[tag])}" if tag in shown_first else ""
+        lines.append(f"<{tag}{scalars}>")
         for name, rows in arrays.items():
             lines.append(
                 f'<DataArray Name={quoteattr(name)} type="{_TYPES[rows.dtype.name]}"'

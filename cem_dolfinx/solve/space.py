@@ -22,6 +22,7 @@ from cem_dolfinx.blocks.partition import Blocks, label_cells
 from cem_dolfinx.coarse.projection import Projection, aij_matrix
 from cem_dolfinx.compiler import require_toolchain
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.names import as_path
 from cem_dolfinx.parallel import single_threaded, warn
 from cem_dolfinx.progress import Progress, silent
 
@@ -110,7 +111,7 @@ class MultiscaleSpace:
                 self._offline = Offline.build(block_forms, _mode_rule(modes), options, progress)
             else:
                 self._offline = storage.load(
-                    Path(load_from), block_forms, options, self._fingerprint
+                    as_path(load_from), block_forms, options, self._fingerprint
                 )
         self._warn_of_small_eigenvalue()
 
@@ -165,7 +166,7 @@ class MultiscaleSpace:
 
     def save(self, folder: str | Path) -> None:
         """Write the basis, its correctors and its coarse matrices to a new or empty folder."""
-        storage.save(Path(folder), self._offline, self._fingerprint)
+        storage.save(as_path(folder), self._offline, self._fingerprint)
 
     def _warn_of_small_eigenvalue(self) -> None:
         dropped = self._offline.auxiliary.dropped

@@ -77,13 +77,13 @@ def test_a_second_run_leaves_nothing_of_the_first(cli, contents):
 
 
 def test_steps_without_output_rebuild_no_field_and_blas_has_one_thread(cli, monkeypatch):
-    calls, pressure = {}, Run.pressure
+    calls, pressure = {}, Run.pressure_field
 
     def record(run):
         calls[run.step] = {pool["num_threads"] for pool in threadpool_info()}
         return pressure(run)
 
-    monkeypatch.setattr(Run, "pressure", record)
+    monkeypatch.setattr(Run, "pressure_field", record)
     with threadpool_limits(limits=2):
         cli("run case.toml --set output.every=0")
     assert calls == {0: {1}, 6: {1}}

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from cem_dolfinx.flow.model import Rock
-from cem_dolfinx.output.fields import midway
+from cem_dolfinx.flow.pressure_field import PressureField, midway
 from cem_dolfinx.output.slices import draw_slices
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -28,7 +28,8 @@ def drawn(monkeypatch):
 
 def test_the_panels_show_the_fields_in_their_units(model, tmp_path, drawn):
     x, y, *_ = np.meshgrid(*model.grid.nodes, indexing="ij")
-    draw_slices(tmp_path / "slices.png", model, {"fine": 1e5 * x, "cem": 1e5 * (x + y)})
+    pressures = {"fine": PressureField(1e5 * x), "cem": PressureField(1e5 * (x + y))}
+    draw_slices(tmp_path / "slices.png", model, pressures)
 
     x, y = np.meshgrid(*(midway(nodes, [0]) for nodes in model.grid.nodes[:2]), indexing="ij")
     permeability = np.atleast_3d(model.rock.permeability)[..., -1]
@@ -45,7 +46,7 @@ def test_the_panels_show_the_fields_in_their_units(model, tmp_path, drawn):
 
 
 def test_a_uniform_state_of_one_method_is_drawn(model, tmp_path, drawn):
-    pressure = np.full([count + 1 for count in model.grid.cells], 2e7)
+    pressure = PressureField(np.full([count + 1 for count in model.grid.cells], 2e7))
     draw_slices(tmp_path / "slices.png", replace(model, rock=Rock(1e-13, 0.2)), {"cem": pressure})
     assert list(drawn) == ["Permeability (mD)", "Multiscale (bar)"]
     assert (tmp_path / "slices.png").read_bytes().startswith(b"\x89PNG")

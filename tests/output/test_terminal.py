@@ -23,7 +23,7 @@ def test_a_log_gets_few_plain_lines_with_a_time_estimate(capsys, monkeypatch):
 
 
 def test_a_terminal_gets_bars(capsys, monkeypatch):
-    monkeypatch.setattr(terminal, "_watched", lambda: True)
+    monkeypatch.setattr(terminal, "_watched", lambda stream: True)
     monkeypatch.setenv("TERM", "xterm")
     with Terminal(speaks=True).progress() as progress:
         progress("steps", 3, 7)

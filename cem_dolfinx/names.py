@@ -1,0 +1,18 @@
+"""Accented names in a locale that cannot spell them. The file system is then taken as UTF-8."""
+
+import os
+from pathlib import Path
+
+
+def as_path(name: str | os.PathLike[str]) -> Path:
+    """A path that the system's calls accept."""
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        return Path(os.fsdecode(os.fspath(name).encode("utf-8", "surrogateescape")))
+    return Path(name)
+
+
+def as_text(name: str) -> str:
+    """The letters of an argument or a file's name, whose bytes the locale could not decode."""
+    return name.encode("utf-8", "surrogateescape").decode("utf-8", "surrogateescape")
