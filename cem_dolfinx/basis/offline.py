@@ -67,10 +67,14 @@ class Offline:
         options = self.options
         if mass_factor not in (None, options.mass_factor):
             options = replace(options, mass_factor=mass_factor, layers=1)
-        if self._operator is None or self._operator.options != options:
-            self.release_patches()
-            self._operator = PatchOperator(self.galerkin.forms, self.auxiliary, options)
-        return Correctors(self.galerkin, self._operator, self.scaling)
+
+        def patches() -> PatchOperator:
+            if self._operator is None or self._operator.options != options:
+                self.release_patches()
+                self._operator = PatchOperator(self.galerkin.forms, self.auxiliary, options)
+            return self._operator
+
+        return Correctors(self.galerkin, self.auxiliary, self.scaling, options, patches)
 
     def release_patches(self) -> None:
         """Free the halo. It is built again if another corrector is needed."""

@@ -33,6 +33,7 @@ class PatchOptions:
     rtol: float
     mass_factor: float  # 1 / tau
     prefix: str
+    global_solves: bool = True  # whether a chain of correctors may solve on all blocks at once
 
     @property
     def penalty(self) -> float:

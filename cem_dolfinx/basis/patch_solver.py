@@ -18,6 +18,8 @@ from cem_dolfinx.errors import SolverError
 
 _SINGLE_PRECISION_RTOL = 1e-4  # a solve this rough does not notice products in single precision
 
+type VecMap = Callable[[PETSc.Vec, PETSc.Vec], None]
+
 
 def solve_relaxed(
     halo: Halo, patch: Patch, loads: Floats, rtol: float, prefix: str, guess: Floats | None = None
@@ -65,36 +67,45 @@ def solve_constrained(halo: Halo, patch: Patch, modes: slice, rtol: float, prefi
     return feasible - _conjugate_gradients(apply, projected_energy(feasible), rtol, prefix)
 
 
-class _Shell:
-    def __init__(self, apply: Callable[[Floats, Floats], None]) -> None:
-        self._apply = apply
+class Shell:
+    """The context of a PETSc matrix, and of its preconditioner."""
+
+    def __init__(self, multiply: VecMap, precondition: VecMap | None = None) -> None:
+        self._multiply, self.precondition = multiply, precondition
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x.array_r, y.array_w)
+        self._multiply(x, y)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        assert self.precondition is not None
+        self.precondition(x, y)
 
 
-def _conjugate_gradients(
-    apply: Callable[[Floats, Floats], None],
-    loads: Floats,
-    rtol: float,
+def run_cg(
+    shell: Shell,
+    b: PETSc.Vec,
+    x: PETSc.Vec,
     prefix: str,
-    guess: Floats | None = None,
-) -> Floats:
-    solution = np.zeros(loads.shape) if guess is None else guess.copy()
-    if not loads.any():
-        return solution
-    comm = PETSc.COMM_SELF
-    operator = PETSc.Mat().createPython(loads.size, _Shell(apply), comm=comm)
+    rtol: float,
+    *,
+    from_guess: bool = False,
+    done: Callable[[], bool] | None = None,
+) -> None:
+    """Solve for x until the residual has fallen by `rtol`, or `done` says so."""
+    operator = PETSc.Mat().createPython((b.getSizes(),) * 2, shell, comm=b.comm)
     operator.setUp()
-    b, x = (PETSc.Vec().createWithArray(a.ravel(), comm=comm) for a in (loads, solution))
-    ksp = PETSc.KSP().create(comm)
+    ksp = PETSc.KSP().create(b.comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(operator)
     ksp.setType("cg")
-    ksp.getPC().setType("none")  # the halo has applied Jacobi already
+    ksp.getPC().setType("none" if shell.precondition is None else "python")
+    if shell.precondition is not None:
+        ksp.getPC().setPythonContext(shell)
     ksp.setNormType(PETSc.KSP.NormType.NATURAL)
     ksp.setTolerances(rtol=rtol, atol=0.0, divtol=1e12, max_it=20_000)
-    ksp.setInitialGuessNonzero(guess is not None)
+    if done is not None:
+        ksp.setConvergenceTest(lambda *_: done())
+    ksp.setInitialGuessNonzero(from_guess)
     ksp.setFromOptions()
     try:
         ksp.solve(b, x)
@@ -104,6 +115,26 @@ def _conjugate_gradients(
                 f"(KSP reason {ksp.getConvergedReason()})"
             )
     finally:
-        for item in (ksp, operator, b, x):
-            item.destroy()
+        ksp.destroy()
+        operator.destroy()
+
+
+def _conjugate_gradients(
+    apply: Callable[[Floats, Floats], None],
+    loads: Floats,
+    rtol: float,
+    prefix: str,
+    guess: Floats | None = None,
+) -> Floats:
+    """Without a preconditioner: the halo has applied Jacobi already."""
+    solution = np.zeros(loads.shape) if guess is None else guess.copy()
+    if not loads.any():
+        return solution
+    b, x = (PETSc.Vec().createWithArray(a.ravel(), comm=PETSc.COMM_SELF) for a in (loads, solution))
+    try:
+        shell = Shell(lambda x, y: apply(x.array_r, y.array_w))
+        run_cg(shell, b, x, prefix, rtol, from_guess=guess is not None)
+    finally:
+        b.destroy()
+        x.destroy()
     return solution

@@ -59,6 +59,11 @@ class BlockFunctions:
             columns, values = self.on_block(block)
             field[self.layout.span(block)] += values.T @ coefficients[columns]
 
+    def add_to_each(self, sums: "BlockFunctions", coefficients: Floats) -> None:
+        """Add the n-th column's combination to the n-th of `sums`, on the blocks that it has."""
+        storage = sums.column_starts, sums.columns, sums.values
+        self._run("add_combinations", *storage, sums.count, np.ascontiguousarray(coefficients))
+
     def tested(self, load: Floats | Sparse) -> Floats:
         """This rank's part of the functions' products with a load, or with columns of loads."""
         products = np.zeros((self.count, *load.shape[1:]))
@@ -78,7 +83,9 @@ class BlockFunctions:
         images, starts = copy.copy(self), self.layout.starts
         images.values = np.empty(len(self.values))
         storage = len(starts) - 1, starts, self.column_starts, np.asarray(self.values, np.float64)
-        kernels.call("multiply_functions", *storage, *kernels.csr_arrays(matrix), images.values)
+        work = np.empty(16 * np.diff(starts).max(initial=0))
+        arrays = kernels.csr_arrays(matrix)
+        kernels.call("multiply_functions", *storage, *arrays, images.values, work)
         return images
 
     def products(self, loads: "BlockFunctions") -> Floats:

@@ -261,6 +261,7 @@ class MultiscaleTable(Table):
     bulk: Annotated[float, Field(gt=0, le=1)] = 0.8
     estimate: bool | None = None
     correctors: bool = True
+    global_solves: bool = True
     time_scale: Duration | None = None
 
 

@@ -58,6 +58,7 @@ def build_space(
         mass=mass,
         time_scale=settings.time_scale / c if settings.time_scale and c else None,
         variant="constraint" if paper else "rescaled",
+        global_solves=settings.global_solves,
         load_from=load_from,
         inputs=_inputs(model, settings),
         jit_options=jit_options(),

@@ -18,4 +18,5 @@ class MultiscaleSettings:
     bulk: float = 0.8  # the part of the squared estimate that a pass marks; 1 is uniform
     estimate: bool | None = None  # None: only where the estimator is cheap
     correctors: bool = True
+    global_solves: bool = True  # False: correctors come from patch solves alone
     time_scale: float | None = None  # tau in the energy A + M / tau, in seconds

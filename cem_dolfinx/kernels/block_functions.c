@@ -43,16 +43,56 @@ void restrict_to(int blocks, const int64_t *dof_starts, const int64_t *column_st
   else EACH_FUNCTION(double, TEST_LOAD)
 }
 
+/* Up to eight functions are interlaced, so that each entry of the matrix is read once for them. */
 void multiply_functions(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
                         const double *functions, const int *starts, const int *columns,
-                        const double *values, double *images) {
+                        const double *values, double *images, double *work) {
   for (int block = 0; block < blocks; block++) {
     const int64_t start = dof_starts[block], n = dof_starts[block + 1] - start;
-    for (int64_t c = column_starts[block]; c < column_starts[block + 1]; c++) {
-      multiply(start, start + n, starts, columns, values, 1, functions - start, images);
-      functions += n;
-      images += n;
+    for (int64_t left = column_starts[block + 1] - column_starts[block]; left > 0; left -= 8) {
+      const int count = left < 8 ? left : 8, width = count > 4 ? 8 : count > 2 ? 4 : count;
+      double *product = work + n * width;
+      for (int64_t i = 0; i < n; i++)
+        for (int lane = 0; lane < width; lane++)
+          work[i * width + lane] = lane < count ? functions[lane * n + i] : 0;
+      multiply(start, start + n, starts, columns, values, width, work - start * width, product);
+      for (int lane = 0; lane < count; lane++)
+        for (int64_t i = 0; i < n; i++) images[lane * n + i] = product[i * width + lane];
+      functions += count * n;
+      images += count * n;
     }
+  }
+}
+
+/* Four functions go into a sum at a time, so that it is seldom read and written. */
+#define ADD_FOUR(type)                                                                        \
+  {                                                                                           \
+    const type *f[4];                                                                         \
+    for (int k = 0; k < 4; k++) f[k] = (const type *)values + first + (t + k < terms ? t + k : t) * n; \
+    _Pragma("omp simd") for (int64_t i = 0; i < n; i++)                                       \
+      sum[i] += (w[0] * f[0][i] + w[1] * f[1][i]) + (w[2] * f[2][i] + w[3] * f[3][i]);        \
+  }
+
+void add_combinations(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+                      const int *columns, const void *values, int single,
+                      const int64_t *sum_starts, const int *sum_columns, double *sums,
+                      int64_t width, const double *weights) {
+  int64_t first = 0;
+  for (int block = 0; block < blocks; block++) {
+    const int64_t n = dof_starts[block + 1] - dof_starts[block];
+    const int64_t terms = column_starts[block + 1] - column_starts[block];
+    const int64_t count = sum_starts[block + 1] - sum_starts[block];
+    const int *rows = columns + column_starts[block], *places = sum_columns + sum_starts[block];
+    for (int64_t t = 0; t < terms; t += 4)
+      for (int64_t j = 0; j < count; j++) {
+        double w[4], *sum = sums + j * n;
+        for (int k = 0; k < 4; k++)
+          w[k] = t + k < terms ? weights[rows[t + k] * width + places[j]] : 0;
+        if (single) ADD_FOUR(float)
+        else ADD_FOUR(double)
+      }
+    first += terms * n;
+    sums += count * n;
   }
 }
 

@@ -50,6 +50,7 @@ class MultiscaleSpace:
         time_scale: float | None = None,
         variant: Literal["rescaled", "relaxed", "constraint"] = "rescaled",
         patch_rtol: float | None = None,
+        global_solves: bool = True,
         load_from: str | Path | None = None,
         inputs: Mapping[str, str] | None = None,
         options_prefix: str = "cem_",
@@ -78,6 +79,8 @@ class MultiscaleSpace:
                 by a penalty. "rescaled" also scales each node so that constants are exact.
             patch_rtol: The tolerance of the patch solves. By default it follows the error
                 that the layers leave anyway.
+            global_solves: Whether a chain of correctors may solve on all blocks at once. Sweeps of
+                patch solves are as accurate, and several times slower.
             load_from: A folder written by `save`, for the same arguments.
             inputs: Named digests of the data behind the forms. They are saved with the basis,
                 so that a stale basis is refused by one of these names.
@@ -102,7 +105,9 @@ class MultiscaleSpace:
         # The layers leave an error of their own, and a tighter solve would be lost in it.
         loose = max(0.1 * 0.25**layers, 1e-3) if variant == "rescaled" else 1e-5
         mass_factor = 0.0 if time_scale is None else 1 / time_scale
-        options = PatchOptions(layers, variant, patch_rtol or loose, mass_factor, options_prefix)
+        options = PatchOptions(
+            layers, variant, patch_rtol or loose, mass_factor, options_prefix, global_solves
+        )
         settings: dict[str, Any] = {"modes": modes, "layers": layers, "variant": variant}
         settings |= {"time_scale": time_scale, "patch_rtol": patch_rtol}
         self._fingerprint = dict(inputs or {}) | fingerprint(self._layout, forms, settings)

@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 
 from cem_dolfinx import CemWarning
 from cem_dolfinx.accuracy.estimator import Estimator
+from cem_dolfinx.basis.region_solver import RegionSolver
 from cem_dolfinx.blocks.halo import Halo
 from cem_dolfinx.case import channel_field
 from cem_dolfinx.flow import (
@@ -142,7 +143,10 @@ def test_a_tolerance_is_met_without_a_global_fine_solve(model, wells, monkeypatc
     monkeypatch.setattr(Halo, "patch", measured_patch)
     monkeypatch.setattr(scipy.sparse.linalg, "splu", measured_factor)
     monkeypatch.setattr(FineTrial, "__init__", lambda *_: pytest.fail("the fine solver was used"))
-    settings = MultiscaleSettings(coarse_cells=(8, 8), layers=1, tolerance=1e-3)
+    monkeypatch.setattr(RegionSolver, "solve", lambda *_: pytest.fail("a region was solved on"))
+    settings = MultiscaleSettings(
+        coarse_cells=(8, 8), layers=1, tolerance=1e-3, global_solves=False
+    )
     run = Reservoir(model((64, 64), wells=wells)).multiscale_run(settings, formulation=formulation)
     run.finish()
     passes = run.summary()["enrichment"]

@@ -1,0 +1,150 @@
+"""Chains of correctors: what the basis misses of a load's response in time.
+
+With the basis, a chain spans w_1 = E^-1 (f + s M state) and w_(k+1) = E^-1 M w_k, for the energy
+E = A + s M. Each w is P x + z, where the corrector z lives on a region of blocks. Outside the
+region w is never formed: the coarse matrices account for it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.basis.region_solver import RegionSolver
+from cem_dolfinx.blocks.regions import Regions
+from cem_dolfinx.coarse.galerkin import GalerkinSpace
+
+ACCURACY = 5e-3  # the part of a link that a pass may leave uncorrected
+_FIRST_LINK = 1e-3  # the same for the first link's later passes
+_MOST_PASSES = 12
+
+type Relaxation = Callable[[Floats, Floats], Floats]
+"""Values near B^-1 times an assembled residual, given the squared norms that may be left."""
+
+
+@dataclass(frozen=True)
+class _Field:
+    """P x + z for each region: x in columns, and the values of z and of the sum."""
+
+    x: Floats
+    z: Floats
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Chains:
+    """One chain on each region. Loads and fields are the regions' values. All is collective."""
+
+    galerkin: GalerkinSpace
+    mass_factor: float
+    regions: Regions
+    solver: RegionSolver
+    relax: Relaxation
+    solve_coarse: Callable[[Floats], Floats]
+
+    def links(
+        self,
+        loads: Floats,
+        lifts: Floats | None,
+        states: Floats | None,
+        length: int,
+        progress: Callable[[int, int], None],
+    ) -> list[Floats]:
+        """w_1 has the boundary values of its lift; w_2 follows from its change from its state."""
+        regions, forms = self.regions, self.galerkin.forms
+        progress(0, length)
+        if states is not None:
+            loads = loads + self.mass_factor * regions.times(forms.mass, states)
+        answer = self._first_link(loads, lifts, states)
+        links = [answer.z if lifts is None else answer.z - lifts]
+        if states is not None:
+            answer = _Field(answer.x, answer.z - states, answer.values - states)
+        earlier: list[tuple[_Field, Floats]] = []
+        for link in range(1, length):
+            progress(link, length)
+            image = regions.times(forms.mass, answer.values)
+            for before, its_image in earlier:
+                overlap = regions.dots(before.values, image)
+                answer = self._plus(answer, -overlap, before)
+                image -= regions.spread(overlap) * its_image
+            scale = np.sqrt(_quotient(np.ones(regions.count), regions.dots(answer.values, image)))
+            answer, loads = self._scaled(answer, scale), regions.spread(scale) * image
+            earlier.append((answer, loads))
+
+            assert self.galerkin.mass is not None
+            stored = self._tested(regions.times(forms.mass, answer.z))
+            answer = self._field(self.galerkin.mass.base.dot(answer.x) + stored)
+            residual = regions.assemble(loads - self.solver.energy_times(answer.values))
+            energies = regions.dots(answer.values, regions.times(forms.stiffness, answer.values))
+            links.append(self._relaxed(residual, energies, ACCURACY))
+            if link + 1 < length:
+                answer = self._plus(answer, np.ones(regions.count), self._completed(links[-1]))
+        progress(length, length)
+        return links
+
+    def _first_link(self, loads: Floats, lifts: Floats | None, states: Floats | None) -> _Field:
+        """By conjugate gradients over passes.
+
+        Two passes mostly do. A well in a channel needs more: nearly all of its load goes back into
+        the well, and it is the small rest that flows through the rock.
+        """
+        regions, times = self.regions, self.solver.energy_times
+        answer = self._field(self._tested(loads if lifts is None else loads - times(lifts)), lifts)
+        residual = loads - times(answer.values)
+        last: tuple[_Field, Floats] | None = None
+        for done in range(_MOST_PASSES):
+            image = regions.times(self.galerkin.forms.energy, answer.values)
+            energies = regions.dots(answer.values, image)
+            if done and states is not None:  # the answer can be far larger than its change in time
+                change = answer.values - states
+                energies = np.minimum(energies, regions.dots(change, times(change)))
+            left = regions.assemble(residual)
+            if done >= 2:
+                unfinished = self.solver.squared_norms(left) > ACCURACY**2 * np.abs(energies)
+                if not unfinished.any():
+                    break
+                left *= regions.spread_assembled(unfinished)
+            turn = self._completed(self._relaxed(left, energies, _FIRST_LINK if done else ACCURACY))
+            if last is not None:
+                overlap = _quotient(regions.dots(turn.z, last[1]), regions.dots(last[0].z, last[1]))
+                turn = self._plus(turn, -overlap, last[0])
+            # The image and the residual vanish on the basis, so z alone gives the products.
+            image = times(turn.values)
+            step = _quotient(regions.dots(turn.z, residual), regions.dots(turn.z, image))
+            answer, last = self._plus(answer, step, turn), (turn, image)
+            residual -= regions.spread(step) * image
+        return answer
+
+    def _relaxed(self, residual: Floats, energies: Floats, accuracy: float) -> Floats:
+        norms = self.solver.squared_norms(residual)
+        allowed = accuracy**2 * (np.abs(energies) + norms)
+        return self.relax(residual, np.maximum(allowed, ACCURACY**2 * norms))
+
+    def _completed(self, z: Floats) -> _Field:
+        """z, plus the combination of the basis that lowers its energy most."""
+        return self._field(-self._tested(self.solver.energy_times(z)), z)
+
+    def _field(self, coarse_loads: Floats, z: Floats | None = None) -> _Field:
+        x = self.solve_coarse(coarse_loads)
+        z = np.zeros(self.regions.size) if z is None else z
+        values = self.regions.functions(z.copy())
+        self.galerkin.basis.add_to_each(values, x)
+        return _Field(x, z, values.values)
+
+    def _tested(self, loads: Floats) -> Floats:
+        return self.regions.tested(self.galerkin.basis, loads)
+
+    def _scaled(self, field: _Field, factors: Floats) -> _Field:
+        spread = self.regions.spread(factors)
+        return _Field(factors * field.x, spread * field.z, spread * field.values)
+
+    def _plus(self, field: _Field, factors: Floats, other: _Field) -> _Field:
+        total = self._scaled(other, factors)
+        for name, array in vars(total).items():
+            array += getattr(field, name)
+        return total
+
+
+def _quotient(products: Floats, energies: Floats) -> Floats:
+    return np.divide(products, energies, where=energies > 0, out=np.zeros(len(products)))
