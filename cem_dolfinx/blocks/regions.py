@@ -69,7 +69,7 @@ class Regions:
         """Column n of some block vectors on region n."""
         columns = self.spread(np.arange(self.count))
         if isinstance(fields, np.ndarray):
-            return fields[self.rows, columns]
+            return np.asarray(fields[self.rows, columns])
         entries, values = sp.coo_array(fields), np.zeros(self.size)
         blocks = np.searchsorted(self.layout.starts, entries.row, side="right") - 1
         keys = self._blocks * self.count + self._columns
