@@ -12,11 +12,15 @@ import sysconfig
 import tempfile
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
+import ufl
+from dolfinx import fem
 
+from cem_dolfinx.clock import untimed
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.parallel import fail_together, on_root, warn
 
@@ -37,6 +41,12 @@ def require_toolchain(comm: MPI.Comm) -> None:
     on_root(comm, built_kernels)
     with fail_together(comm):
         built_kernels()  # only a rank with another cache or processor has to build
+
+
+def compiled_form(form: ufl.Form, **options: Any) -> fem.Form:
+    """`dolfinx.fem.form`, off the clock. Collective."""
+    with untimed():
+        return fem.form(form, **options)
 
 
 @cache

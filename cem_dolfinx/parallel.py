@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import ThreadpoolController
 
+from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import CemWarning, InputError, SolverError
 
 _PACKAGE = f"{Path(__file__).parent}{os.sep}"  # warnings point past it, at the user's line
@@ -47,6 +48,33 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
         result = work() if comm.rank == 0 else None
     shared: T = comm.bcast(result)
     return shared
+
+
+def holds_something(comm: MPI.Comm, folder: Path) -> bool:
+    """Whether there is anything in a folder, or a file in its place. Collective."""
+    return on_root(comm, lambda: folder.exists() and (not folder.is_dir() or any(folder.iterdir())))
+
+
+def row_range(size: int, rank: int, ranks: int) -> slice:
+    """The rows of an evenly shared matrix or vector that a rank holds."""
+    return slice(size * rank // ranks, size * (rank + 1) // ranks)
+
+
+def bisect(points: Floats, weights: Floats, parts: int) -> NDArray[np.int32]:
+    """Deal points to compact parts of equal weight, by recursive coordinate bisection."""
+    part = np.zeros(len(points), dtype=np.int32)
+    if parts == 1 or len(points) <= 1:
+        return part
+    extent = np.ptp(points, axis=0)
+    axis = int(np.argmax(extent >= (1 - 1e-9) * extent.max()))
+    # Rounding keeps points of one plane together, in their given order.
+    order = np.argsort(np.round(points[:, axis] / (extent[axis] or 1.0), 9), kind="stable")
+    lower_parts = parts // 2
+    middles = np.cumsum(weights[order]) - weights[order] / 2
+    lower, upper = np.split(order, [np.searchsorted(middles, weights.sum() * lower_parts / parts)])
+    part[lower] = bisect(points[lower], weights[lower], lower_parts)
+    part[upper] = lower_parts + bisect(points[upper], weights[upper], parts - lower_parts)
+    return part
 
 
 def summed(comm: MPI.Comm, local: ArrayLike) -> NDArray[np.float64]:

@@ -1,4 +1,4 @@
-"""The a posteriori estimator: dual norms of the residual, local and flat."""
+"""The a posteriori estimator: dual norms of the residual, local and of the levels."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,13 @@ import numpy as np
 
 from cem_dolfinx.accuracy.level_problem import LevelProblem
 from cem_dolfinx.accuracy.local_problems import LocalProblems
-from cem_dolfinx.arrays import Floats, Sparse
-from cem_dolfinx.blocks.forms import BlockForms
+from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
+from cem_dolfinx.blocks.forms import BlockForms, MeshMatrices
+from cem_dolfinx.blocks.functions import BlockFunctions, collect_patch_functions
+from cem_dolfinx.blocks.halo import Patch
 from cem_dolfinx.parallel import summed
+
+_ROUGH_ITERATIONS = 6
 
 
 @dataclass(frozen=True)
@@ -29,12 +33,19 @@ class Estimator:
         """`released` is as in `LevelProblem`. An `other` estimator lends what it can."""
         self.layout, self.mass_factor = forms.layout, mass_factor
         step = forms.step(mass_factor)
-        alike = other is not None and other.mass_factor == mass_factor
-        self.local: LocalProblems = other.local if other and alike else LocalProblems(forms, step)
+        self._forms, self._step = forms, step
+        self._local: LocalProblems | None = None
+        if other is not None and other.mass_factor == mass_factor:
+            self._local = other._local
         self._flat = LevelProblem(forms, step, released)
         diagonal = self.layout.sum_to_mesh(step.diagonal())
         free = ~self.layout.fixed_on_mesh & (diagonal > 0)
         self.jacobi: Floats = np.divide(1, diagonal, where=free, out=np.zeros(len(free)))
+
+    @property
+    def local(self) -> LocalProblems:
+        self._local = self._local or LocalProblems(self._forms, self._step)
+        return self._local
 
     def solve(self, residuals: Floats) -> Responses:
         """Solve with each column of owned values."""
@@ -42,9 +53,28 @@ class Estimator:
         flat, flat_products = self._flat.solve(residuals)
         return Responses(local, flat, np.concatenate([products, [flat_products]]))
 
-    def rough_solve(self, residual: Floats) -> Floats:
+    def rough_solve(self, residuals: Floats) -> Floats:
         """A cheap stand-in for the step operator's inverse, which also sees flat errors."""
-        return self.jacobi * residual + self._flat.levels(residual)
+        return self.jacobi[:, None] * residuals + self._flat.levels(residuals)
+
+    def rough_squares(self, residuals: Floats, steps: Indices) -> Floats:
+        """For each column, the squared energy error if it stayed for so many steps.
+
+        A few CG iterations with `rough_solve` stand in for the local problems, from below.
+        """
+        z, direction, rest = np.zeros(residuals.shape), np.zeros(residuals.shape), residuals.copy()
+        last = np.ones(len(steps))
+        for _ in range(_ROUGH_ITERATIONS):
+            descent = self.rough_solve(rest)
+            size = summed(self.layout.comm, np.einsum("ij,ij->j", descent, rest))
+            direction = descent + size / np.where(last > 0, last, np.inf) * direction
+            image = self._flat.step_times(direction)
+            curvature = summed(self.layout.comm, np.einsum("ij,ij->j", direction, image))
+            length, last = size / np.where(curvature > 0, curvature, np.inf), size
+            z += length * direction
+            rest -= length * image
+        step, stiffness, load = np.einsum("kii->ki", self._flat.products(z, residuals))
+        return _lasting(step, stiffness, load, steps)
 
     def squares_over_time(self, responses: Responses, history: Floats, factors: Floats) -> Floats:
         """The squared energy errors, summed over some steps.
@@ -68,14 +98,32 @@ class Estimator:
     def squares_if_lasting(self, responses: Responses, steps: int) -> Floats:
         """The squared energy errors, if one residual stayed for so many steps."""
         step, stiffness, load = responses.products[:, :, 0, 0].T
-        step = np.where(step > 0, step, 1.0)
-        growth = 1 / np.maximum(stiffness / step, 1 / steps)
-        return self._of_all(np.maximum(stiffness, 0.0) * (growth * load / step) ** 2)
+        return self._of_all(_lasting(step, stiffness, load, steps))
+
+    def functions(self, responses: Responses, marked: Mask) -> list[BlockFunctions]:
+        """The marked ones of the first column's solutions, each with unit energy."""
+        layout, local, energies = self.layout, self.local, responses.products[:, 0, 0, 0]
+        tasks = np.flatnonzero(marked[local.own])
+
+        def solution(task: int) -> tuple[Patch, Floats]:
+            index = tasks[task]
+            return local.patches[index], responses.local[index] / np.sqrt(energies[index])
+
+        found = []
+        if marked[:-1].any():
+            numbers = (np.cumsum(marked) - 1)[local.own[tasks]]
+            supports = [local.patches[task].blocks for task in tasks]
+            widths = np.ones(len(tasks), dtype=int)
+            found.append(collect_patch_functions(layout, numbers, widths, supports, solution))
+        if marked[-1]:
+            flat = layout.to_blocks(responses.flat) / np.sqrt(energies[-1])
+            found.append(BlockFunctions.from_fields(layout, flat))
+        return found
 
     def on_blocks(self, squares: Floats, responses: Responses) -> Floats:
         """Share each neighbourhood's square among its blocks, and the flat one by its energy."""
         members = self.layout.neighbourhoods
-        flat = self._flat.block_energies(responses.flat) + np.finfo(float).tiny
+        flat = MeshMatrices(self._forms).block_energies(responses.flat) + np.finfo(float).tiny
         shares: Floats = members.T @ (squares[:-1] / np.diff(members.indptr))
         shares += squares[-1] * (flat / flat.sum())
         return shares
@@ -85,6 +133,14 @@ class Estimator:
         squares[self.local.own] = own[:-1]
         squares[-1] = 0.0 if self.layout.comm.rank else own[-1]
         return summed(self.layout.comm, squares)
+
+
+def _lasting(step: Floats, stiffness: Floats, load: Floats, steps: Indices | int) -> Floats:
+    """The energy that z reaches under a lasting load, from z^T S z, z^T A z and z^T load."""
+    step = np.where(step > 0, step, 1.0)
+    growth = 1 / np.maximum(stiffness / step, 1 / steps)
+    squares: Floats = np.maximum(stiffness, 0.0) * (growth * load / step) ** 2
+    return squares
 
 
 def _transposed(matrices: Floats) -> Floats:

@@ -1,12 +1,11 @@
 """Functions that carry what is sharp in the data: sources, boundary values, an initial state."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.basis.auxiliary import Auxiliary
 from cem_dolfinx.basis.chains import ACCURACY, Chains
@@ -15,27 +14,7 @@ from cem_dolfinx.basis.region_solver import RegionSolver
 from cem_dolfinx.basis.rescaling import Rescaling
 from cem_dolfinx.blocks.regions import Regions
 from cem_dolfinx.coarse.galerkin import GalerkinSpace
-from cem_dolfinx.parallel import summed
 from cem_dolfinx.progress import Progress
-
-STEPS_PER_TIME_SCALE = 5
-_POLE_RATIO = 10.0  # one chain serves the steps within the root of this from its own
-
-
-def chain_poles(basis_factor: float, step_factors: Iterable[float]) -> list[float]:
-    """The mass factors s at which chains for A + s M serve steps with the given mass factors.
-
-    The first is that of the basis, and even steps need no other. The rest are whole powers of ten
-    from it, so that a saved chain serves other steps too. They leave no gap, since the response
-    to a change passes through every time scale from the shortest step on.
-    """
-    factors = np.fromiter(step_factors, float)
-    if not (basis_factor and factors.any()):
-        return [basis_factor]
-    ratios = factors[factors > 0] / (STEPS_PER_TIME_SCALE * basis_factor)
-    powers = np.round(np.log(ratios) / np.log(_POLE_RATIO)).astype(int)
-    others = [n for n in range(powers.min(), powers.max() + 1) if n]
-    return [basis_factor * _POLE_RATIO**n for n in [0, *others]]
 
 
 class Correctors:
@@ -58,14 +37,6 @@ class Correctors:
     def extend(self, values: Floats) -> Floats:
         """Functions of low energy that keep the given values at the fixed dofs."""
         return self._rescaled(self._patches().extend(values))
-
-    def of_residual(self, residual: Floats, solution: Floats, accuracy: float) -> Floats:
-        """One corrector for what a solution leaves; zero if that is below `accuracy` everywhere."""
-        layout, stiffness = self._layout, self._galerkin.forms.stiffness
-        shared = layout.load_to_blocks(layout.sum_to_mesh(residual[:, None]))
-        energy = summed(layout.comm, solution @ kernels.multiply(stiffness, solution))
-        norms = summed(layout.comm, self._patches().block_norms(shared).sum(axis=0))
-        return self._swept(shared, accuracy**2 * (np.abs(energy) + norms))[:, 0]
 
     def chains(
         self, loads: Floats, lifts: Floats, states: Floats, length: int, progress: Progress

@@ -9,8 +9,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
@@ -22,22 +20,17 @@ from cem_dolfinx.basis.rescaling import Rescaling
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.layout import BlockLayout
-from cem_dolfinx.coarse.basis_matrix import DenseBase, Modal, SparseBase, row_range
+from cem_dolfinx.coarse.basis_matrix import DenseBase, Modal, SparseBase
 from cem_dolfinx.coarse.galerkin import AddedFunctions, GalerkinSpace
 from cem_dolfinx.coarse.matrix import CoarseMatrix
 from cem_dolfinx.errors import InputError, SolverError
-from cem_dolfinx.parallel import fail_together, on_root
+from cem_dolfinx.parallel import fail_together, holds_something, on_root, row_range
 
 FORMAT_VERSION = 1
 _FORMAT = "cem_dolfinx basis"
 _MANIFEST = "basis.json"
 
 type _Arrays = dict[str, NDArray[Any]]
-
-
-def holds_something(comm: MPI.Comm, folder: Path) -> bool:
-    """Whether there is anything to load, and so no room to save. Collective."""
-    return on_root(comm, lambda: folder.exists() and (not folder.is_dir() or any(folder.iterdir())))
 
 
 def save(folder: Path, offline: Offline, fingerprint: Mapping[str, str]) -> None:

@@ -68,6 +68,14 @@ def unrolled(nodes: Indices, dofs_per_node: int) -> Indices:
     return dofs.reshape(*nodes.shape[:-1], nodes.shape[-1] * dofs_per_node)
 
 
+def component_of_dofs(V: fem.FunctionSpace) -> Indices:
+    """The scalar component of each owned dof, counted through all parts."""
+    index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+    components = np.zeros((index_map.size_local + index_map.num_ghosts) * block, dtype=np.int64)
+    components[unrolled(V.dofmap.list, block)] = CellDofs.of(V).components
+    return components[: index_map.size_local * block]
+
+
 def dof_points(V: fem.FunctionSpace) -> Floats:
     """The point of each dof of this rank, ghosts too. DOLFINx gives none for a mixed space."""
     if not V.ufl_element().is_mixed:

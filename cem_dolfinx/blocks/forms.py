@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
@@ -13,6 +14,7 @@ from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.blocks.submesh import BlockSubmeshes
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.parallel import summed
 
 type AnyForm = ufl.Form | fem.Form
 
@@ -90,3 +92,11 @@ class MeshMatrices:
         copies = self._layout.to_blocks(field)
         local = float(copies @ kernels.multiply(self._forms.energy, copies))
         return max(float(self._layout.comm.allreduce(local)), 0.0)
+
+    def block_energies(self, fields: Floats) -> Floats:
+        """The squared energy norm of some columns together, on each block."""
+        layout = self._layout
+        copies = layout.to_blocks(fields)
+        density = np.einsum("ij,ij->i", copies, kernels.multiply(self._forms.energy, copies))
+        energies = np.bincount(layout.copy_blocks, density, layout.block_count)
+        return summed(layout.comm, energies).clip(0)

@@ -23,9 +23,9 @@ from cem_dolfinx.arrays import (
     offsets_of,
 )
 from cem_dolfinx.blocks.element import CellDofs, unrolled
-from cem_dolfinx.blocks.partition import bisect, cell_midpoints
+from cem_dolfinx.blocks.partition import cell_midpoints
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import destroy_with, summed
+from cem_dolfinx.parallel import bisect, destroy_with, summed
 
 
 class BlockLayout:
@@ -76,25 +76,8 @@ class BlockLayout:
         chosen.destroy()
         self.destroy = destroy_with(self, self._scatter, self._owned, self._copies)
         self.multiplicity = self.to_blocks(self.sum_to_mesh(np.ones(self.size)))
-        self.fixed_on_mesh = self.fixed_by(bcs)
+        self.fixed_on_mesh = fixed_dofs(V, bcs)
         self.fixed = self.to_blocks(self.fixed_on_mesh.astype(float)) > 0
-
-    def fixed_by(self, bcs: Sequence[dolfinx.fem.DirichletBC]) -> Mask:
-        """Which owned dofs these conditions fix."""
-        fixed = np.zeros(self.owned_size, dtype=bool)
-        for bc in bcs:
-            if not self.V._cpp_object.contains(bc._cpp_object.function_space):
-                raise InputError("bcs: a condition is not on the function space of the energy")
-            dofs, _ = bc.dof_indices()
-            fixed[dofs[dofs < self.owned_size]] = True
-        return fixed
-
-    def component_of_dofs(self) -> Indices:
-        """The scalar component of each owned dof, counted through all parts. Not collective."""
-        dofs = unrolled(self.V.dofmap.list, self.dofs_per_node)
-        components = np.zeros(max(self.owned_size, dofs.max(initial=-1) + 1), dtype=np.int64)
-        components[dofs] = self.cell_dofs.components
-        return components[: self.owned_size]
 
     @property
     def copy_blocks(self) -> Indices:
@@ -207,3 +190,14 @@ class BlockLayout:
             reach = reach @ touching
         reach.sort_indices()
         return reach
+
+
+def fixed_dofs(V: dolfinx.fem.FunctionSpace, bcs: Sequence[dolfinx.fem.DirichletBC]) -> Mask:
+    """Which owned dofs these conditions fix."""
+    fixed = np.zeros(V.dofmap.index_map.size_local * V.dofmap.index_map_bs, dtype=bool)
+    for bc in bcs:
+        if not V._cpp_object.contains(bc._cpp_object.function_space):
+            raise InputError("bcs: a condition is not on the function space of the energy")
+        dofs, _ = bc.dof_indices()
+        fixed[dofs[dofs < len(fixed)]] = True
+    return fixed

@@ -39,23 +39,6 @@ def cell_midpoints(mesh: dolfinx.mesh.Mesh) -> Floats:
     return midpoints
 
 
-def bisect(points: Floats, weights: Floats, parts: int) -> NDArray[np.int32]:
-    """Deal points to compact parts of equal weight, by recursive coordinate bisection."""
-    part = np.zeros(len(points), dtype=np.int32)
-    if parts == 1 or len(points) <= 1:
-        return part
-    extent = np.ptp(points, axis=0)
-    axis = int(np.argmax(extent >= (1 - 1e-9) * extent.max()))
-    # Rounding keeps points of one plane together, in their given order.
-    order = np.argsort(np.round(points[:, axis] / (extent[axis] or 1.0), 9), kind="stable")
-    lower_parts = parts // 2
-    middles = np.cumsum(weights[order]) - weights[order] / 2
-    lower, upper = np.split(order, [np.searchsorted(middles, weights.sum() * lower_parts / parts)])
-    part[lower] = bisect(points[lower], weights[lower], lower_parts)
-    part[upper] = lower_parts + bisect(points[upper], weights[upper], parts - lower_parts)
-    return part
-
-
 def _from_tags(mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags) -> Indices:
     cells = owned_cell_count(mesh)
     with fail_together(mesh.comm):

@@ -19,7 +19,7 @@ from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.submesh import diagonal_block
 from cem_dolfinx.coarse.gathered_factor import GatheredFactor
 from cem_dolfinx.errors import SolverError
-from cem_dolfinx.parallel import fail_together, joined, summed
+from cem_dolfinx.parallel import fail_together, joined, row_range, summed
 
 DENSE_LIMIT = 5000
 
@@ -204,11 +204,6 @@ class Modal:
 
 def has_mumps() -> bool:
     return bool(PETSc.Sys.hasExternalPackage("mumps"))
-
-
-def row_range(size: int, rank: int, ranks: int) -> slice:
-    """The rows of a coarse matrix or vector that a rank holds."""
-    return slice(size * rank // ranks, size * (rank + 1) // ranks)
 
 
 def project_base(

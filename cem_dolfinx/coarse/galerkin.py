@@ -14,6 +14,7 @@ from cem_dolfinx.coarse.projection import Projection
 from cem_dolfinx.parallel import summed
 
 _STEP_MATRICES = 3  # factored matrices to keep, for runs that alternate between step sizes
+_PROJECTED_MATRICES = 3  # Jacobians to keep, for problems that take turns in one space
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +44,7 @@ class GalerkinSpace:
         self.basis, self.forms, self.layout = basis, forms, basis.layout
         self.stiffness, self.mass, self.groups = stiffness, mass, list(groups)
         self.mesh_matrices = MeshMatrices(forms)
-        self.jacobian: CoarseMatrix | None = None
-        self._block_jacobian: Sparse = None
+        self._projected: dict[CoarseMatrix, tuple[Sparse, Sparse]] = {}  # with A and A^T
         self._steps: dict[float, CoarseMatrix] = {}
         self._prefix = prefix
         self.version = 0  # counts changes of the added functions
@@ -98,20 +98,28 @@ class GalerkinSpace:
     def forget_step_matrices(self) -> None:
         self._steps.clear()
 
-    def project_jacobian(self, matrix: Sparse) -> None:
-        """Set `jacobian` from a block-diagonal matrix that need not be symmetric."""
-        self.jacobian = None  # free its factor first
+    def project(self, matrix: Sparse) -> CoarseMatrix:
+        """P^T A P for any block-diagonal A. It follows the space while `follows` says so."""
+        if len(self._projected) == _PROJECTED_MATRICES:
+            self.forget(next(iter(self._projected)))
         empty = np.empty((self.basis.count, 0))
         base = project_base(self.basis, matrix, False, self._prefix)
-        self.jacobian, self._block_jacobian = CoarseMatrix(base, empty, empty), matrix
-        for count in range(1, len(self.groups) + 1):
-            self._border_jacobian(count)
+        projected = CoarseMatrix(base, empty, empty)
+        self._projected[projected] = matrix, matrix.T.tocsr()
+        self._border(projected, [group.functions for group in self.groups])
+        return projected
+
+    def follows(self, projected: CoarseMatrix) -> bool:
+        return projected in self._projected
+
+    def forget(self, projected: CoarseMatrix) -> None:
+        """Stop keeping a result of `project` up to date."""
+        self._projected.pop(projected, None)
 
     def add(self, groups: Sequence[AddedFunctions]) -> None:
         """Extend the space, and border its matrices."""
         if not groups:
             return
-        first = len(self.groups)
         self.groups += groups
         self.version += 1
         new = [group.functions for group in groups]
@@ -124,43 +132,52 @@ class GalerkinSpace:
             for factor, matrix in self._steps.items():
                 matrix.append(stiffness + factor * mass)
         self.stiffness.append(stiffness)
-        for count in range(first + 1, len(self.groups) + 1):
-            self._border_jacobian(count)
+        for projected in self._projected:
+            self._border(projected, new)
 
     def remove(self, unwanted: Callable[[AddedFunctions], bool]) -> Mask:
         """Drop some groups. Return which of the old coordinates remain."""
-        flags = np.array([not unwanted(group) for group in self.groups], dtype=bool)
-        kept = np.repeat(flags, [group.functions.count for group in self.groups])
-        if not flags.all():
-            self.groups = [group for group, flag in zip(self.groups, flags, strict=True) if flag]
+        kept = self._drop(unwanted)
+        if not kept.all():
             self._recombine(np.eye(len(kept))[:, kept])
         return np.concatenate([np.ones(self.basis.count, dtype=bool), kept])
 
-    def merge_last(self, count: int, key: str, combination: Floats) -> None:
-        """Replace the last `count` groups by combinations of their functions."""
-        fields = np.zeros((self.layout.size, combination.shape[1]))
-        start = self.parts[-count][1].start
-        for part, span in self.parts[-count:]:
-            part.add_to(fields, combination[span.start - start : span.stop - start])
-        self.groups[-count:] = [
-            AddedFunctions(key, BlockFunctions.from_fields(self.layout, fields))
-        ]
-        earlier = start - self.basis.count
-        whole = np.eye(earlier + len(combination), earlier + combination.shape[1])
-        whole[earlier:, earlier:] = combination
-        self._recombine(whole)
+    def replace_groups(self, groups: Sequence[AddedFunctions]) -> None:
+        """Have just these added functions, in this order."""
+        pairs = list(zip(self.groups, groups, strict=False))
+        common = next((n for n, (a, b) in enumerate(pairs) if a is not b), len(pairs))
+        self.remove(lambda group: group not in groups[:common])
+        self.add(groups[common:])
+
+    def fold(self, key: str, x: Floats, unwanted: Callable[[AddedFunctions], bool]) -> Mask:
+        """Add the function with the coordinates x, which uses no basis function, and drop some
+        groups. Return which of the old coordinates remain."""
+        field = np.zeros(self.layout.size)
+        for part, span in self.parts[1:]:
+            if x[span].any():
+                part.add_to(field, x[span])
+        kept = self._drop(unwanted)
+        functions = BlockFunctions.from_fields(self.layout, field[:, None])
+        self.groups.append(AddedFunctions(key, functions))
+        self._recombine(np.column_stack([np.eye(len(kept))[:, kept], x[self.basis.count :]]))
+        return np.concatenate([np.ones(self.basis.count, dtype=bool), kept])
+
+    def _drop(self, unwanted: Callable[[AddedFunctions], bool]) -> Mask:
+        flags = np.array([not unwanted(group) for group in self.groups], dtype=bool)
+        kept = np.repeat(flags, [group.functions.count for group in self.groups])
+        self.groups = [group for group, flag in zip(self.groups, flags, strict=True) if flag]
+        return kept
 
     def _recombine(self, combination: Floats) -> None:
         self.version += 1
-        for matrix in (self.stiffness, self.mass, self.jacobian, *self._steps.values()):
+        for matrix in (self.stiffness, self.mass, *self._projected, *self._steps.values()):
             if matrix is not None:
                 matrix.recombine(combination)
 
-    def _border_jacobian(self, groups: int) -> None:
-        if self.jacobian is not None:
-            parts = [part for part, _ in self.parts[: groups + 1]]
-            both = [self._block_jacobian, self._block_jacobian.T.tocsr()]
-            self.jacobian.append(*_products(parts, both, parts[-1:]))
+    def _border(self, projected: CoarseMatrix, new: Sequence[BlockFunctions]) -> None:
+        if new:
+            parts = [part for part, _ in self.parts]
+            projected.append(*_products(parts, self._projected[projected], new))
 
 
 def _products(

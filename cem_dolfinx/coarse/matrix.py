@@ -39,6 +39,9 @@ class CoarseMatrix:
         product[n:] += self.rows[:n].T @ x[:n]
         return product
 
+    def diagonal(self) -> Floats:
+        return np.concatenate([self.base.diagonal(), self.columns[self.base_size :].diagonal()])
+
     def plus(self, other: "CoarseMatrix", factor: float) -> "CoarseMatrix":
         """The sum of two symmetric matrices."""
         return CoarseMatrix(
@@ -77,14 +80,15 @@ class CoarseMatrix:
         schur = self.columns[n:] - self.rows[:n].T @ solved
         noise = _DEPENDENT * np.abs(self.columns[n:].diagonal())
         noise += _ROUNDING * (np.abs(self.base.diagonal()) @ solved**2)
-        kept = np.flatnonzero(free & (np.abs(schur.diagonal()) > noise))
+        kept = np.flatnonzero(free & (noise > 0))
         scale = 1 / np.sqrt(noise[kept])
         schur = schur[np.ix_(kept, kept)] * scale * scale[:, None]
-        chosen = _independent(schur)
+        chosen = _independent(schur, self.symmetric)
         kept, scale = kept[chosen], scale[chosen]
         solved, below = solved[:, kept], self.rows[:n, kept].T
-        size = np.sqrt(np.abs(schur.diagonal()[chosen]))
-        factor = scipy.linalg.lu_factor(schur[np.ix_(chosen, chosen)] / size / size[:, None])
+        schur = schur[np.ix_(chosen, chosen)]
+        size = np.sqrt(np.abs(schur.diagonal()) + 1.0)
+        factor = scipy.linalg.lu_factor(schur / size / size[:, None], check_finite=False)
         scale /= size
 
         def solve(load: Floats) -> Floats:
@@ -98,10 +102,13 @@ class CoarseMatrix:
         return solve
 
 
-def _independent(schur: Floats) -> Any:
-    """The functions that pivoted Cholesky takes before what is left falls to the noise, 1."""
-    if not len(schur):
+def _independent(schur: Floats, definite: bool) -> Any:
+    """The functions that pivoting takes before what is left falls to the noise, which is 1."""
+    if not np.abs(schur).max(initial=0.0) > 1:
         return np.empty(0, dtype=int)
-    symmetric = (schur + schur.T) * (np.sign(schur.trace()) / 2)
-    _, order, rank, _ = scipy.linalg.lapack.dpstrf(symmetric, tol=1.0)
-    return np.sort(order[:rank] - 1)
+    if definite:
+        _, order, rank, _ = scipy.linalg.lapack.dpstrf((schur + schur.T) / 2, tol=1.0)
+        return np.sort(order[:rank] - 1)
+    # A Jacobian may be indefinite, and then a function of negative energy is no less needed.
+    triangle, order = scipy.linalg.qr(schur, mode="r", pivoting=True, check_finite=False)
+    return np.sort(order[: np.sum(np.abs(triangle.diagonal()) > 1)])

@@ -9,8 +9,7 @@ from petsc4py import PETSc
 from cem_dolfinx.arrays import Floats, offsets_of
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.layout import BlockLayout
-from cem_dolfinx.coarse.basis_matrix import row_range
-from cem_dolfinx.parallel import joined, summed
+from cem_dolfinx.parallel import joined, row_range, summed
 
 
 class Projection:

@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from cem_dolfinx.basis.correctors import STEPS_PER_TIME_SCALE, chain_poles
-from cem_dolfinx.coarse.basis_matrix import DENSE_LIMIT
+from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.forcing import step_parts
+from cem_dolfinx.flow.forcing import change_times
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.settings import MultiscaleSettings
+from cem_dolfinx.time_scales import STEPS_PER_TIME_SCALE, chain_poles, step_parts
 
 _BLOCK_SIDE = {2: (4, 10), 3: (4, 8)}  # cells along a block: on a small grid, and on a large one
 _BLOCKS_WANTED = {2: 256, 3: 512}
+_DENSE_COARSE = 5000  # unknowns up to which the coarse matrices are dense
 _HIGH_CONTRAST = 1e5
 _LARGE_3D = 100_000  # cells from which a second layer costs more than its accuracy is worth
 
@@ -42,9 +43,9 @@ def resolved_settings(model: FlowModel, settings: MultiscaleSettings) -> Multisc
 
 def step_factors(model: FlowModel) -> list[float]:
     """The mass factor c / dt with which each step ends: a change of control may cut it short."""
-    starts = np.cumsum([0.0, *model.step_sizes[:-1]]).tolist()
+    starts, breaks = np.cumsum([0.0, *model.step_sizes[:-1]]).tolist(), change_times(model)
     return [
-        model.fluid.compressibility / step_parts(model, start, size)[-1][1]
+        model.fluid.compressibility / step_parts(start, size, breaks)[-1][1]
         for start, size in zip(starts, model.step_sizes, strict=True)
     ]
 
@@ -78,23 +79,31 @@ def expected_memory(model: FlowModel, settings: MultiscaleSettings, method: str)
         drives = len(model.sources) + len(model.wells) + len(model.boundary)
         total += copies * drives * (170 + 30 * len(chain_poles(factor, step_factors(model))))
         coupled = modes * _reach(coarse, 2 * settings.layers)
-        total += 80 * unknowns * (unknowns if unknowns <= DENSE_LIMIT else 1.5 * coupled)
+        total += 80 * unknowns * (unknowns if unknowns <= _DENSE_COARSE else 1.5 * coupled)
     return int(total)
 
 
-def contrast(model: FlowModel, *, felt: bool = False) -> float:
-    """The largest permeability over the smallest positive one, in active cells.
-
-    The contrast that is `felt` is over their harmonic mean, which a few tight cells hardly move.
-    """
+def contrast(model: FlowModel) -> float:
+    """The largest permeability over the smallest positive one, in active cells."""
     permeability, active = np.broadcast_arrays(model.rock.permeability, model.rock.active)
     values = permeability[(permeability > 0) & active.astype(bool)]
     if not values.size:
         return 1.0
     width = min(float(widths.min()) for widths in model.grid.spacing)
     fractures = [f.permeability * f.aperture / width for f in model.fractures]
-    low = 1 / np.mean(1 / values) if felt else values.min()
-    return float(max([values.max(), *fractures]) / low)
+    return float(max([values.max(), *fractures]) / values.min())
+
+
+def crossing_ease(model: FlowModel) -> Floats:
+    """For each axis, the root of a typical permeability over the width of a cell."""
+    grid = model.grid
+    ease = np.ones(grid.dim)
+    for axis in range(grid.dim):
+        permeability = np.asarray(model.rock.permeability_along(axis))
+        positive = permeability[permeability > 0]
+        typical = np.exp(np.log(positive).mean()) if positive.size else 1e-30
+        ease[axis] = np.sqrt(typical) / grid.spacing[axis].mean()
+    return ease
 
 
 def _reach(coarse: np.ndarray, layers: int) -> float:
@@ -118,12 +127,7 @@ def _coarse_cells(model: FlowModel) -> tuple[int, ...]:
     side = np.clip(
         (cells.prod() / _BLOCKS_WANTED[grid.dim]) ** (1 / grid.dim), *_BLOCK_SIDE[grid.dim]
     )
-    ease = np.ones(grid.dim)
-    for axis in range(grid.dim):
-        permeability = np.asarray(model.rock.permeability_along(axis))
-        positive = permeability[permeability > 0]
-        typical = np.exp(np.log(positive).mean()) if positive.size else 1e-30
-        ease[axis] = np.sqrt(typical) / grid.spacing[axis].mean()
+    ease = crossing_ease(model)
     shape = np.clip(
         ease / np.exp(np.log(ease[cells > 1]).mean() if (cells > 1).any() else 0), 0.5, 2.0
     )

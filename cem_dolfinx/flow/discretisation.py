@@ -6,38 +6,40 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.clock import Clock
 from cem_dolfinx.flow.connectivity import flowing_cells
-from cem_dolfinx.flow.defaults import contrast
+from cem_dolfinx.flow.defaults import crossing_ease
 from cem_dolfinx.flow.forms import FlowForms
 from cem_dolfinx.flow.grid_mesh import GridMesh, corner_offsets
+from cem_dolfinx.flow.laws import at_datum, nonlinear_key
 from cem_dolfinx.flow.loads import Loads
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.potential import Potential, initial_excess
 from cem_dolfinx.flow.pressure_field import PressureField, SplitNodes
-from cem_dolfinx.flow.settings import Formulation
 from cem_dolfinx.parallel import summed
 
 
 class Discretisation:
-    """The mesh, the loads and the forms, which all runs of a model share. All is collective."""
+    """The mesh, the loads and the forms, which all runs of a model share. All is collective.
+
+    `model` is the `given` one, or the linear model that agrees with it at the datum.
+    """
 
     def __init__(self, model: FlowModel, comm: MPI.Comm) -> None:
-        self.model, self.comm = model, comm
+        self.given, self.comm, self.nonlinear_key = model, comm, nonlinear_key(model)
+        self.model = model = at_datum(model)
         self.flowing = flowing_cells(model)
-        self.felt_contrast = contrast(model, felt=True)
-        self.potential = Potential.of(model)
-        self.mesh = GridMesh(model.grid, self.flowing.mask, comm)
+        self.potential = Potential.of(model, self.given.fluid.reference_density)
+        self.mesh = GridMesh(model.grid, self.flowing.mask, comm, crossing_ease(model))
         self.loads = Loads(model, self.mesh, self.flowing.mask)
-        self.forms = FlowForms(model, self.mesh, self.flowing.mask, self.loads)
+        self.forms = FlowForms(self.given, model, self.mesh, self.flowing.mask, self.loads)
         self.initial_excess = initial_excess(model, self.mesh.nodes)
-        self.untimed = Clock(comm, [])
-        self._mass_load = self.compile(self.forms.mass_load())
-        self.pore_volume = float(summed(comm, self.mass_times(np.ones(self.mesh.size)).sum()))
+        volumes = fem.assemble_vector(self.forms.compile(self.forms.pore_volumes()))
+        volumes.scatter_reverse(dolfinx.la.InsertMode.add)
+        self._node_volumes = volumes.array[: self.mesh.size].copy()
+        self.pore_volume = float(summed(comm, self._node_volumes.sum()))
 
     @cached_property
     def hardly_stores(self) -> bool:
@@ -55,27 +57,6 @@ class Discretisation:
         storage = model.fluid.compressibility * self.pore_volume / max(model.step_sizes)
         return bool(0 < storage < 1e-8 * transmissibility)
 
-    def initial_unknown(self, formulation: Formulation) -> Floats:
-        excess = self.initial_excess
-        return self.potential.from_excess(excess) if formulation == "density" else excess
-
-    def compile(self, form: ufl.Form) -> fem.Form:
-        with self.untimed.running():
-            return self.forms.compile(form)
-
-    def compiled_jacobian(self) -> fem.Form:
-        with self.untimed.running():
-            return self.forms.compiled_jacobian
-
-    def mass_times(self, field: Floats) -> Floats:
-        if not self.comm.allreduce(int(field.any())):
-            return np.zeros(len(field))
-        self.forms.assign(self.forms.old_excess, field)
-        vector = fem.assemble_vector(self._mass_load)
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        load: Floats = vector.array[: self.mesh.size].copy()
-        return load
-
     def mass_gained(self, excess: Floats, nodal: bool) -> tuple[float, float]:
         """The net and the gross gain since the start, as volumes at the datum density.
 
@@ -85,12 +66,12 @@ class Discretisation:
             gain = self.potential.from_excess(excess) - self.potential.from_excess(
                 self.initial_excess
             )
-            gains = gain * self.mass_times(np.ones(len(gain)))
+            gains = self.potential.compressibility * gain * self._node_volumes
             local = [gains.sum(), np.abs(gains).sum()]
         else:
             self.forms.assign(self.forms.excess, excess)
             local = [fem.assemble_scalar(form) for form in self._gains]
-        net, gross = self.potential.compressibility * summed(self.comm, np.array(local))
+        net, gross = summed(self.comm, np.array(local))
         return float(net), float(gross)
 
     def pressure_on_grid(self, excess: Floats) -> Floats | None:
@@ -122,4 +103,6 @@ class Discretisation:
 
     @cached_property
     def _gains(self) -> list[fem.Form]:
-        return [self.compile(self.forms.stored(measure)) for measure in (lambda gain: gain, abs)]
+        return [
+            self.forms.compile(self.forms.stored(measure)) for measure in (lambda gain: gain, abs)
+        ]

@@ -7,12 +7,13 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from cem_dolfinx import MultiscaleSpace
+from cem_dolfinx.clock import untimed
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.forms import jit_options
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.progress import Progress
-from cem_dolfinx.solve.space import MultiscaleSpace
 
 
 def build_space(
@@ -39,7 +40,7 @@ def build_space(
 
     paper = settings.preset == "paper"
     initial_density = paper and formulation == "pressure"
-    with flow.untimed.running():
+    with untimed():
         boxes = mesh.cell_function(*origins), mesh.cell_function(*sizes)
         energy, reaction = forms.energy(initial_density), forms.reaction()
         forms.compile(energy)  # so that the space finds it in the cache

@@ -1,10 +1,12 @@
 """The flow model in UFL, divided by the density at the datum:
 
-c d(phi u)/dt - div(mobility rho grad p) + exchange u = supply,   rho = exp(c (p - datum)).
+d(phi rho)/dt - div(mobility(p) grad p) + exchange u = loads.
+
+A model that is linear in the potential u has its wells' exchange here. Any other has its wells
+in the loading.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,13 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.compiler import native_flags
+from cem_dolfinx.compiler import compiled_form, native_flags
 from cem_dolfinx.flow.fractures import fracture_sides
 from cem_dolfinx.flow.grid_mesh import GridMesh
+from cem_dolfinx.flow.laws import FluidLaw
 from cem_dolfinx.flow.loads import Loads
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.potential import density_and_potential, initial_excess
+from cem_dolfinx.flow.potential import datum_pressure, density_and_potential, initial_excess
 
 # DOLFINx's number for a cell's faces, in the order of `FACES`.
 _FACETS = {2: (1, 2, 0, 3), 3: (2, 3, 1, 4, 0, 5)}
@@ -35,9 +38,22 @@ class FlowForms:
     """The forms of one model. The rock enters as coefficients, so all models share their code."""
 
     def __init__(
-        self, model: FlowModel, mesh: GridMesh, flowing: NDArray[np.bool_], loads: Loads
+        self,
+        given: FlowModel,
+        model: FlowModel,
+        mesh: GridMesh,
+        flowing: NDArray[np.bool_],
+        loads: Loads,
     ) -> None:
-        self._mesh, self._loads = mesh, loads
+        """`model` is the `given` one at the datum."""
+        self._mesh, self._is_linear = mesh, given is model
+        self.law = FluidLaw(given.fluid, datum_pressure(given), mesh.mesh)
+        self._modulus, self._pore_compressibility = (
+            mesh.cell_function(mesh.on_cells(values))[0]
+            if np.any(values) and model is not given
+            else None
+            for values in (given.rock.permeability_modulus, given.rock.compressibility)
+        )
         grid, rock, viscosity = model.grid, model.rock, model.fluid.viscosity
         self._depth = grid.thickness if grid.dim == 2 else 1.0
         along = np.array([mesh.on_cells(rock.permeability_along(a)) for a in range(grid.dim)])
@@ -51,26 +67,19 @@ class FlowForms:
         self._ds = self._set_up_fractures(model, flowing) if model.fractures else None
         self._has_wells = bool(model.wells)
 
-        self._driven = np.unique(loads.on_cells[:, : loads.wells.stop].indices).astype(np.int32)
-        self._driven_rates = (loads.on_cells / loads.volumes[:, None]).tocsr()[self._driven]
         exchange = loads.on_cells[:, loads.wells] @ loads.productivity / loads.volumes
         self._exchange = mesh.cell_function(exchange)[0]
-        self._supply = mesh.cell_function(np.zeros(len(exchange)))
         self._well_cells = np.flatnonzero(exchange).astype(np.int32)
 
         self.excess, self.old_excess, self._start = (fem.Function(mesh.space) for _ in range(3))
         self.assign(self._start, initial_excess(model, mesh.nodes))
         self._compressibility = fem.Constant(mesh.mesh, float(model.fluid.compressibility))
-        self.mass_factor = fem.Constant(mesh.mesh, 0.0)
+        self.step_size = fem.Constant(mesh.mesh, 1.0)
         self._u, self._v = ufl.TrialFunction(mesh.space), ufl.TestFunction(mesh.space)
 
     def assign(self, function: fem.Function, owned: Floats) -> None:
         function.x.array[: len(owned)] = owned
         function.x.scatter_forward()
-
-    def set_supply(self, amplitudes: Floats) -> None:
-        dofs = self._supply.function_space.dofmap.list[self._driven, 0]
-        self._supply.x.array[dofs] = self._driven_rates @ amplitudes
 
     def energy(self, initial_density: bool = False) -> ufl.Form:
         """The integral of mobility grad u . grad v, or the paper's with rho(p0) as well."""
@@ -100,39 +109,26 @@ class FlowForms:
             form += self._conductance * in_plane * product * self._ds(degree=4)
         return form
 
-    def residual(self) -> list[ufl.Form]:
-        """The terms of a backward Euler step, apart, so that each packs only what it needs."""
-        density, potential = density_and_potential(self.excess, self._compressibility)
-        _, old = density_and_potential(self.old_excess, self._compressibility)
-        gain = self.mass_factor * (potential - old) * self._v
-        total = self._storage(gain) + self._flow(density, self.excess, self._v)
-        kinds = sorted({integral.integral_type() for integral in total.integrals()})
-        terms = [ufl.Form(total.integrals_by_type(kind)) for kind in kinds]
-        outflow = self._exchange * potential - self._supply[0]
-        return [*terms, outflow * self._v * self._at_nodes(self._driven)]
-
-    @cached_property
-    def compiled_residual(self) -> list[fem.Form]:
-        return [self.compile(term) for term in self.residual()]
-
-    @cached_property
-    def compiled_jacobian(self) -> fem.Form:
-        *terms, driven = self.residual()
-        total = sum(terms[1:] + [driven] * self._has_wells, terms[0])
-        return self.compile(ufl.derivative(total, self.excess, self._u))
+    def residual(self) -> ufl.Form:
+        """A backward Euler step."""
+        form = self._gain(self.old_excess, lambda gain: gain / self.step_size * self._v)
+        mobility = self.law.in_ufl(self.excess)[1]
+        opening = 1 if self._modulus is None else ufl.exp(self._modulus * self.excess)
+        form += self._flow(mobility, self.excess, self._v, opening)
+        if self._is_linear and self._has_wells:
+            _, potential = density_and_potential(self.excess, self._compressibility)
+            form += self._exchange * potential * self._v * self._at_nodes(self._well_cells)
+        return form
 
     def stored(self, expression: Callable[[Any], Any]) -> ufl.Form:
-        """The pore-volume integral of an expression in the potential's gain since the start."""
-        _, now = density_and_potential(self.excess, self._compressibility)
-        _, start = density_and_potential(self._start, self._compressibility)
-        return self._storage(expression(now - start))
+        """The pore-volume integral of an expression in the mass gained since the start."""
+        return self._gain(self._start, expression)
 
-    def mass_load(self) -> ufl.Form:
-        """The mass matrix times `old_excess`, whatever that function holds."""
-        return self._storage(self.old_excess * self._v)
+    def pore_volumes(self) -> ufl.Form:
+        return self._storage(self._v)
 
     def compile(self, form: ufl.Form) -> fem.Form:
-        return fem.form(form, jit_options=jit_options())
+        return compiled_form(form, jit_options=jit_options())
 
     @property
     def _initial_density(self) -> Any:
@@ -143,15 +139,26 @@ class FlowForms:
         rule = {"quadrature_rule": "GLL", "quadrature_degree": 1}
         return ufl.dx(1, domain=self._mesh.mesh, subdomain_data=[(1, cells)], metadata=rule)
 
-    def _storage(self, integrand: Any) -> ufl.Form:
-        form = self._porosity * integrand * self._dx
+    def _gain(self, since: fem.Function, expression: Callable[[Any], Any]) -> ufl.Form:
+        """The integral of an expression in the gain of mass, over the mass at the datum."""
+        fluid = [self.law.in_ufl(state)[0] for state in (self.excess, since)]
+        rock, rate = fluid, self._pore_compressibility
+        if rate is not None:
+            pores = [rate * density_and_potential(state, rate)[1] for state in (self.excess, since)]
+            rock = [f + p + f * p for f, p in zip(fluid, pores, strict=True)]
+        return self._storage(expression(rock[0] - rock[1]), expression(fluid[0] - fluid[1]))
+
+    def _storage(self, in_rock: Any, in_fractures: Any = None) -> ufl.Form:
+        form = self._porosity * in_rock * self._dx
         if self._ds is not None:
-            form += self._pore_width * integrand * self._ds
+            form += (
+                self._pore_width * (in_rock if in_fractures is None else in_fractures) * self._ds
+            )
         return form
 
-    def _flow(self, density: Any, u: Any, v: Any) -> ufl.Form:
+    def _flow(self, density: Any, u: Any, v: Any, opening: Any = 1) -> ufl.Form:
         flux = ufl.elem_mult(self._mobility, ufl.grad(u))
-        form = density * ufl.dot(flux, ufl.grad(v)) * self._dx
+        form = density * opening * ufl.dot(flux, ufl.grad(v)) * self._dx
         if self._ds is not None:
             normal = ufl.FacetNormal(self._mesh.mesh)
             in_plane = ufl.grad(u) - normal * ufl.dot(normal, ufl.grad(u))

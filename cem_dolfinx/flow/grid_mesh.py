@@ -15,15 +15,17 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cem_dolfinx.arrays import Floats, Indices, Sparse
-from cem_dolfinx.blocks.partition import bisect, owned_cell_count
-from cem_dolfinx.coarse.basis_matrix import row_range
 from cem_dolfinx.flow.model import CellRange, Grid
+from cem_dolfinx.parallel import bisect, row_range
 
 
 class GridMesh:
     """The mesh, its Q1 space, and the grid indices of owned cells and dofs. All is collective."""
 
-    def __init__(self, grid: Grid, flowing: NDArray[np.bool_], comm: MPI.Comm) -> None:
+    def __init__(
+        self, grid: Grid, flowing: NDArray[np.bool_], comm: MPI.Comm, ease: Floats
+    ) -> None:
+        """The ranks' shares keep whole the axes along which a cell has the most `ease` of flow."""
         self.grid, self.comm = grid, comm
         self.node_shape = tuple(n + 1 for n in grid.cells)
         cells = np.argwhere(flowing)
@@ -33,7 +35,11 @@ class GridMesh:
         )
         indices = np.unravel_index(self.grid_nodes[own_nodes], self.node_shape)
         points = np.column_stack([x[i] for x, i in zip(grid.nodes, indices, strict=True)])
-        ranks = bisect(cells.astype(float), np.ones(len(cells)), comm.size)[own_cells]
+        ranks = bisect(
+            cells / np.where(ease > 2 * ease.min(), ease / ease.min(), 1.0),
+            np.ones(len(cells)),
+            comm.size,
+        )[own_cells]
 
         def partition(*_: Any) -> Any:
             return dolfinx.cpp.graph.AdjacencyList_int32(ranks[:, None].copy())
@@ -44,16 +50,16 @@ class GridMesh:
             comm, corners[own_cells], domain, points, partition
         )
         self.space = fem.functionspace(mesh, ("Lagrange", 1))
-        count = owned_cell_count(mesh)
+        count = mesh.topology.index_map(grid.dim).size_local
         self.cells = tuple(cells[mesh.topology.original_cell_index[:count]].T)
 
         index_map = self.space.dofmap.index_map
         self.size: int = index_map.size_local
         nodes = np.empty(self.size + index_map.num_ghosts, dtype=np.int64)
         nodes[self.space.dofmap.list] = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]
-        self._nodes = nodes[: self.size]
-        self.nodes = np.unravel_index(self.grid_nodes[self._nodes], self.node_shape)
-        self._nodes_of_ranks = comm.gather(self._nodes)
+        self.dof_numbers = nodes[: self.size]
+        self.nodes = np.unravel_index(self.grid_nodes[self.dof_numbers], self.node_shape)
+        self._nodes_of_ranks = comm.gather(self.dof_numbers)
         self._cell_spaces: dict[int, fem.FunctionSpace] = {}
 
     def on_cells(self, values: Any) -> Floats:
@@ -102,13 +108,6 @@ class GridMesh:
         for nodes, part in zip(self._nodes_of_ranks, parts, strict=True):
             values[nodes] = part
         return values
-
-    def scatter(self, values: Floats | None) -> Floats:
-        """The inverse of `gather`."""
-        parts = None
-        if values is not None and self._nodes_of_ranks is not None:
-            parts = [values[nodes] for nodes in self._nodes_of_ranks]
-        return np.asarray(self.comm.scatter(parts))
 
     def gather_cells(self, values: Floats) -> Floats | None:
         """On rank 0, a cell array from the owned cells' values; NaN where there is no mesh."""

@@ -1,15 +1,27 @@
 """Sources, wells, probes and pressure faces as vectors on the mesh."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 from numpy.typing import NDArray
 
 from cem_dolfinx.arrays import Floats, Indices, Sparse
-from cem_dolfinx.flow.forcing import Forcing
 from cem_dolfinx.flow.grid_mesh import GridMesh
 from cem_dolfinx.flow.model import FACES, CellRange, FlowModel
 from cem_dolfinx.flow.wells import well_indices
+
+
+@dataclass(frozen=True)
+class Connections:
+    """The nodes of all wells. Only the columns differ between the ranks."""
+
+    columns: Sparse  # each picks one dof
+    wells: Indices
+    indices: Floats  # over the viscosity at the datum
+    moduli: Floats
 
 
 class Loads:
@@ -55,26 +67,21 @@ class Loads:
             fem.dirichletbc(0.0, np.flatnonzero(marked.x.array).astype(np.int32), mesh.space)
         ]
 
-    def amplitudes(self, forcing: Forcing, means: Floats) -> Floats:
-        """The factor of each column in the equations, given each column's mean potential.
-
-        A well gives productivity * (its potential - the mean), and the stiffness holds the
-        second term.
-        """
-        factors = np.zeros(means.shape)
-        factors[self.sources] = forcing.source_rates
-        factors[self.wells] = (self.productivity * self._well_potentials(forcing, means).T).T
-        return factors
-
-    def reported_potentials(self, forcing: Forcing, means: Floats) -> Floats:
-        """The means, but for each well the potential inside it."""
-        potentials = means.copy()
-        potentials[self.wells] = self._well_potentials(forcing, means)
-        return potentials
-
-    def _well_potentials(self, forcing: Forcing, means: Floats) -> Floats:
-        values = forcing.well_values.T
-        return np.where(forcing.by_rate, means[self.wells].T + values / self.productivity, values).T
+    def connections(self, mesh: GridMesh, modulus: Any) -> Connections:
+        """Each well's index, shared among the corners of its cells. Collective."""
+        entries, index_map = self.on_cells[:, self.wells].tocoo(), mesh.space.dofmap.index_map
+        corners = mesh.space.dofmap.list[entries.row]
+        dofs, count = index_map.local_to_global(corners.ravel()), corners.shape[1]
+        own = entries.col, mesh.on_cells(modulus)[entries.row], entries.data / count
+        rows = np.column_stack([dofs, *(np.repeat(values, count) for values in own)])
+        rows = np.concatenate(mesh.comm.allgather(rows))
+        distinct, places = np.unique(rows[:, :3], axis=0, return_inverse=True)
+        dofs, wells = distinct[:, :2].astype(int).T
+        shares = np.bincount(places.ravel(), rows[:, 3], len(dofs))
+        local = dofs - index_map.local_range[0]
+        here = np.flatnonzero((local >= 0) & (local < mesh.size))
+        columns = sp.csc_array((np.ones(len(here)), (local[here], here)), (mesh.size, len(dofs)))
+        return Connections(columns, wells, shares * self.productivity[wells], distinct[:, 2])
 
 
 def _columns(entries: list[tuple[Indices, Floats]], size: int) -> Sparse:

@@ -1,234 +1,185 @@
 """A run in a multiscale space."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cem_dolfinx.accuracy.enrichment import online_functions, set_online_functions
+from cem_dolfinx import MultiscaleSpace
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.basis.offline import Offline
-from cem_dolfinx.basis.storage import holds_something
-from cem_dolfinx.coarse.basis_matrix import DenseBase, Modal
-from cem_dolfinx.coarse.galerkin import AddedFunctions
+from cem_dolfinx.clock import Clock
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.defaults import estimator_is_cheap, resolved_settings
-from cem_dolfinx.flow.density import DensityStepper
 from cem_dolfinx.flow.discretisation import Discretisation
-from cem_dolfinx.flow.error_control import ErrorControl
-from cem_dolfinx.flow.error_ledger import Estimators
-from cem_dolfinx.flow.flow_correctors import FlowCorrectors
+from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.flow_space import build_space
-from cem_dolfinx.flow.forcing import Forcing, forcing_during
-from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.report import StepReport
-from cem_dolfinx.flow.run import Run, State, make_stepper
+from cem_dolfinx.flow.model import FlowModel, Schedule
+from cem_dolfinx.flow.run import Run
 from cem_dolfinx.flow.scenarios import Scenarios, run_scenarios
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
-from cem_dolfinx.flow.stepper import Frame, Outcome
-from cem_dolfinx.parallel import single_threaded, warn
+from cem_dolfinx.parallel import holds_something
 from cem_dolfinx.progress import Progress
-from cem_dolfinx.solve.coarse import CoarseTrial, ModalTrial
-from cem_dolfinx.solve.space import MultiscaleSpace, offline_of
 
-_MODAL_LIMIT = 3200  # unknowns up to which diagonalising costs less than the basis
+_ADVICE = (
+    "Set multiscale.tolerance, raise multiscale.layers or multiscale.coarse_cells, or use the "
+    "fine solver."
+)
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """The offline work, which runs with other rates share."""
+class OfflineWork:
+    """What runs with other rates share."""
 
     space: MultiscaleSpace
-    trial: CoarseTrial
-    frame: Frame
-    estimators: Estimators
     settings: MultiscaleSettings
-    formulation: Formulation
+    is_estimated: bool
     seconds: float
     loaded: bool
+    checked: set[object] = field(default_factory=set)  # the kinds of linear run
 
 
-def prepare(
+def multiscale_run(
     flow: Discretisation,
     settings: MultiscaleSettings,
     formulation: Formulation,
     basis: Path | None,
     progress: Progress,
-) -> Prepared:
+) -> "MultiscaleRun":
     """Build or load the space, add its correctors, and factor the first step. Collective."""
-    model, clock = flow.model, flow.untimed.sibling()
+    model, clock = flow.given, Clock(flow.comm)
     settings = resolved_settings(model, settings)
     loaded = basis is not None and holds_something(flow.comm, basis)
+    estimate = settings.estimate
+    if estimate is None:
+        is_cheap = formulation == "pressure" and estimator_is_cheap(model, settings)
+        estimate = is_cheap or flow.nonlinear_key is not None
+    estimate = estimate or settings.tolerance is not None
     with clock.running():
         space = build_space(flow, settings, formulation, basis if loaded else None, progress)
-        offline = offline_of(space)
-        galerkin = offline.galerkin
-        correctors = FlowCorrectors(flow, offline, settings.correctors, formulation)
-        correctors.fit(progress)
-        first = forcing_during(model, flow.potential, 0.0, model.step_sizes[0]).mass_factor
-        modal = None
-        if formulation == "density" and settings.tolerance is None:
-            modal = _modal(offline, offline.options.mass_factor or first)
-        galerkin.forget_step_matrices()
-        trial = CoarseTrial(galerkin) if modal is None else ModalTrial(galerkin, modal)
-        trial.step_operator(first, None)
-        frame = correctors.frame(trial)
+        problem = FlowProblem(
+            flow,
+            space,
+            formulation,
+            corrected=settings.correctors,
+            tolerance=settings.tolerance,
+            corrector_tolerance=0.01 if settings.correctors else None,
+            estimate=estimate or "sampled",
+            bulk=settings.bulk,
+            advice=_ADVICE,
+            progress=progress,
+        )
     if basis is not None and not loaded:
         space.save(basis)
-    estimators = Estimators(galerkin.forms, flow.loads)
-    return Prepared(space, trial, frame, estimators, settings, formulation, clock.seconds(), loaded)
-
-
-def _modal(offline: Offline, mass_factor: float) -> Modal | None:
-    galerkin = offline.galerkin
-    if offline.modal is None and galerkin.basis.count <= _MODAL_LIMIT and galerkin.mass is not None:
-        step, mass = galerkin.step_matrix(mass_factor).base, galerkin.mass.base
-        if isinstance(step, DenseBase) and isinstance(mass, DenseBase):
-            offline.modal = Modal.of(galerkin.layout.comm, step, mass, mass_factor)
-    return offline.modal
+    return MultiscaleRun(problem, OfflineWork(space, settings, estimate, clock.seconds(), loaded))
 
 
 class MultiscaleRun(Run):
     """Every method is collective. Get a run from `Reservoir.multiscale_run`."""
 
-    def __init__(self, flow: Discretisation, model: FlowModel, prepared: Prepared) -> None:
-        self._prepared, settings = prepared, prepared.settings
-        self._setup = flow.untimed.sibling()
-        with self._setup.running():
-            set_online_functions(prepared.trial.galerkin, [])
-            stepper = make_stepper(
-                flow, prepared.trial, prepared.frame, prepared.formulation, "cem_"
-            )
-        super().__init__(flow, model, stepper, flow.untimed.sibling())
-        self._online: list[AddedFunctions] = []
-        self._version = prepared.trial.galerkin.version
-        estimate = settings.estimate
-        if estimate is None:
-            estimate = prepared.formulation == "pressure" and estimator_is_cheap(model, settings)
-        self._control = None
-        if estimate or settings.tolerance is not None:
-            self._control = ErrorControl(
-                prepared.trial.galerkin,
-                prepared.estimators,
-                settings.tolerance,
-                len(model.step_sizes),
-                settings.bulk,
-            )
+    _balance_advice = (
+        'The space lacks the constant, or rounding hides it. Use multiscale.preset = "default" '
+        "with its correctors, or the fine solver."
+    )
+
+    def __init__(self, problem: FlowProblem, offline: OfflineWork, checked: bool = True) -> None:
+        super().__init__(problem, Clock(problem.flow.comm))
+        self._offline, self._checked = offline, checked
 
     @property
     def space(self) -> MultiscaleSpace:
         """The space, to inspect."""
-        return self._prepared.space
-
-    def advance(self) -> StepReport:
-        """Take the next step; in smaller ones if Newton fails."""
-        with self._own_space():
-            return super().advance()
+        return self._offline.space
 
     def summary(self) -> dict[str, Any]:
         """The "cem" object of `summary.json`."""
-        prepared, settings, control = self._prepared, self._prepared.settings, self._control
-        with self._own_space(), self._clock.running():
-            estimate = None if control is None else control.ledger.estimate()
-            localisation = None if control is None else control.ledger.localisation()
-        dropped = prepared.space.smallest_dropped_eigenvalue
+        offline, settings, transient = (
+            self._offline,
+            self._offline.settings,
+            self._problem.transient,
+        )
+        with self._clock.running():
+            accuracy = transient.accuracy()
+        full = accuracy if offline.is_estimated else None
+        dropped = offline.space.smallest_dropped_eigenvalue
+        seconds = [offline.seconds, self._clock.seconds()]
+        # A linear run's check serves the later runs of its kind, as the basis does.
+        check = max(self._flow.comm.allgather(transient.check_seconds))
+        seconds[self._problem.formulation != "density"] += check
         summary = {
-            "dofs": prepared.space.dimension,
-            "offline_seconds": prepared.seconds + self._setup.seconds(),
-            "online_seconds": self._clock.seconds(),
+            "dofs": transient.dimension,
+            "offline_seconds": seconds[0],
+            "online_seconds": seconds[1],
             **self._balance(),
             "smallest_dropped_eigenvalue": dropped if np.isfinite(dropped) else None,
-            "estimated_energy_error": estimate,
-            "estimated_localisation_error": localisation,
+            "estimated_energy_error": full and full.estimate,
+            "estimated_localisation_error": full and full.localisation,
+            "sampled_energy_error": None if full else accuracy and accuracy.estimate,
             "coarse_cells": list(settings.coarse_cells or ()),
             "layers": settings.layers,
-            "basis_functions": prepared.trial.galerkin.basis.count,
-            "basis_entries": self._flow.comm.allreduce(prepared.trial.galerkin.basis.values.size),
-            "basis_loaded": prepared.loaded,
+            "basis_functions": sum(map(len, offline.space.eigenvalues)),
+            "basis_entries": offline.space.stored_entries(),
+            "basis_loaded": offline.loaded,
         }
-        if control is not None and estimate is not None and settings.tolerance is not None:
+        if full is not None and settings.tolerance is not None:
             summary["tolerance"] = settings.tolerance
-            summary["tolerance_met"] = estimate <= settings.tolerance
+            summary["tolerance_met"] = full.estimate <= settings.tolerance
+            names = "step", "pass", "added", "dofs"
             summary["enrichment"] = [
-                {
-                    "step": int(step),
-                    "pass": int(n),
-                    "added": int(added),
-                    "dofs": int(dofs),
-                    "estimate": float(e),
-                }
-                for step, n, added, dofs, e in control.history
+                dict(zip(names, map(int, counts), strict=True), estimate=float(estimate))
+                for *counts, estimate in full.passes
             ]
-            if estimate > settings.tolerance:
-                warn(
-                    self._flow.comm,
-                    f"multiscale.tolerance = {settings.tolerance:g} was not met: the estimate "
-                    f"stopped at {estimate:.2g}. Use more layers or modes, a larger tolerance, "
-                    "or the fine solver.",
-                )
         return summary
 
     def indicators(self) -> Floats | None:
         """On rank 0, each cell's block's error indicator. Their squares sum to the estimate's."""
-        if self._control is None:
+        if not self._offline.is_estimated:
             return None
         with self._clock.running():
-            squares = self._control.ledger.block_indicators()
-        labels = self._prepared.trial.galerkin.layout.labels
-        return self._flow.mesh.gather_cells(np.sqrt(squares[labels]))
+            accuracy = self._problem.transient.accuracy()
+        assert accuracy is not None
+        assert accuracy.indicators is not None
+        return self._flow.mesh.gather_cells(accuracy.indicators)
 
     def scenarios(
-        self, *, source_rates: ArrayLike | None = None, well_rates: ArrayLike | None = None
+        self,
+        *,
+        source_rates: ArrayLike | None = None,
+        well_rates: ArrayLike | None = None,
+        well_pressures: ArrayLike | None = None,
     ) -> Scenarios:
-        """Run many rate schedules from the initial state, each indexed [scenario, step, which].
+        """Run many schedules from the initial state, each indexed [scenario, step, which].
 
-        A well's rate counts in the steps in which the model holds that well at a rate. This
-        needs the density formulation, and neither estimates errors nor enriches.
+        In each step, a well takes the kind of value that the model holds it at.
         """
-        if not isinstance(self._stepper, DensityStepper) or self._prepared.settings.tolerance:
+        if self._problem.formulation != "density" or self._offline.settings.tolerance:
             raise InputError('scenarios needs formulation="density" and no tolerance; use rerun')
-        with single_threaded():
-            return run_scenarios(self._stepper.restarted(), self._model, source_rates, well_rates)
+        return run_scenarios(self._problem, source_rates, well_rates, well_pressures)
 
-    @contextmanager
-    def _own_space(self) -> Iterator[None]:
-        """Reruns share one space, and each enriches it in its own way, so they take turns."""
-        galerkin = self._prepared.trial.galerkin
-        if galerkin.version != self._version:
-            with self._clock.running():
-                set_online_functions(galerkin, self._online)
-                self._stepper.space_changed(self._stepper.x)
-        try:
-            yield
-        finally:
-            self._online, self._version = online_functions(galerkin), galerkin.version
+    @property
+    def _is_checked(self) -> bool:
+        return self._checked
+
+    def _check_end(self) -> None:
+        super()._check_end()
+        if (self._problem.transient.estimated_error or 0.0) < 0.02:
+            self._offline.checked.add(_kind_of(self._model))
 
     def _restarted(self, model: FlowModel) -> Self:
-        return type(self)(self._flow, model, self._prepared)
+        """A linear run like one that was found good is not checked: that costs more than it."""
+        offline = self._offline
+        is_known = self._problem.formulation == "density" and _kind_of(model) in offline.checked
+        is_sampled = not (offline.is_estimated or is_known)
+        problem = self._problem.restarted(model, "sampled" if is_sampled else offline.is_estimated)
+        return type(self)(problem, offline, offline.is_estimated or is_sampled)
 
-    def _solve(self, forcing: Forcing) -> Outcome:
-        if self._control is None:
-            return super()._solve(forcing)
-        return self._control.solve(self._stepper, forcing, self.step + 1)
 
-    def _end_step(self) -> None:
-        if self._control is not None:
-            self._control.end_step(self._stepper)
-
-    def _state(self) -> tuple[State, State]:
-        fields, shared = super()._state()
-        if self._control is not None:
-            with self._own_space():
-                more_fields, more_shared = self._control.state()
-            fields, shared = fields | more_fields, shared | more_shared
-        return fields, shared
-
-    def _restore(self, fields: State, shared: State) -> None:
-        if self._control is not None:
-            with self._own_space():
-                self._control.restore(self._stepper, fields, shared)
-        super()._restore(fields, shared)
+def _kind_of(model: FlowModel) -> object:
+    """What the error of a linear run depends on: its steps, and what drives it, not how hard."""
+    rates = [s.rate.values if isinstance(s.rate, Schedule) else (s.rate,) for s in model.sources]
+    wells = [
+        frozenset("pressure" if c.rate is None else bool(c.rate) for c in well.controls)
+        for well in model.wells
+    ]
+    return model.step_sizes, tuple(map(any, rates)), tuple(wells)

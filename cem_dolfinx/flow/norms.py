@@ -18,17 +18,17 @@ class ErrorNorms:
     def __init__(self, reservoir: Reservoir) -> None:
         self._flow = flow = reservoir._flow
         self._field = field = fem.Function(flow.mesh.space)
-        self._l2 = flow.compile(field**2 * ufl.dx(degree=2))
+        self._l2 = flow.forms.compile(field**2 * ufl.dx(degree=2))
         energy = ufl.action(ufl.action(flow.forms.energy(initial_density=True), field), field)
-        self._energy = flow.compile(energy)
+        self._energy = flow.forms.compile(energy)
         self._sums = np.zeros(5)
 
     def add(self, multiscale: Run, fine: Run) -> None:
         """Count the step that both runs have just taken."""
         if multiscale.step != fine.step:
             raise InputError(f"the runs are at different steps: {multiscale.step} and {fine.step}")
-        flow, exact = self._flow, fine._stepper.excess()
-        error = multiscale._stepper.excess() - exact
+        flow, exact = self._flow, fine._problem.excess()
+        error = multiscale._problem.excess() - exact
         terms = [
             (self._l2, error),
             (self._l2, exact + flow.potential.datum),

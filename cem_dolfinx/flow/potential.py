@@ -23,10 +23,11 @@ class Potential:
     reference_share: float  # reference density over the density at the datum
 
     @classmethod
-    def of(cls, model: FlowModel) -> "Potential":
-        start, fluid = model.initial_pressure, model.fluid
-        datum = (start.lower + start.upper) / 2 if isinstance(start, LinearPressure) else start
+    def of(cls, linear: FlowModel, reference_density: float) -> "Potential":
+        """For a model that is linear in the density, and rates at the given density."""
+        datum, fluid = datum_pressure(linear), linear.fluid
         share = np.exp(fluid.compressibility * (fluid.reference_pressure - datum))
+        share *= reference_density / fluid.reference_density
         return cls(datum, fluid.compressibility, float(share))
 
     def from_excess(self, excess: Floats) -> Floats:
@@ -39,6 +40,11 @@ class Potential:
 
     def depleted(self, potential: Floats) -> bool:
         return bool(np.any(self.compressibility * potential <= -1))
+
+
+def datum_pressure(model: FlowModel) -> float:
+    start = model.initial_pressure
+    return (start.lower + start.upper) / 2 if isinstance(start, LinearPressure) else start
 
 
 def density_and_potential(excess: Any, compressibility: Any) -> tuple[Any, Any]:

@@ -9,44 +9,32 @@ import numpy as np
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.clock import Clock
 from cem_dolfinx.errors import InputError, SolverError
-from cem_dolfinx.flow.density import DensityStepper
-from cem_dolfinx.flow.discretisation import Discretisation
-from cem_dolfinx.flow.forcing import Forcing, forcing_during, step_parts
+from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
-from cem_dolfinx.flow.pressure import PressureStepper
 from cem_dolfinx.flow.pressure_field import PressureField
 from cem_dolfinx.flow.report import StepReport
-from cem_dolfinx.flow.settings import Formulation
-from cem_dolfinx.flow.stepper import Frame, Outcome, Stepper
 from cem_dolfinx.flow.validation import check_forcing
 from cem_dolfinx.parallel import warn
-from cem_dolfinx.solve.newton import NewtonFailure
-from cem_dolfinx.solve.trial import Trial
 
 type State = dict[str, Any]
 
-_MOST_HALVINGS = 8
-
-
-def make_stepper(
-    flow: Discretisation, trial: Trial, frame: Frame, formulation: Formulation, prefix: str
-) -> Stepper:
-    if formulation == "density":
-        return DensityStepper(flow, trial, frame)
-    return PressureStepper(flow, trial, frame, prefix)
+_POOR_BALANCE = 1e-5
 
 
 class Run:
     """Every method is collective. Get a run from `Reservoir`."""
 
-    def __init__(
-        self, flow: Discretisation, model: FlowModel, stepper: Stepper, clock: Clock
-    ) -> None:
-        self._flow, self._model, self._stepper, self._clock = flow, model, stepper, clock
-        self._times = np.concatenate([[0.0], np.cumsum(model.step_sizes)])
+    _balance_advice = (
+        "Rounding is the likely cause: lower the contrast or the cells' aspect ratio, or take "
+        "shorter steps."
+    )
+
+    def __init__(self, problem: FlowProblem, clock: Clock) -> None:
+        self._problem, self._clock = problem, clock
+        self._flow, self._model = problem.flow, problem.model
         self._iterations: list[int] = []
         self._net_inflow = self._gross_inflow = 0.0
-        self._warned_of_suction = False
+        self._warned_of_suction = self._warned_of_table = False
 
     @property
     def step(self) -> int:
@@ -55,40 +43,35 @@ class Run:
 
     def advance(self) -> StepReport:
         """Take the next step; in smaller ones if Newton fails."""
-        model, loads, potential = self._model, self._flow.loads, self._flow.potential
-        if self.step == len(model.step_sizes):
-            raise InputError(f"the run has taken all its {self.step} steps")
-        start, duration = float(self._times[self.step]), model.step_sizes[self.step]
-        with self._clock.running():
-            parts = [
-                solved
-                for part in step_parts(model, start, duration)
-                for solved in self._take(*part, halvings=0)
-            ]
-            self._end_step()
-
-        rates = np.array([self._rates(forcing, outcome) for forcing, outcome in parts])
-        volumes = rates * np.array([[forcing.duration] for forcing, _ in parts])
-        self._net_inflow += volumes.sum()
-        self._gross_inflow += np.abs(volumes).sum()
-        self._iterations.append(sum(outcome.iterations for _, outcome in parts))
-        mean_rates = (volumes.sum(axis=0) / duration / potential.reference_share).tolist()
-        forcing, outcome = parts[-1]
-        potentials = loads.reported_potentials(forcing, outcome.means)
-        if potential.depleted(potentials):
-            raise SolverError(f"step {self.step}: a well is depleted: its density falls to zero")
-        pressures = potential.datum + potential.to_excess(potentials)
-        self._warn_of_suction(pressures)
+        model, problem = self._model, self._problem
+        try:
+            with self._clock.running():
+                step = problem.transient.advance()
+        except SolverError as error:
+            if "parts" not in str(error):
+                raise
+            advice = "" if self._flow.nonlinear_key else '; solver.formulation = "density" can tell'
+            raise SolverError(f"{error}. The reservoir may be depleted{advice}.") from None
+        self._iterations.append(step.iterations)
+        for length, outputs in step.parts:
+            part = problem.loading.split(outputs)
+            volumes = length * np.concatenate([part.source_rates, part.well_rates, part.face_rates])
+            self._net_inflow += volumes.sum()
+            self._gross_inflow += np.abs(volumes).sum()
+        found = problem.in_si_units(step.parts)
+        self._warn_of_pressures(np.concatenate([found.well_pressures, found.probe_pressures]))
+        if self.step == len(model.step_sizes) and self._is_checked:
+            self._check_end()
         names = [well.name for well in model.wells]
         return StepReport(
             step=self.step,
-            time=float(self._times[self.step]),
-            newton_iterations=self._iterations[-1],
-            substeps=len(parts),
-            well_rates=dict(zip(names, mean_rates[loads.wells], strict=True)),
-            well_pressures=dict(zip(names, pressures[loads.wells].tolist(), strict=True)),
-            boundary_rates=dict(zip(model.boundary, mean_rates[loads.wells.stop :], strict=True)),
-            probe_pressures=dict(zip(model.probes, pressures[loads.probes].tolist(), strict=True)),
+            time=step.time,
+            newton_iterations=step.iterations,
+            substeps=len(step.parts),
+            well_rates=dict(zip(names, found.well_rates.tolist(), strict=True)),
+            well_pressures=dict(zip(names, found.well_pressures.tolist(), strict=True)),
+            boundary_rates=dict(zip(model.boundary, found.face_rates.tolist(), strict=True)),
+            probe_pressures=dict(zip(model.probes, found.probe_pressures.tolist(), strict=True)),
         )
 
     def finish(self) -> list[StepReport]:
@@ -130,11 +113,11 @@ class Run:
 
     def pressure(self) -> Floats | None:
         """On rank 0, the pressure at the grid's nodes; NaN at those that touch no active cell."""
-        return self._flow.pressure_on_grid(self._stepper.excess())
+        return self._flow.pressure_on_grid(self._problem.excess())
 
     def pressure_field(self) -> PressureField | None:
         """On rank 0, `pressure` together with each side's value at the nodes that are split."""
-        return self._flow.pressure_field(self._stepper.excess())
+        return self._flow.pressure_field(self._problem.excess())
 
     def summary(self) -> dict[str, Any]:
         """The "fine" object of `summary.json`."""
@@ -143,82 +126,67 @@ class Run:
 
     def state(self) -> State | None:
         """On rank 0, plain arrays from which `restore` continues, on any number of ranks."""
-        fields, shared = self._state()
-        gathered = {
-            f"field_{name}": self._flow.mesh.gather(field) for name, field in fields.items()
-        }
-        if self._flow.comm.rank:
+        state, seconds = self._problem.transient.state(), self._clock.seconds()
+        if state is None:
             return None
-        return gathered | {name: np.asarray(value) for name, value in shared.items()}
+        state["field_excess"] = self._problem.to_excess(state.pop("field_u"))
+        return state | {
+            "iterations": np.array(self._iterations, dtype=int),
+            "inflow": np.array([self._net_inflow, self._gross_inflow]),
+            "seconds": np.array(seconds),
+        }
 
     def restore(self, state: State | None) -> None:
         """Continue a new run from rank 0's `state`."""
-        comm, given = self._flow.comm, state or {}
-        names = comm.bcast([name for name in given if name.startswith("field_")])
-        shared = comm.bcast({name: value for name, value in given.items() if name not in names})
-        scatter = self._flow.mesh.scatter
-        self._restore({n.removeprefix("field_"): scatter(given.get(n)) for n in names}, shared)
+        own = None
+        if self._flow.comm.rank == 0 and state is not None:
+            state = dict(state, step=len(state["iterations"]))
+            state["field_u"] = self._problem.from_excess(state.pop("field_excess"))
+            own = [state.pop(name).tolist() for name in ("iterations", "inflow", "seconds")]
+        self._problem.transient.restore(state)
+        self._iterations, inflow, self._clock.local_seconds = self._flow.comm.bcast(own)
+        self._net_inflow, self._gross_inflow = inflow
+
+    @property
+    def _is_checked(self) -> bool:
+        return True
 
     def _restarted(self, model: FlowModel) -> Self:
-        return type(self)(self._flow, model, self._stepper.restarted(), self._clock.sibling())
+        return type(self)(self._problem.restarted(model), Clock(self._flow.comm))
 
-    def _state(self) -> tuple[State, State]:
-        """The owned values of fields, and the values that all ranks share."""
-        return {"excess": self._stepper.excess()}, {
-            "iterations": np.array(self._iterations, dtype=int),
-            "inflow": [self._net_inflow, self._gross_inflow],
-            "seconds": self._clock.seconds(),
-        }
-
-    def _restore(self, fields: State, shared: State) -> None:
-        self._iterations = shared["iterations"].tolist()
-        self._net_inflow, self._gross_inflow = shared["inflow"].tolist()
-        self._clock.local_seconds = float(shared["seconds"])
-        self._stepper.continue_from(fields["excess"])
+    def _check_end(self) -> None:
+        self._balance()
+        if self._flow.forms.law.table is not None:
+            excess = self._problem.excess()
+            ends = self._flow.comm.allgather([excess.min(initial=0.0), excess.max(initial=0.0)])
+            self._warn_of_table(self._flow.potential.datum + np.ravel(ends))
 
     def _balance(self) -> dict[str, Any]:
-        nodal = isinstance(self._stepper, DensityStepper)
-        gained, moved = self._flow.mass_gained(self._stepper.excess(), nodal)
+        flow, problem = self._flow, self._problem
+        gained, moved = flow.mass_gained(problem.excess(), problem.formulation == "density")
         gross = max(self._gross_inflow, moved)
-        return {
-            "newton_iterations": list(self._iterations),
-            "mass_balance": float(abs(gained - self._net_inflow) / gross) if gross else 0.0,
-        }
+        balance = float(abs(gained - self._net_inflow) / gross) if gross else 0.0
+        if not balance <= _POOR_BALANCE:
+            warn(flow.comm, f"the mass balance is off by {balance:.1e}. {self._balance_advice}")
+        return {"newton_iterations": list(self._iterations), "mass_balance": balance}
 
-    def _solve(self, forcing: Forcing) -> Outcome:
-        return self._stepper.solve(forcing)
-
-    def _end_step(self) -> None:
-        """What a subclass does once the step's parts are all accepted."""
-
-    def _take(self, start: float, duration: float, halvings: int) -> list[tuple[Forcing, Outcome]]:
-        forcing = forcing_during(self._model, self._flow.potential, start, duration)
-        try:
-            outcome = self._solve(forcing)
-        except NewtonFailure as failure:
-            if halvings == _MOST_HALVINGS:
-                raise SolverError(
-                    f"step {self.step + 1}: {failure}, also in {2**halvings} parts. The reservoir "
-                    'may be depleted; solver.formulation = "density" can tell.'
-                ) from None
-            half = duration / 2
-            return self._take(start, half, halvings + 1) + self._take(
-                start + half, half, halvings + 1
-            )
-        except SolverError as failure:
-            raise SolverError(f"step {self.step + 1}: {failure}") from None
-        self._stepper.accept()
-        return [(forcing, outcome)]
-
-    def _rates(self, forcing: Forcing, outcome: Outcome) -> Floats:
-        """Into the rock: at each source, each well and each face."""
-        loads = self._flow.loads
-        drawdown = forcing.well_values - outcome.means[loads.wells]
-        wells = np.where(forcing.by_rate, forcing.well_values, loads.productivity * drawdown)
-        return np.concatenate([forcing.source_rates, wells, outcome.face_rates])
-
-    def _warn_of_suction(self, pressures: Floats) -> None:
+    def _warn_of_pressures(self, pressures: Floats) -> None:
+        self._warn_of_table(pressures)
         if (pressures < 0).any() and not self._warned_of_suction:
             self._warned_of_suction = True
             message = f"step {self.step}: a pressure is below zero ({pressures.min():.3g} Pa)"
             warn(self._flow.comm, f"{message}; the rates are more than this rock can deliver")
+
+    def _warn_of_table(self, pressures: Floats) -> None:
+        table = self._flow.forms.law.table
+        if table is None or self._warned_of_table or not pressures.size:
+            return
+        low, high = table[[0, -1], 0]
+        beyond = np.maximum(low - pressures, pressures - high)
+        if beyond.max() > 1e-3 * (high - low):
+            self._warned_of_table = True
+            warn(
+                self._flow.comm,
+                f"step {self.step}: a pressure of {pressures[beyond.argmax()]:.3g} Pa lies outside "
+                f"fluid.table, which covers {low:.3g} to {high:.3g} Pa. Add rows to the table.",
+            )

@@ -42,6 +42,8 @@ def bound(name: str, *first: Any) -> Callable[..., Any]:
 
 
 def _converted(argument: Any) -> Any:
+    if argument is None:
+        return _ffi.NULL
     if isinstance(argument, np.ndarray):
         return _ffi.from_buffer(_POINTERS[argument.dtype], argument)
     return argument

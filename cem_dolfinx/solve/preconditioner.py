@@ -6,8 +6,8 @@ from petsc4py import PETSc
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import single_threaded
 from cem_dolfinx.petsc_options import default_options
-from cem_dolfinx.solve.coarse import CoarseTrial
 from cem_dolfinx.solve.space import MultiscaleSpace, offline_of
+from cem_dolfinx.solve.spaces.coarse import CoarseSpace
 
 _SMOOTHER = {
     "ksp_type": "chebyshev",
@@ -28,7 +28,7 @@ class MultiscalePreconditioner:
 
     def __init__(self, space: MultiscaleSpace) -> None:
         self._offline = offline_of(space)
-        self._trial = CoarseTrial(self._offline.galerkin)
+        self._trial = CoarseSpace(self._offline.galerkin, self._offline.options.mass_factor)
         self._smoother: PETSc.KSP | None = None
 
     def attach(self, ksp: PETSc.KSP) -> None:
@@ -59,7 +59,7 @@ class MultiscalePreconditioner:
         self._matrix.mult(x, self._work)
         residual = np.subtract(b.array_r, self._work.array_r)
         with single_threaded():
-            correction = self._coarse.solve(self._trial.restrict(residual), 0.0, 0.0)
+            correction = self._coarse.solve(self._trial.restrict(residual), 0.0)
         x.array[:] += self._trial.expand(correction)
         self._smoother.setInitialGuessNonzero(True)
         self._smoother.solve(b, x)

@@ -1,47 +1,48 @@
-"""A user's nonlinear problem, solved in a multiscale space."""
+"""A user's steady problem, or one step of a time loop of the user's own."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from cem_dolfinx.accuracy.defect_estimate import DefectEstimate
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.blocks.forms import compiled_bilinear
-from cem_dolfinx.blocks.functions import BlockFunctions
-from cem_dolfinx.coarse.galerkin import AddedFunctions
 from cem_dolfinx.errors import InputError, SolverError
-from cem_dolfinx.parallel import norm, single_threaded, summed, warn
-from cem_dolfinx.solve.coarse import CoarseTrial
-from cem_dolfinx.solve.newton import Newton, NewtonFailure
-from cem_dolfinx.solve.space import MultiscaleSpace, offline_of
-from cem_dolfinx.solve.trial import LinearOperator
-
-_LIFT, _CORRECTOR = "problem lift", "problem corrector"
-_MOST_LIFTS, _MOST_CORRECTORS = 8, 16
-_KNOWN_BOUNDARY = 1e-10  # boundary values this close to earlier ones need no new lift
-_MOST_SWEEPS = 8
-_NOISE = 1e-10  # of the solution: a constant one has no energy to measure a change against
+from cem_dolfinx.kernels.integrals import assign
+from cem_dolfinx.parallel import single_threaded, warn
+from cem_dolfinx.solve.diagnosis import ADVICE, complaint, refuse_if_unbalanced, warn_of_rounding
+from cem_dolfinx.solve.driver import Driver, Settings
+from cem_dolfinx.solve.setup import Setup, Space
+from cem_dolfinx.solve.space import MultiscaleSpace
+from cem_dolfinx.solve.steps.equation import Equation
+from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
+from cem_dolfinx.solve.steps.options import split_options
 
 
 class MultiscaleProblem:
     """F(u; v) = 0 for all v in a multiscale space, as `dolfinx.fem.petsc.NonlinearProblem` does
     on the fine grid. Every method is collective.
 
-    For a transient problem, update the constants, functions and boundary values in place and
-    call `solve` again. The problem adds correctors to its space.
+    Change constants, functions and boundary values in place, and call `solve` again. The space
+    follows its own coefficients, and the problem adds correctors to it.
+
+    Attributes:
+        iterations: Those of Newton's method in the last solve.
+        estimated_error: The relative energy error of the last solve, with what it inherits from
+            earlier solutions in the form. It is infinite if the check did not converge.
     """
 
     def __init__(
         self,
-        F: ufl.Form,
+        F: ufl.Form | ufl.equation.Equation,
         u: fem.Function,
-        space: MultiscaleSpace,
+        space: Space,
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         J: ufl.Form | None = None,
+        tolerance: float | None = None,
         corrector_tolerance: float | None = 0.01,
         petsc_options_prefix: str = "cem_",
         petsc_options: Mapping[str, Any] | None = None,
@@ -51,47 +52,47 @@ class MultiscaleProblem:
         """Compile the forms.
 
         Args:
-            F: The residual, linear in its test function.
+            F: The residual, linear in its test function; or `a == L` for a linear problem.
             u: The unknown. It holds the starting guess, and then the solution.
-            space: A space built on the function space of `u`.
+            space: A `MultiscaleSpace` or a `FineGrid` on the function space of `u`.
             bcs: The Dirichlet conditions, on the same dofs as the space's. By default those.
             J: The Jacobian; by default `ufl.derivative(F, u)`.
-            corrector_tolerance: After a solve, a sweep of patch solves turns the residual into
-                a corrector, wherever it is above about this part of the solution's energy
-                norm. This repeats until a corrector changes the solution by less than that.
-                Correctors are kept for later solves. `None` adds none.
+            tolerance: Add correctors until `estimated_error` is below this, or warn.
+            corrector_tolerance: Without a `tolerance`, add up to eight correctors, until the next
+                would change the solution by less than this part of its energy norm. `None` adds
+                none. Correctors are kept for later solves.
             petsc_options_prefix: The options prefix of the SNES.
-            petsc_options: SNES options, such as `snes_rtol`, `snes_max_it` and `snes_monitor`.
+            petsc_options: Its tolerances, monitors and line search. Others are refused by name.
             form_compiler_options: For `dolfinx.fem.form`.
             jit_options: For `dolfinx.fem.form`.
         """
-        V = space.function_space
-        if not isinstance(F, ufl.Form) or len(F.arguments()) != 1:
-            raise InputError("F: expected a form with a test function and no trial function")
-        if u.function_space != V or F.arguments()[0].ufl_function_space() != V:
-            raise InputError(
-                "u and the test function of F must be in the function space of `space`"
-            )
-        if u not in F.coefficients():
-            raise InputError("F does not depend on u")
+        if isinstance(F, ufl.equation.Equation):
+            F, J = _residual_of(F, u, J)
         self.u, self.space = u, space
-        self.iterations = 0  # of Newton's method, in the last solve
-        self._offline = offline_of(space)
-        self._galerkin, self._layout = self._offline.galerkin, self._offline.galerkin.layout
-        self._bcs = list(space.bcs if bcs is None else bcs)
-        if V.mesh.comm.allreduce(
-            int(np.any(self._layout.fixed_by(self._bcs) != self._layout.fixed_on_mesh))
-        ):
-            raise InputError("bcs: they must fix the same dofs as those that built the space")
-        compiler: dict[str, Any] = {
+        self.iterations = 0
+        self.estimated_error: float | None = None
+        snes, ksp = split_options(petsc_options, multiscale=isinstance(space, MultiscaleSpace))
+        settings = Settings(
+            tolerance=tolerance,
+            corrector_tolerance=corrector_tolerance,
+            estimate=True,
+            prefix=petsc_options_prefix,
+            snes_options=snes,
+        )
+        compiler = {
             "form_compiler_options": dict(form_compiler_options or {}),
             "jit_options": dict(jit_options or {}),
         }
-        jacobian = compiled_bilinear(ufl.derivative(F, u) if J is None else J, "J", V, compiler)
-        self._trial = CoarseTrial(self._galerkin)
-        self._system = _System(self._trial, u, fem.form(F, **compiler), jacobian)
-        self._newton = Newton(V.mesh.comm, petsc_options_prefix, petsc_options or {})
-        self._tolerance = corrector_tolerance
+        if F is None:
+            raise InputError("F: expected a form with a test function and no trial function")
+        equation = Equation(F, u, J, compiler)
+        guess = u.x.array[: equation.size].copy()
+        with single_threaded():
+            setup = Setup(
+                equation, space, bcs, initial=guess, prefix=petsc_options_prefix, ksp_options=ksp
+            )
+            self._driver = Driver(setup, settings, [guess], [])
+        self._warned_at = 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -101,150 +102,66 @@ class MultiscaleProblem:
 
     def destroy(self) -> None:
         """Free the problem's PETSc objects. The space is left to its owner."""
-        self._trial.destroy()
+        self._driver.stepper.destroy()
+        self._driver.setup.destroy()
 
     def solve(self) -> fem.Function:
         """Solve into `u` and return it. On failure, raise `SolverError` and leave `u` as it was."""
-        guess = self.u.x.array.copy()
+        guess, size = self.u.x.array.copy(), self._driver.setup.equation.size
         try:
             with single_threaded():
-                self._solve(guess[: self._layout.owned_size])
+                unresolved = self._solve(guess[:size])
         except SolverError:
-            self.u.x.array[:] = guess
+            self.u.x.array[:], self.estimated_error = guess, None
             raise
+        self._warn(unresolved)
         return self.u
 
-    def _solve(self, guess: Floats) -> None:
-        self.iterations = 0
-        oldest = [g for g in self._galerkin.groups if g.key == _CORRECTOR][:-_MOST_CORRECTORS]
-        self._galerkin.remove(lambda group: group in oldest)
-        x = self._converged(self._projected(guess), guess)
-        if self._tolerance is not None:
-            self._correct(x, guess, self._tolerance)
+    def _solve(self, guess: Floats) -> float:
+        driver, comm = self._driver, self.u.function_space.mesh.comm
+        driver.notice_changes()
+        stepper, estimate = driver.stepper, driver.estimate
+        assert isinstance(stepper, NewtonStepper)
+        with driver.turn():
+            if comm.allreduce(int(not np.array_equal(guess, stepper.past()[0][0]))):
+                stepper.continue_from([guess], [], held=False)
+            stepper.predicts = isinstance(estimate, DefectEstimate) and estimate.follows_a_solution
+            try:
+                solved = driver.solve(None, 1)
+            except SolverError:
+                refuse_if_unbalanced(driver.setup, guess)
+                raise
+            driver.passes.clear()
+            self.iterations = solved.iterations
+            self.estimated_error = estimate.last if isinstance(estimate, DefectEstimate) else None
+            driver.accept(1)
+            driver.end_step()
+        if self.estimated_error == np.inf:
+            refuse_if_unbalanced(driver.setup, guess)
+        assign(self.u, stepper.unknown())
+        return solved.unresolved
 
-    def _correct(self, x: Floats, guess: Floats, tolerance: float) -> None:
-        """Add correctors until one changes the solution by less than the tolerance."""
-        layout, energy = self._layout, self._galerkin.mesh_matrices.energy
-        for _ in range(_MOST_SWEEPS):
-            field = self._system.field
-            load = layout.load_to_blocks(-self._system.fine_residual() / self._residual_scale())
-            corrector = self._offline.correctors().of_residual(
-                load, layout.to_blocks(field), tolerance
-            )
-            if not layout.comm.allreduce(int(corrector.any())):
-                return
-            self._add(_CORRECTOR, corrector)
-            x = self._converged(np.append(x, 0.0), guess)
-            change, size = self._system.field - field, energy(self._system.field)
-            is_noise = norm(layout.comm, change) <= _NOISE * norm(layout.comm, field)
-            if is_noise or energy(change) <= tolerance**2 * size:
-                return
-        warn(
-            layout.comm,
-            f"after {_MOST_SWEEPS} correctors the solution still changes by more than "
-            f"corrector_tolerance = {tolerance:g}. Make the space's energy, reaction and mass "
-            "more like the Jacobian of F, or use more layers.",
-        )
-
-    def _residual_scale(self) -> float:
-        """The Jacobian over the energy: F may carry constant factors that the energy lacks."""
-        jacobian = self._galerkin.jacobian
-        if jacobian is None:
-            return 1.0
-        energy = self._galerkin.step_matrix(self._offline.options.mass_factor).base.diagonal()
-        ratios = np.abs(jacobian.base.diagonal()[energy > 0]) / energy[energy > 0]
-        return float(np.median(ratios)) if ratios.size and np.median(ratios) else 1.0
-
-    def _converged(self, x: Floats, guess: Floats) -> Floats:
-        """Newton with the kept Jacobian; if that fails, with fresh ones and a line search."""
-        start = self._trial.own(x)
-        self._newton.forget_rate()
-        try:
-            own, iterations = self._newton.solve(self._system, start, guess)
-        except NewtonFailure:
-            own, iterations = self._newton.solve(self._system, start, guess, careful=True)
-        self.iterations += iterations
-        self._system.move_to(own)
-        return self._trial.whole(own)
-
-    def _projected(self, guess: Floats) -> Floats:
-        """The coordinates that are closest to the guess in energy and have the boundary values."""
-        layout, galerkin = self._layout, self._galerkin
-        values = np.zeros(len(self.u.x.array))
-        for bc in self._bcs:
-            bc.set(values)
-        x = self._lifted(values[: layout.owned_size])
-        mass_factor = self._offline.options.mass_factor
-        operator = self._trial.step_operator(mass_factor, None)
-        load = self._trial.restrict(galerkin.mesh_matrices.step(guess, mass_factor, guess))
-        return x + operator.solve(load - operator.dot(x), 0.0, 0.0)
-
-    def _lifted(self, values: Floats) -> Floats:
-        """Coordinates with these boundary values. New values get a lift of their own."""
-        layout, galerkin = self._layout, self._galerkin
-        for _ in range(2):
-            x, rest = np.zeros(galerkin.size), layout.to_blocks(values) * layout.fixed
-            size = norm(layout.comm, rest)
-            lifts = [
-                part
-                for g, part in zip(galerkin.groups, galerkin.parts[1:], strict=True)
-                if g.key == _LIFT
-            ]
-            for lift, span in lifts:  # they are orthonormal on the boundary
-                x[span] = summed(layout.comm, lift.tested(rest * layout.fixed))
-                lift.add_to(rest, -x[span])
-            rest *= layout.fixed
-            left = norm(layout.comm, rest)
-            if left <= _KNOWN_BOUNDARY * size:
-                return x
-            if len(lifts) < _MOST_LIFTS:
-                break
-            galerkin.remove(lambda group: group.key == _LIFT)
-        self._add(_LIFT, self._offline.correctors().extend(rest[:, None] / left)[:, 0])
-        return np.append(x, left)
-
-    def _add(self, key: str, field: Floats) -> None:
-        functions = BlockFunctions.from_fields(self._layout, field[:, None])
-        self._galerkin.add([AddedFunctions(key, functions, prescribed=key == _LIFT)])
+    def _warn(self, unresolved: float) -> None:
+        """In a loop, once, and again each time that the error has doubled."""
+        comm, estimate = self.u.function_space.mesh.comm, self.estimated_error or 0.0
+        warn_of_rounding(comm, unresolved)
+        message = complaint(estimate, self._driver.settings.tolerance, ADVICE)
+        if message is None:
+            self._warned_at = 0.0
+        elif estimate > 2 * self._warned_at:
+            self._warned_at = estimate
+            warn(comm, message)
 
 
-class _System:
-    """The projected residual and Jacobian, for `Newton`."""
-
-    def __init__(self, trial: CoarseTrial, u: fem.Function, F: fem.Form, J: fem.Form) -> None:
-        self._trial, self._u, self._F, self._J = trial, u, F, J
-        self._operator: LinearOperator | None = None
-        self._version = -1
-        self.field = np.empty(0)
-
-    def move_to(self, x: Floats) -> Floats:
-        self.field = self._trial.expand(self._trial.whole(x))
-        self._u.x.array[: len(self.field)] = self.field
-        self._u.x.scatter_forward()
-        return self.field
-
-    def fine_residual(self) -> Floats:
-        vector = fem.assemble_vector(self._F)
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        residual: Floats = vector.array[: len(self.field)].copy()
-        return residual
-
-    def residual(self) -> Floats:
-        return self._trial.own(self._trial.restrict(self.fine_residual()))
-
-    def relinearise(self) -> None:
-        self._operator = self._trial.jacobian(self._J, None)
-        self._version = self._trial.galerkin.version
-
-    def apply_jacobian(self, x: Floats) -> Floats:
-        return self._trial.own(self._current().dot(self._trial.whole(x)))
-
-    def solve_jacobian(self, residual: Floats, accuracy: float) -> Floats:
-        return self._trial.own(self._current().solve(self._trial.whole(residual), 0.0, 0.0))
-
-    def _current(self) -> LinearOperator:
-        version = self._trial.galerkin.version
-        if self._operator is None or self._version != version:
-            self._operator = self._trial.jacobian(self._J if self._operator is None else None, None)
-            self._version = version
-        return self._operator
+def _residual_of(
+    equation: ufl.equation.Equation, u: fem.Function, J: ufl.Form | None
+) -> tuple[ufl.Form, ufl.Form | None]:
+    a, L = equation.lhs, equation.rhs
+    ranks = [len(form.arguments()) if isinstance(form, ufl.Form) else None for form in (a, L)]
+    if ranks == [1, None] and L == 0:
+        return a, J
+    if ranks != [2, 1]:
+        raise InputError("F: in a == L, expected a bilinear form a and a linear form L")
+    if u in (*a.coefficients(), *L.coefficients()):
+        raise InputError("F: in a == L, the forms must not hold u. Copy it to another Function.")
+    return ufl.action(a, u) - L, a if J is None else J

@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from cem_dolfinx import kernels
 from cem_dolfinx.accuracy.enrichment import mark
 from cem_dolfinx.basis.spectral import ModeRule, lowest_modes
-from cem_dolfinx.blocks.partition import bisect
 from cem_dolfinx.coarse.basis_matrix import DenseBase
 from cem_dolfinx.coarse.matrix import CoarseMatrix
+from cem_dolfinx.parallel import bisect
 
 
 @pytest.mark.parametrize("width", [*range(1, 11), 16, 19, 45])

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from petsc4py import PETSc
 
 from cem_dolfinx.coarse import basis_matrix
+from cem_dolfinx.parallel import row_range
 
 
 @pytest.mark.ranks(1, 2)
@@ -14,7 +15,7 @@ def test_the_sparse_coarse_solve_needs_no_factor_from_petsc(monkeypatch):
     monkeypatch.setattr(basis_matrix, "has_mumps", lambda: False)
     monkeypatch.delattr(PETSc, "KSP")
     random, comm = np.random.default_rng(0), MPI.COMM_WORLD
-    own = basis_matrix.row_range(41, comm.rank, comm.size)
+    own = row_range(41, comm.rank, comm.size)
     scale = 10 ** random.uniform(-10, -5, 41)  # as in SI units, at a high contrast
     for symmetric in (True, False):
         sparse = random.random((41, 41)) * (random.random((41, 41)) < 0.1)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cem_dolfinx import SolverError
+from cem_dolfinx import CemWarning, SolverError
 from cem_dolfinx.flow import (
     LinearPressure,
     MultiscaleSettings,
@@ -43,8 +43,13 @@ def test_closed_box_keeps_a_net_injection_on_a_block_corner(model, cell, final_p
 def test_mass_balance_shows_a_space_that_loses_mass(model, cell):
     box = model(sources=(Source(cell(3, 3), 0.4 / DAY),))
     run = Reservoir(box).multiscale_run(MultiscaleSettings(preset="paper", layers=1))
-    run.finish()
-    assert run.summary()["mass_balance"] > 1e-3
+    with pytest.warns(CemWarning) as caught:
+        run.finish()
+    said = " ".join(str(item.message) for item in caught)
+    assert "the mass balance is off" in said
+    assert "the estimated energy error is" in said  # though the estimator is off
+    with pytest.warns(CemWarning):
+        assert run.summary()["mass_balance"] > 1e-3
 
 
 @pytest.mark.parametrize("boundary", [{}, {"xmin": 2.16e7, "ymax": 2.16e7}])
@@ -124,10 +129,10 @@ def test_depletion_is_an_error(model, cell, solver):
         run.finish()
 
 
-def test_a_failed_newton_step_is_cut(model, cell, final_pressure):
+def test_a_line_search_rescues_a_violent_step(model, cell):
     box = model(
         (12, 12), 1, compressibility=1e-6, sources=(Source(cell(5, 5), 2e3 / DAY),), steps=1
     )
     run = Reservoir(box).fine_run()
-    assert run.advance().substeps > 1
+    assert run.advance().substeps == 1
     assert run.summary()["mass_balance"] < 1e-5

@@ -22,7 +22,7 @@ from cem_dolfinx.flow import (
     Well,
     WellControl,
 )
-from cem_dolfinx.solve.fine import FineTrial
+from cem_dolfinx.solve.spaces.fine import FineSpace
 
 DAY = 86400.0
 
@@ -142,7 +142,7 @@ def test_a_tolerance_is_met_without_a_global_fine_solve(model, wells, monkeypatc
 
     monkeypatch.setattr(Halo, "patch", measured_patch)
     monkeypatch.setattr(scipy.sparse.linalg, "splu", measured_factor)
-    monkeypatch.setattr(FineTrial, "__init__", lambda *_: pytest.fail("the fine solver was used"))
+    monkeypatch.setattr(FineSpace, "__init__", lambda *_: pytest.fail("the fine solver was used"))
     monkeypatch.setattr(RegionSolver, "solve", lambda *_: pytest.fail("a region was solved on"))
     settings = MultiscaleSettings(
         coarse_cells=(8, 8), layers=1, tolerance=1e-3, global_solves=False

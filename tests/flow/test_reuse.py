@@ -46,7 +46,9 @@ def forbid(monkeypatch, owner, name):
 
 def test_the_density_loop_touches_no_fine_vector(box, monkeypatch):
     reservoir = Reservoir(box)
-    run = reservoir.multiscale_run(SETTINGS, formulation="density")
+    checked = reservoir.multiscale_run(SETTINGS, formulation="density")
+    checked.finish()
+    run = checked.rerun()
     forbid(monkeypatch, Projection, "expand")
     forbid(monkeypatch, Projection, "restrict")
     found, exact = run.finish()[-1], reservoir.fine_run().finish()[-1]

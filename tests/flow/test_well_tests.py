@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.special
 
-from cem_dolfinx.basis.correctors import chain_poles
 from cem_dolfinx.flow import (
     FlowModel,
     Fluid,
@@ -17,6 +16,7 @@ from cem_dolfinx.flow import (
     Well,
     WellControl,
 )
+from cem_dolfinx.time_scales import chain_poles
 
 DAY, MILLIDARCY = 86400.0, 9.869233e-16
 WATER = Fluid(1e-3, 1e-9, 1000.0, 2e7)

@@ -11,7 +11,7 @@ from dolfinx.fem.petsc import LinearProblem
 from ufl import dx, grad, inner
 
 from cem_dolfinx import InputError, MultiscaleProblem, MultiscaleSpace
-from cem_dolfinx.blocks.element import dof_points
+from cem_dolfinx.blocks.element import component_of_dofs, dof_points
 from cem_dolfinx.solve.space import offline_of
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -71,7 +71,7 @@ def test_taylor_hood_with_conditions_on_a_part_and_on_one_component(
     marked, points = fem.Function(V), dof_points(V)[: layout.owned_size]
     marked.sub(0).interpolate(lambda x: np.array([x[0], 10 + x[0]]))
     marked.sub(1).interpolate(lambda x: 20 + x[0])
-    expected = 10 * layout.component_of_dofs() + points[:, 0]
+    expected = 10 * component_of_dofs(layout.V) + points[:, 0]
     assert layout.component_count == 3
     assert marked.x.array[: layout.owned_size] == pytest.approx(expected)
 
@@ -91,7 +91,7 @@ def test_the_span_of_the_basis_does_not_depend_on_the_units_of_a_part(channels, 
     for unit.value in (1.0, 1e-9, 1e9):
         with MultiscaleSpace(**forms, bcs=bcs, blocks=(4, 4), patch_rtol=1e-10) as space:
             galerkin = offline_of(space).galerkin
-            units = np.where(galerkin.layout.component_of_dofs() == 1, unit.value, 1.0)
+            units = np.where(component_of_dofs(galerkin.layout.V) == 1, unit.value, 1.0)
             solve = galerkin.stiffness.solver(galerkin.free)
             answer = galerkin.projection.expand(solve(galerkin.projection.restrict(units)))
         answers.append(answer * units)

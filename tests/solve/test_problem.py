@@ -182,14 +182,16 @@ def test_the_units_of_the_residual_do_not_matter(channels):
         assert solutions[-1] == pytest.approx(solutions[0], abs=1e-6)
 
 
-def test_an_energy_unlike_the_equation_gives_a_warning(channels):
+def test_an_energy_unlike_the_equation_is_corrected_or_gives_a_warning(channels, energy_error):
     domain = mesh.create_unit_square(WORLD, 32, 32)
-    V, _, residual, bcs = diffusion(domain, channels(domain, 1e4))
+    V, energy, residual, bcs = diffusion(domain, channels(domain, 1e4))
     u, laplacian = fem.Function(V), inner(grad(ufl.TrialFunction(V)), grad(ufl.TestFunction(V)))
     space = MultiscaleSpace(laplacian * dx, bcs=bcs, blocks=(4, 4))
     with pytest.warns(CemWarning, match="more like the Jacobian") as caught:
-        MultiscaleProblem(residual(u), u, space, corrector_tolerance=1e-3).solve()
+        MultiscaleProblem(residual(u), u, space, corrector_tolerance=None).solve()
     assert caught[0].filename == __file__
+    solutions = both_solutions(V, laplacian * dx, residual, bcs, blocks=(4, 4))
+    assert energy_error(energy, *solutions) < 0.02
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,163 @@
+"""The error of any form: the distance to a rough fine solution, which is carried through time."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from cem_dolfinx.accuracy.defect import DefectSolver
+from cem_dolfinx.accuracy.estimate import Assessment, Errors, Estimate, SolvedStep, State, relative
+from cem_dolfinx.accuracy.inheritance import Inheritance
+from cem_dolfinx.accuracy.pieces import Pieces
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.blocks.forms import BlockForms, MeshMatrices
+from cem_dolfinx.blocks.functions import BlockFunctions
+from cem_dolfinx.parallel import norm
+
+_MARGIN = 1.25  # the estimate over the computed error, for what the iterations leave
+_NOISE = 1e-10  # of the solution: a constant one has no energy to measure an error against
+_DEFECT_CORRECTIONS = 4
+_REDUCTION = 0.1
+_WAVE_REDUCTION = 1e-3  # with two earlier states, a looser solve would damp the carried error
+
+
+class DefectEstimate(Estimate):
+    """A step's error is its own, which a corrector can remove, and what it inherits."""
+
+    most_kept = 16
+
+    def __init__(
+        self,
+        forms: BlockForms,
+        pieces: Pieces,
+        functions: Sequence[fem.Function],
+        *,
+        tolerance: float | None,
+        corrector_tolerance: float | None,
+        sampled: Mapping[int, float] | None = None,
+    ) -> None:
+        """`functions` may hold earlier solutions. `sampled` weighs the only steps to look at."""
+        self._layout = layout = forms.layout
+        self._matrices, self._pieces = MeshMatrices(forms), pieces
+        self._inheritance = Inheritance(
+            layout.comm, () if sampled else functions, layout.owned_size
+        )
+        self._sampled, self._strict = sampled, tolerance is not None
+        self._target = tolerance / (1.1 * _MARGIN) if tolerance else corrector_tolerance
+        self.most_passes = 40 if self._strict else 8
+        self._solver: DefectSolver | None = None
+        self._on_blocks, self._energy = np.zeros(layout.block_count), 0.0
+        self._held: dict[fem.Function, Floats] = {}
+        self._error = np.zeros(layout.owned_size)  # of the last assessed solution
+        self._fine_solution: Floats | None = None  # of the step, once it has been assessed
+        self._size, self._trusted, self._all_trusted = 0.0, True, True
+        self.last = 0.0  # the estimate of the last assessed solution
+
+    @property
+    def follows_a_solution(self) -> bool:
+        """Whether the last solve took an earlier solution as data."""
+        return bool(self._held)
+
+    def assess(self, step: SolvedStep, number: int) -> Assessment | None:
+        if self._sampled is not None and number not in self._sampled:
+            return None
+        field, energy = step.unknown(), self._matrices.energy
+        self._held = self._inheritance.errors()
+        self._error, self._trusted = self._error_of(step, self._held, self._guess(field))
+        self._fine_solution = field + self._error
+        square, self._size = energy(self._error), energy(self._fine_solution)
+        self.last = _MARGIN * relative(square, self._size) if self._trusted else np.inf
+        if self._target is None:
+            return None
+        own, goal = self._error, self._target**2 * self._size
+        if self._held:
+            # Later steps inherit this error too, so a tolerance must leave them room.
+            goal *= 0.25 if self._strict else 1.0
+            if square > goal:
+                own = self._error_of(step, {}, None)[0]
+                room = 1 - relative(energy(self._error - own), goal)
+                square = energy(own)
+                goal *= max(room, 0.02 if self._strict else 0.3) ** 2
+
+        def corrector() -> list[BlockFunctions]:
+            values = self._layout.to_blocks(own)[:, None] / np.sqrt(square)
+            return [BlockFunctions.from_fields(self._layout, values)]
+
+        return Assessment(square, goal, self.last, corrector)
+
+    def accept(self, step: SolvedStep, number: int) -> None:
+        if self._sampled is None or number in self._sampled:
+            weight = 1.0 if self._sampled is None else self._sampled[number]
+            self._on_blocks += weight * self._matrices.block_energies(self._error[:, None])
+            self._energy += weight * self._size
+            self._all_trusted &= self._trusted
+            self._inheritance.record(step.unknown(), self._error, self._held)
+        self._fine_solution = None
+
+    def errors(self) -> Errors:
+        squares = _MARGIN**2 * self._on_blocks / (self._energy or np.inf)
+        return Errors(float(np.sqrt(squares.sum())) if self._all_trusted else np.inf, squares)
+
+    def state(self) -> tuple[State, State]:
+        pairs = np.reshape(self._inheritance.solutions, (-1, 2, self._layout.owned_size))
+        fields = {"solutions": pairs[:, 0].T, "errors": pairs[:, 1].T}
+        return fields, {"block_errors": self._on_blocks, "sums": [self._energy, self._all_trusted]}
+
+    def restore(self, fields: State, shared: State) -> None:
+        if "block_errors" in shared:
+            self._on_blocks = shared["block_errors"].copy()
+            self._energy, self._all_trusted = float(shared["sums"][0]), bool(shared["sums"][1])
+            pairs = zip(fields["solutions"].T.copy(), fields["errors"].T.copy(), strict=True)
+            self._inheritance.solutions = list(pairs)
+
+    def continue_from(self, other: "DefectEstimate") -> None:
+        """Take over the errors so far, from an estimate in a space that has been rebuilt."""
+        self._inheritance, self._on_blocks = other._inheritance, other._on_blocks
+        self._energy, self._all_trusted = other._energy, other._all_trusted
+
+    def discard(self) -> None:
+        self._fine_solution = None
+
+    def _guess(self, field: Floats) -> Floats | None:
+        if not self._held:
+            return None
+        if self._fine_solution is not None:
+            return (self._fine_solution - field) * ~self._layout.fixed_on_mesh
+        return self._inheritance.solutions[0][1]
+
+    def _error_of(
+        self, step: SolvedStep, held: Mapping[fem.Function, Floats], guess: Floats | None
+    ) -> tuple[Floats, bool]:
+        """The fine solution for corrected data, less the step's; and whether that is credible.
+
+        It is if the form's own residual confirms it, whatever Jacobian was used.
+        """
+        field, comm = step.unknown(), self._layout.comm
+        error = np.zeros(len(field)) if guess is None else guess
+        reduction = _WAVE_REDUCTION if len(held) > 1 else _REDUCTION
+        residual, noise = step.residual_at(field + error, held), _NOISE * norm(comm, field)
+        for attempt in range(_DEFECT_CORRECTIONS):
+            solver = self._solver_for(step, fresh=attempt > 0)
+            update, converged = solver.solve(-residual, error, self._matrices.energy, reduction)
+            if norm(comm, error + update) <= noise:
+                return np.zeros(len(field)), True
+            if norm(comm, update) <= noise:
+                return error, True
+            left = step.residual_at(field + error + update, held)
+            before, after = solver.size(residual), solver.size(left)
+            if after < before:
+                error, residual = error + update, left
+            if converged and after <= max(5 * reduction, 0.02) * before:
+                return error, True
+            if attempt and not (converged and after < before):
+                break
+        # Untrusted, the last update may still be of use as a corrector.
+        usable = not norm(comm, error) and norm(comm, update) < np.inf
+        return (update if usable else error), False
+
+    def _solver_for(self, step: SolvedStep, *, fresh: bool) -> DefectSolver:
+        linearisation = step.linearisation(fresh=fresh)
+        if self._solver is None or self._solver.linearisation is not linearisation:
+            self._solver = None  # free its factors first
+            self._solver = DefectSolver(self._layout, linearisation, self._pieces)
+        return self._solver

@@ -1,0 +1,97 @@
+"""What the kinds of error estimate have in common, and what they need of a solved step."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from dolfinx import fem
+
+from cem_dolfinx.accuracy.defect import Linearisation
+from cem_dolfinx.arrays import Floats, Mask
+from cem_dolfinx.blocks.functions import BlockFunctions
+
+type State = dict[str, Any]
+
+POOR = 0.05  # an estimate above this gives a warning
+_SAMPLES = 4
+
+
+class SolvedStep(Protocol):
+    """A solution in the multiscale space, not yet accepted. Fields and loads are owned values."""
+
+    @property
+    def mass_factor(self) -> float:
+        """The factor of the mass in the operator of a linear model."""
+
+    @property
+    def regime(self) -> Mask:
+        """That of the loading."""
+
+    def unknown(self) -> Floats: ...
+
+    def fine_residual(self) -> Floats:
+        """What the solution leaves of the fine-grid equations of a linear model."""
+
+    def residual_at(self, field: Floats, offsets: Mapping[fem.Function, Floats]) -> Floats:
+        """The form's residual at another field, with offsets added to some of its functions."""
+
+    def linearisation(self, *, fresh: bool) -> Linearisation:
+        """The form's Jacobian: the one that Newton's method has kept, or that at the solution."""
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The squared error that enrichment can remove, its goal, and the functions that would."""
+
+    square: float
+    goal: float
+    estimate: float  # relative
+    functions: Callable[[], list[BlockFunctions]] = list
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Relative energy errors, summed over the steps. `None` is what an estimate cannot tell."""
+
+    total: float
+    on_blocks: Floats | None = None  # squares, which add up to that of the total
+    localisation: float | None = None
+
+
+class Estimate(ABC):
+    """For each step: `assess` after every solve, then `accept` once. Everything is collective."""
+
+    most_passes = 40
+    most_kept = 24
+
+    @abstractmethod
+    def assess(self, step: SolvedStep, number: int) -> Assessment | None:
+        """`number` counts the steps from 1. `None` asks for no enrichment."""
+
+    @abstractmethod
+    def accept(self, step: SolvedStep, number: int) -> None: ...
+
+    @abstractmethod
+    def errors(self) -> Errors: ...
+
+    def discard(self) -> None:  # noqa: B027  (there may be nothing to forget)
+        """Forget a step that was assessed, and has then failed."""
+
+    def state(self) -> tuple[State, State]:
+        """The owned values of fields, and the values that all ranks share."""
+        return {}, {}
+
+    def restore(self, fields: State, shared: State) -> None:  # noqa: B027  (there may be no state)
+        """Entries that another kind of estimate has saved, or has not, are passed over."""
+
+
+def sampled_steps(count: int) -> dict[int, float]:
+    """A few of the steps, with the number of steps that each stands for."""
+    numbers = np.unique(np.linspace(1, count, _SAMPLES).round().astype(int))
+    return dict(zip(numbers.tolist(), np.diff(numbers, prepend=0).tolist(), strict=True))
+
+
+def relative(square: float, reference: float) -> float:
+    return float(np.sqrt(square / reference)) if reference > 0 else np.inf if square else 0.0

@@ -1,0 +1,124 @@
+"""A matrix that was assembled on the mesh, and the way from it to the blocks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from cem_dolfinx import kernels
+from cem_dolfinx.arrays import Floats, Sparse, offsets_of
+from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.parallel import destroy_with, summed
+
+
+class MeshOperator:
+    """matrix - left right^T on owned dof values. It owns the matrix. Everything is collective."""
+
+    def __init__(self, matrix: PETSc.Mat, left: Sparse = None, right: Sparse = None) -> None:
+        self.matrix, self.comm = matrix, matrix.comm.tompi4py()
+        self._x, self._y = matrix.createVecs()
+        none = sp.csc_array((self._x.getLocalSize(), 0))
+        self.left, self.right = (none, none) if left is None else (left, right)
+        self.destroy = destroy_with(self, matrix, self._x, self._y)
+
+    def dot(self, field: Floats) -> Floats:
+        self._x.array_w[:] = field
+        self.matrix.mult(self._x, self._y)
+        product: Floats = self._y.array_r.copy()
+        if self.left.shape[1]:
+            product -= self.left @ summed(self.comm, self.right.T @ field)
+        return product
+
+    def diagonal(self) -> Floats:
+        """Of the matrix alone."""
+        self.matrix.getDiagonal(self._y)
+        diagonal: Floats = self._y.array_r.copy()
+        return diagonal
+
+
+@dataclass(frozen=True)
+class OnBlocks:
+    """Two block-diagonal matrices with one pattern."""
+
+    principal: Sparse  # each block's principal submatrix
+    shares: Sparse  # each entry divided among the blocks that hold it, so that they add up
+
+
+class BlockSplitter:
+    """Cuts matrices with the pattern of `sample` into blocks. Everything here is collective."""
+
+    def __init__(self, layout: BlockLayout, sample: PETSc.Mat) -> None:
+        self._layout = layout
+        self._dofs, places = np.unique(layout.dofs, return_inverse=True)
+        starts, columns, _ = self._fetched(sample)
+        fetched = starts.astype(np.int32), columns.astype(np.int32), np.arange(len(columns)) + 0.0
+        position = np.full(len(self._dofs), -1, dtype=np.int32)
+        pieces: list[tuple[Any, ...]] = [(np.empty(0, np.int32),) * 3]
+        for block in range(len(layout.blocks)):
+            rows = places[layout.span(block)].astype(np.int32)
+            room = int((starts[rows + 1] - starts[rows]).sum())
+            piece = np.empty(len(rows) + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+            position[rows] = np.arange(len(rows)) + layout.starts[block]
+            kernels.call("extract", len(rows), rows, position, *fetched, *piece, False)
+            position[rows] = -1
+            used = slice(piece[0][-1])
+            pieces.append((np.diff(piece[0]), piece[1][used], piece[2][used].astype(np.int32)))
+        lengths, columns, sources = map(np.concatenate, zip(*pieces, strict=True))
+        arrays = sources, columns, offsets_of(lengths).astype(np.int32)
+        self._pattern = sp.csr_array(arrays, shape=(layout.size,) * 2)
+        self._pattern.sort_indices()
+        self._holders = self._count_holders(sample)
+
+    def split(self, matrix: PETSc.Mat) -> OnBlocks:
+        values = self._values(matrix)
+        return OnBlocks(self._matrix(values), self._matrix(values / self._holders))
+
+    def _matrix(self, values: Floats) -> Sparse:
+        pattern = self._pattern
+        return sp.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+    def _values(self, matrix: PETSc.Mat) -> Floats:
+        values: Floats = self._fetched(matrix)[2][self._pattern.data]
+        return values
+
+    def _fetched(self, matrix: PETSc.Mat) -> Any:
+        """The principal submatrix on the dofs of this rank's blocks, as CSR arrays."""
+        if self._layout.comm.size == 1:
+            return matrix.getValuesCSR()
+        chosen = PETSc.IS().createGeneral(self._dofs.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        (local,) = matrix.createSubMatrices([chosen])
+        arrays = local.getValuesCSR()
+        local.destroy()
+        chosen.destroy()
+        return arrays
+
+    def _count_holders(self, sample: PETSc.Mat) -> Any:
+        layout, pattern = self._layout, self._pattern
+        shared = layout.multiplicity > 1
+        both = np.repeat(shared, np.diff(pattern.indptr)) & shared[pattern.indices]
+        dofs = layout.dofs.astype(PETSc.IntType)
+        starts = np.concatenate([[0], np.cumsum(both)])[pattern.indptr].astype(PETSc.IntType)
+        counts = sample.duplicate()
+        counts.setValuesIJV(
+            starts, dofs[pattern.indices[both]], np.ones(starts[-1]), addv=True, rowmap=dofs
+        )
+        counts.assemble()
+        holders = np.maximum(self._values(counts), 1).astype(np.int16)
+        counts.destroy()
+        return holders
+
+
+def loads_on_blocks(layout: BlockLayout, loads: Sparse) -> Sparse:
+    """`BlockLayout.load_to_blocks` for sparse columns. Collective."""
+    entries = loads.tocoo()
+    first = layout.V.dofmap.index_map.local_range[0] * layout.dofs_per_node
+    own = entries.row.astype(np.int64) + first, entries.col, entries.data
+    rows, columns, values = map(np.concatenate, zip(*layout.comm.allgather(own), strict=True))
+    dofs, places = np.unique(layout.dofs, return_inverse=True)
+    here = np.isin(rows, dofs)
+    entries = values[here], (dofs.searchsorted(rows[here]), columns[here])
+    copies = sp.csr_array(entries, shape=(len(dofs), loads.shape[1]))[places]
+    copies.data /= np.repeat(layout.multiplicity, np.diff(copies.indptr))
+    return copies

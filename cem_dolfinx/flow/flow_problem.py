@@ -1,0 +1,153 @@
+"""A flow model in one formulation, handed to the engine as a transient problem."""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Literal, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from cem_dolfinx import FineGrid, LinearModel, MultiscaleSpace, TransientProblem
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.errors import InputError, SolverError
+from cem_dolfinx.flow.connectivity import face_cells
+from cem_dolfinx.flow.discretisation import Discretisation
+from cem_dolfinx.flow.flow_loading import (
+    DEPLETED,
+    FlowLoading,
+    LinearLoading,
+    NonlinearLoading,
+    Outputs,
+)
+from cem_dolfinx.flow.forcing import change_times, forcing_at
+from cem_dolfinx.flow.forms import jit_options
+from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.settings import Formulation
+from cem_dolfinx.parallel import fail_together
+
+
+def check_formulation(flow: Discretisation, formulation: Formulation) -> None:
+    if formulation not in ("pressure", "density"):
+        raise InputError(f'formulation: expected "pressure" or "density", got {formulation!r}')
+    if formulation == "density" and flow.nonlinear_key:
+        raise InputError(
+            f"solver.formulation: with {flow.nonlinear_key} the model is not linear in the "
+            'density. Use "pressure".'
+        )
+
+
+class FlowProblem:
+    """The unknown is the pressure less the datum, or the potential. Everything is collective."""
+
+    def __init__(
+        self,
+        flow: Discretisation,
+        space: MultiscaleSpace | FineGrid,
+        formulation: Formulation,
+        *,
+        corrected: bool = True,
+        **options: Any,
+    ) -> None:
+        """`options` are those of `TransientProblem`."""
+        self.flow, self.model, self.formulation = flow, flow.given, formulation
+        forms, potential, is_density = flow.forms, flow.potential, formulation == "density"
+        self.loading = self._loading(corrected)
+        linear = None
+        if not flow.nonlinear_key:
+            c = potential.compressibility
+            linear = LinearModel(c, potential.from_excess, lambda excess: np.exp(c * excess))
+            linear = LinearModel(c, closed=flow.hardly_stores) if is_density else linear
+        forms.assign(forms.excess, self.from_excess(flow.initial_excess))
+        self.transient = TransientProblem(
+            None if is_density else forms.residual(),
+            forms.excess,
+            space,
+            steps=self.model.step_sizes,
+            previous=() if is_density else forms.old_excess,
+            dt=() if is_density else forms.step_size,
+            update=self._update(self.model),
+            breaks=change_times(self.model),
+            loading=self.loading,
+            linear=linear,
+            dof_numbers=flow.mesh.dof_numbers,
+            jit_options=jit_options(),
+            **options,
+        )
+
+    def restarted(
+        self, model: FlowModel, estimate: bool | Literal["sampled"] | None = None
+    ) -> Self:
+        other = copy.copy(self)
+        other.model = model
+        other.transient = self.transient.restarted(
+            steps=model.step_sizes,
+            update=self._update(model),
+            breaks=change_times(model),
+            estimate=estimate,
+        )
+        return other
+
+    def excess(self) -> Floats:
+        """The accepted pressure less the datum, at the owned dofs."""
+        values: Floats = self.transient.solution().x.array[: self.flow.mesh.size].copy()
+        with fail_together(self.flow.comm):
+            if self.formulation == "density" and self.flow.potential.depleted(values):
+                raise SolverError(DEPLETED)
+        return self.to_excess(values)
+
+    def to_excess(self, unknown: Floats) -> Floats:
+        return self.flow.potential.to_excess(unknown) if self.formulation == "density" else unknown
+
+    def from_excess(self, excess: Floats) -> Floats:
+        return self.flow.potential.from_excess(excess) if self.formulation == "density" else excess
+
+    def in_si_units(self, parts: Sequence[tuple[float, Floats]]) -> Outputs:
+        """A step's mean rates at the reference density, and the pressures at its end."""
+        potential = self.flow.potential
+        volumes = sum(length * outputs for length, outputs in parts)
+        duration = sum(length for length, _ in parts)
+        mean = self.loading.split(np.asarray(volumes) / duration / potential.reference_share)
+        last = self.loading.split(parts[-1][1] + potential.datum)
+        rates = mean.source_rates, mean.well_rates, mean.face_rates
+        return Outputs(*rates, last.well_pressures, last.probe_pressures)
+
+    def _update(self, model: FlowModel) -> Callable[[float, float], None]:
+        loading, potential = self.loading, self.flow.potential
+        return lambda start, end: loading.set(forcing_at(model, potential, (start + end) / 2))
+
+    def _loading(self, corrected: bool) -> FlowLoading:
+        flow, model = self.flow, self.model
+        kinds = ["source"] * len(model.sources) + ["well"] * len(model.wells)
+        ranges = [
+            [part.indices(n) for part, n in zip(cells, model.grid.cells, strict=True)]
+            for cells in model.driven_cells
+        ]
+        description: dict[str, Any] = {
+            "column_names": [f"{kind} {r}" for kind, r in zip(kinds, ranges, strict=True)],
+            "shape_names": list(model.boundary),
+            "regions": {f"region {n}": partial(_region, flow, n) for n in _driven_regions(flow)},
+            "start_name": f"{self.formulation} {model.initial_pressure}",
+            "capacity": flow.potential.compressibility,
+            "corrected": corrected,
+        }
+        if flow.nonlinear_key:
+            connections = flow.loads.connections(flow.mesh, model.rock.permeability_modulus)
+            return NonlinearLoading(flow.loads, connections, flow.forms.law, **description)
+        return LinearLoading(
+            flow.loads, flow.potential, self.formulation == "density", **description
+        )
+
+
+def _driven_regions(flow: Discretisation) -> list[int]:
+    """A region conserves its mass only if the space holds its own constant."""
+    model = flow.model
+    if flow.flowing.regions < 2:
+        return []
+    places = [*model.driven_cells, *(face_cells(face, model.grid.dim) for face in model.boundary)]
+    return sorted({int(n) for cells in places for n in np.unique(flow.flowing.labels[cells])} - {0})
+
+
+def _region(flow: Discretisation, label: int) -> Floats:
+    cells = (flow.flowing.labels[flow.mesh.cells] == label).astype(float)
+    return np.asarray(flow.mesh.spread(sp.csc_array(cells[:, None])).toarray()[:, 0] > 0, float)

@@ -1,0 +1,105 @@
+"""How the fluid and the rock respond to pressure, beside their state at the datum."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.flow.model import FlowModel, Fluid
+from cem_dolfinx.flow.potential import datum_pressure, density_and_potential
+
+
+def nonlinear_key(model: FlowModel) -> str | None:
+    """The case key that keeps the model from being linear in the density, if any does."""
+    rock, active = model.rock, np.asarray(model.rock.active, dtype=bool)
+    present = {
+        "fluid.table": model.fluid.table is not None,
+        "rock.permeability_modulus": np.any((np.asarray(rock.permeability_modulus) != 0) & active),
+        "rock.compressibility": np.any((np.asarray(rock.compressibility) != 0) & active),
+    }
+    return next((key for key, is_present in present.items() if is_present), None)
+
+
+def at_datum(model: FlowModel) -> FlowModel:
+    """The linear model that agrees with this one at the datum. The basis is built on it."""
+    if nonlinear_key(model) is None:
+        return model
+    fluid, rock, datum = model.fluid, model.rock, datum_pressure(model)
+    shift = datum - fluid.reference_pressure
+    if fluid.table is None:
+        density = fluid.reference_density * np.exp(fluid.compressibility * shift)
+    else:
+        fluid = Fluid.from_table(fluid.table, fluid.reference_density, datum)
+        density = float(_continued(np.array(model.fluid.table), np.array(datum)))
+    active = np.broadcast_to(rock.active, model.grid.cells).astype(bool)
+    pores = float(np.broadcast_to(rock.compressibility, active.shape)[active].mean())
+    opening = np.exp(np.multiply(rock.permeability_modulus, shift))
+    scaled: dict[str, Any] = {
+        name: values * opening
+        for name in ("permeability", "permeability_y", "permeability_z")
+        if (values := getattr(rock, name)) is not None
+    }
+    porosity = rock.porosity * np.exp(np.multiply(rock.compressibility, shift))
+    return replace(
+        model,
+        fluid=Fluid(fluid.viscosity, fluid.compressibility + pores, density, datum),
+        rock=replace(
+            rock, porosity=porosity, permeability_modulus=0.0, compressibility=0.0, **scaled
+        ),
+    )
+
+
+class FluidLaw:
+    """The density, and the density over the viscosity, as multiples of those at the datum.
+
+    In a table both are linear between the rows. Outside it the density goes on along the nearest
+    slope, so that storage stays, and the other is held, so that it stays positive.
+    """
+
+    def __init__(self, fluid: Fluid, datum: float, mesh: Any) -> None:
+        self.table = None if fluid.table is None else np.array(fluid.table)
+        self._rate = fluid.compressibility
+        self._compressibility = fem.Constant(mesh, float(fluid.compressibility))
+        if self.table is None:
+            return
+        pressures, densities, viscosities = self.table.T
+        self._rows = pressures - datum
+        mobilities = densities / viscosities
+        self._mobilities = mobilities / np.interp(datum, pressures, mobilities)
+        steps = np.diff(pressures)
+        density = np.diff(densities) / steps / _continued(self.table, np.array(datum))
+        slopes = np.pad(density, 1, mode="edge"), np.pad(np.diff(self._mobilities) / steps, 1)
+        # Each row bends the line away from the datum, so that a small change is not rounded away.
+        side = np.where(self._rows > 0, 1.0, -1.0)
+        here = int(np.sum(side < 0))
+        self._kinks = fem.Constant(mesh, np.array([side, side * self._rows]))
+        self._slopes = fem.Constant(mesh, np.array([[*np.diff(s), s[here]] for s in slopes]))
+
+    def in_ufl(self, excess: Any) -> tuple[Any, Any]:
+        """The density less 1, and the density over the viscosity."""
+        if self.table is None:
+            density, potential = density_and_potential(excess, self._compressibility)
+            return self._compressibility * potential, density
+        rows = range(len(self.table))
+        ramps = [ufl.max_value(self._kinks[0, n] * excess - self._kinks[1, n], 0) for n in rows]
+        gain, mobility = (
+            sum(self._slopes[law, n] * term for n, term in enumerate([*ramps, excess]))
+            for law in (0, 1)
+        )
+        return gain, 1 + mobility
+
+    def mobility(self, excess: Floats) -> Floats:
+        """The density over the viscosity."""
+        if self.table is None:
+            return np.exp(self._rate * excess)
+        return np.asarray(np.interp(excess, self._rows, self._mobilities))
+
+
+def _continued(table: Floats, pressure: Floats) -> Floats:
+    """The table's density."""
+    row = np.clip(np.searchsorted(table[:, 0], pressure), 1, len(table) - 1)
+    (p0, rho0), (p1, rho1) = table[row - 1, :2], table[row, :2]
+    return np.asarray(rho0 + (rho1 - rho0) * (pressure - p0) / (p1 - p0))

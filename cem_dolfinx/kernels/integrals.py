@@ -1,0 +1,169 @@
+"""A compiled form as integrals whose kernels we run ourselves, on all entities or on a few."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from cem_dolfinx import kernels
+from cem_dolfinx.arrays import Floats, Indices
+from cem_dolfinx.compiler import compiled_form
+
+
+@dataclass(frozen=True)
+class Input:
+    """An array that a kernel reads: `block` values at each of an entity's `indices`."""
+
+    values: Floats
+    indices: Indices  # [entity, index]
+    block: int
+    offset: int  # in the kernel's array of coefficients
+    function: fem.Function | None = None  # whose array `values` is
+
+
+@dataclass(frozen=True)
+class Integral:
+    """One kernel and its cells or facets. The inputs are read in place, at every call."""
+
+    kernel: int
+    inputs: tuple[Input, ...]  # the coordinates last
+    sides: Indices | None  # [entity, (facet, facet, permutation, permutation)]
+    rows: Indices  # [entity, node] of the test function
+    block: int
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def add_to(self, vector: Floats, constants: Floats, weights: Floats | None = None) -> None:
+        """Add the weighted element vectors of a linear form."""
+        size = self.rows.shape[1] * self.block
+        self._run(constants, size, weights, self.rows, vector)
+
+    def tensors(self, constants: Floats, rank: int) -> Floats:
+        """The element tensors of a form with so many arguments, indexed [entity, dof, ...]."""
+        shape = (self.rows.shape[1] * self.block,) * rank
+        tensors = np.empty((len(self), *shape))
+        self._run(constants, int(np.prod(shape)), None, None, tensors)
+        return tensors
+
+    def on(self, entities: Indices) -> "Integral":
+        """The same integral over some of its entities."""
+        inputs = tuple(replace(each, indices=each.indices[entities]) for each in self.inputs)
+        sides = None if self.sides is None else self.sides[entities]
+        return replace(self, inputs=inputs, sides=sides, rows=self.rows[entities])
+
+    @cached_property
+    def _table(self) -> Indices:
+        rows = [
+            (i.values.ctypes.data, i.indices.ctypes.data, i.indices.shape[1], i.block, i.offset)
+            for i in self.inputs
+        ]
+        return np.array(rows, dtype=np.int64)
+
+    def _run(self, constants: Floats, size: int, weights: Any, rows: Any, out: Floats) -> None:
+        last = self.inputs[-1]
+        used = last.offset + last.indices.shape[1] * last.block
+        reading = len(self), len(self.inputs), self._table, self.sides, constants
+        writing = np.zeros(used + size), used, size, weights, rows, self.block if size > 1 else 1
+        kernels.call("integrate", self.kernel, *reading, *writing, out)
+
+
+class CompiledForm:
+    """A UFL form, compiled. Construction and `assemble_vector` are collective."""
+
+    def __init__(self, form: ufl.Form, options: dict[str, Any]) -> None:
+        self.form = compiled_form(form, **options)
+        compiled, given = self.form.ufcx_form, form.coefficients()
+        positions = compiled.original_coefficient_positions
+        self.functions = [given[positions[n]] for n in range(compiled.num_coefficients)]
+        self.constants: list[fem.Constant] = list(form.constants())
+        self._space = form.arguments()[0].ufl_function_space() if form.arguments() else None
+        self.reads_in_place = not any(
+            function.function_space.element.needs_dof_transformations for function in self.functions
+        )
+
+    def constant_values(self) -> Floats:
+        return np.concatenate([[], *(constant.value.ravel() for constant in self.constants)])
+
+    @cached_property
+    def integrals(self) -> list[Integral]:
+        offsets = self.form.ufcx_form.form_integral_offsets
+        return [
+            self._integral(kind, index)
+            for kind in sorted(fem.IntegralType, key=lambda kind: kind.value)
+            for index in range(offsets[kind.value + 1] - offsets[kind.value])
+        ]
+
+    def assemble_vector(self) -> Floats:
+        """The owned values of a linear form."""
+        vector = self._vector
+        vector.array[:] = 0.0
+        if self.reads_in_place:
+            constants = self.constant_values()
+            for integral in self.integrals:
+                integral.add_to(vector.array, constants)
+        else:
+            fem.assemble_vector(vector.array, self.form)
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        owned: Floats = vector.array[: vector.index_map.size_local * vector.block_size].copy()
+        return owned
+
+    def assemble_scalar(self) -> float:
+        """This rank's part of a functional."""
+        if not self.reads_in_place:
+            return float(fem.assemble_scalar(self.form))
+        total, constants = np.zeros(1), self.constant_values()
+        for integral in self.integrals:
+            integral.add_to(total, constants)
+        return float(total[0])
+
+    @cached_property
+    def _vector(self) -> Any:
+        return fem.create_vector(self._space)
+
+    def _integral(self, kind: Any, index: int) -> Integral:
+        compiled, mesh = self.form.ufcx_form, self.form.mesh
+        integral = compiled.form_integrals[compiled.form_integral_offsets[kind.value] + index]
+        per_entity = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
+        entities = np.array(self.form._cpp_object.domains(kind, index)).reshape(-1, per_entity)
+        cells = entities[:, ::2]
+        in_order = cells.shape[1] == 1 and np.array_equal(cells[:, 0], np.arange(len(cells)))
+
+        def at_cells(table: Indices) -> Indices:
+            if in_order:  # a view, where a copy would be as large as the mesh
+                return table[: len(cells)]
+            return np.reshape(table[cells], (len(cells), cells.shape[1] * table.shape[1]))
+
+        inputs, offset = [], 0
+        for number, function in enumerate(self.functions):
+            dofmap = function.function_space.dofmap
+            if integral.enabled_coefficients[number]:
+                indices = at_cells(dofmap.list)
+                inputs.append(Input(function.x.array, indices, dofmap.bs, offset, function))
+            offset += cells.shape[1] * dofmap.list.shape[1] * dofmap.bs
+        inputs.append(Input(mesh.geometry.x, at_cells(mesh.geometry.dofmaps[0]), 3, offset))
+
+        sides = None
+        if per_entity > 1:
+            sides = np.zeros((len(cells), 4), dtype=np.int32)
+            sides[:, : cells.shape[1]] = entities[:, 1::2]
+            if integral.needs_facet_permutations and "facet" in kind.name:
+                mesh.topology.create_entity_permutations()
+                table = np.array(mesh.topology.get_facet_permutations())
+                table = table.reshape(len(mesh.geometry.dofmaps[0]), -1 if table.size else 1)
+                sides[:, 2 : 2 + cells.shape[1]] = table[cells, entities[:, 1::2]]
+        kernel = int(self.form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+        if self._space is None:
+            return Integral(kernel, tuple(inputs), sides, np.zeros((len(cells), 1), np.int32), 1)
+        dofmap = self._space.dofmap
+        return Integral(kernel, tuple(inputs), sides, at_cells(dofmap.list), dofmap.bs)
+
+
+def assign(function: fem.Function, owned: Floats) -> None:
+    """Set a function from its owned values. Collective."""
+    function.x.array[: len(owned)] = owned
+    function.x.scatter_forward()

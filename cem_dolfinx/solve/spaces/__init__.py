@@ -1,0 +1,1 @@
+"""The spaces in which a solution is sought, behind one interface."""

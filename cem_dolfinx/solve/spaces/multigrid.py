@@ -1,0 +1,256 @@
+"""The fine grid's linear solver: Krylov iterations with a preconditioner that is kept."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from cem_dolfinx.arrays import Floats, Mask
+from cem_dolfinx.blocks.assembled import MeshOperator
+from cem_dolfinx.errors import SolverError
+from cem_dolfinx.parallel import destroy_with, summed
+from cem_dolfinx.petsc_options import default_options
+
+TUNED_GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "mg_levels_ksp_max_it": 1,
+    "pc_gamg_coarse_eq_limit": 200,
+    "mg_coarse_sub_pc_factor_shift_type": "nonzero",
+}
+# At high contrast the short estimate of the spectrum can be too low, and the cycle indefinite.
+STEADY_GAMG = TUNED_GAMG | {"pc_gamg_esteig_ksp_max_it": 25}
+# Aggregates follow the thin axis of flat cells, and smoothing them would fill the coarse levels.
+_LUMPED_GAMG = TUNED_GAMG | {
+    "pc_gamg_agg_nsmooths": 0,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "ilu",
+    "mg_levels_sub_pc_factor_shift_type": "positive_definite",
+}
+_CG = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "natural",
+    "ksp_guess_type": "fischer",
+    "ksp_guess_fischer_model": "1,30",
+}
+_GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 60}
+SMALL = 30_000  # dofs up to which a factorisation costs no more than a hundred iterations
+_LARGEST_FACTORED = 600_000
+_SLOWER = 1.7  # iterations for each digit, over those with a new preconditioner: build it again
+
+
+class KeptPreconditioner:
+    """The context of a PC that also serves nearby matrices, and that has stronger ones in reserve.
+
+    Everything here is collective.
+    """
+
+    def __init__(
+        self, prefix: str, options: Mapping[str, Any], fixed: Mask, *, lumped: bool, direct: bool
+    ) -> None:
+        """`options` are the user's. `direct` starts with a factorisation."""
+        self.prefix, self.options, self.fixed = prefix, dict(options), fixed
+        self.is_conservative = lumped  # only a diffusion problem gains from lumping
+        self._kinds: list[dict[str, Any] | None] = [None]  # None is the factorisation
+        if "pc_type" in options:
+            self._kinds = [{}]
+        elif not direct:
+            self._kinds[:0] = [_LUMPED_GAMG] if lumped else [TUNED_GAMG, STEADY_GAMG]
+        self._release: Callable[[], object] = lambda: None
+        self._first_effort: float | None = None
+        self.built_for: object = None  # an operator's token
+        self.is_stale = True
+        self.spread = 0.25  # the smallest eigenvalue of the preconditioned matrix over the largest
+
+    def prepare(self, operator: "IterativeOperator") -> None:
+        is_multigrid = bool(self._kinds[0])
+        if not (self.is_stale or (not is_multigrid and self.built_for is not operator.token)):
+            return
+        self._release()
+        matrix = operator.stand_in(lumped=self._kinds[0] is _LUMPED_GAMG)
+        self._pc = PETSc.PC().create(matrix.comm)
+        self._release = destroy_with(self, self._pc, matrix)
+        self._pc.setOptionsPrefix(self.prefix)
+        self._pc.setOperators(matrix)
+        options = _factorisation() if self._kinds[0] is None else self._kinds[0]
+        with default_options(self.prefix, options | self.options):
+            self._pc.setFromOptions()
+            self._pc.setUp()
+            self._pc.apply(*matrix.createVecs())  # block solvers read their options only now
+        self.built_for, self.is_stale = operator.token, False
+        self._first_effort, self.spread = None, 0.25
+
+    def most_iterations(self, size: int) -> int:
+        return 100 if size <= SMALL else 1000
+
+    def note_effort(self, iterations: int, rtol: float, token: object) -> None:
+        if rtol <= 1e-2 and iterations > 3:
+            effort = iterations / -np.log10(rtol)
+            self._first_effort = self._first_effort or effort
+            self.is_stale = effort > _SLOWER * self._first_effort and token is not self.built_for
+
+    def strengthen(self, operator: "IterativeOperator", size: int) -> bool:
+        """Prepare for another try after a failure, if anything is left to try."""
+        if self.built_for is operator.token:
+            if len(self._kinds) == 1 or (self._kinds[1] is None and size > _LARGEST_FACTORED):
+                return False
+            del self._kinds[0]
+        self.is_stale = True
+        return True
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._pc.apply(x, y)
+
+
+class IterativeOperator:
+    """A fine-grid matrix without its Dirichlet dofs. Everything here is collective."""
+
+    def __init__(
+        self,
+        operator: MeshOperator,
+        lumped: Callable[[], MeshOperator],
+        preconditioner: KeptPreconditioner,
+        *,
+        definite: bool,
+    ) -> None:
+        self._operator, self._lumped, self._preconditioner = operator, lumped, preconditioner
+        self._fixed, self.token = np.flatnonzero(preconditioner.fixed), object()
+        self._diagonal, self._definite = operator.diagonal(), definite
+        self._x, self._y = operator.matrix.createVecs()
+        destroy_with(self, self._x, self._y)
+        self._ksp: PETSc.KSP | None = None
+        self._release_ksp: Callable[[], object] = lambda: None
+
+    def dot(self, x: Floats) -> Floats:
+        return self._operator.dot(x)
+
+    def diagonal(self) -> Floats:
+        return self._diagonal
+
+    def stand_in(self, *, lumped: bool) -> PETSc.Mat:
+        """A new sparse matrix, with the low-rank term lumped onto the diagonal.
+
+        Without that a well would seem to hold its channel's level, and a wrong level would pass.
+        """
+        operator = self._lumped() if lumped else self._operator
+        matrix = _without_zeros(operator.matrix) if lumped else operator.matrix.copy()
+        self._x.array_w[:] = -(operator.left @ summed(operator.comm, operator.right.sum(axis=0)))
+        matrix.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
+        rows = matrix.getOwnershipRange()[0] + self._fixed
+        largest = max(operator.comm.allgather(np.abs(self._diagonal).max(initial=0.0)))
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType), largest)
+        return matrix
+
+    def solve(self, load: Floats, rtol: float) -> Floats:
+        kept, size = self._preconditioner, self._x.getSize()
+        self._y.array_w[:] = load
+        self._y.array[self._fixed] = 0.0
+        while True:
+            kept.prepare(self)
+            ksp, spread = self._solver(), kept.spread
+            # CG sees the error through the preconditioner, which may hide it by so much.
+            goal = rtol * np.sqrt(spread) if self._definite else rtol
+            if "ksp_rtol" not in kept.options:
+                ksp.setTolerances(rtol=goal)
+            ksp.solve(self._y, self._x)
+            reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+            if reason >= 0:
+                if self._definite and iterations > 1:
+                    largest, smallest = ksp.computeExtremeSingularValues()
+                    kept.spread = min(spread, max(smallest / largest, 1e-8))
+                if kept.spread > spread / 10:
+                    if not self._definite:
+                        kept.note_effort(iterations, goal, self.token)
+                    return self._balanced(np.where(kept.fixed, 0.0, self._x.array_r), load)
+                continue
+            self._release_ksp()
+            self._ksp = None
+            if not kept.strengthen(self, size):
+                if not self._definite:
+                    raise SolverError(
+                        f"the fine linear solve failed after {iterations} iterations "
+                        f"(KSP reason {reason})"
+                    )
+                self._definite = False
+
+    def _balanced(self, x: Floats, load: Floats) -> Floats:
+        """Add the constant that makes the residuals add up to zero, so that mass is conserved.
+
+        A well that is held at a pressure takes back nearly all of its load, and an error that is
+        small beside that load can be large beside the flow.
+        """
+        if self._column_sums is None:
+            return x
+        free, sums = ~self._preconditioner.fixed, self._column_sums
+        net, response = summed(self._operator.comm, [load @ free - sums @ x, sums @ free])
+        return np.asarray(x + free * (net / response))
+
+    @cached_property
+    def _column_sums(self) -> Floats | None:
+        """Of the free rows, if they stand clear of rounding."""
+        operator, free = self._operator, ~self._preconditioner.fixed
+        if not (self._definite or self._preconditioner.is_conservative):
+            return None
+        ones, image = operator.matrix.createVecs()
+        ones.array_w[:] = free
+        operator.matrix.multTranspose(ones, image)
+        sums = image.array_r - operator.right @ summed(operator.comm, operator.left.T @ free)
+        ones.destroy()
+        image.destroy()
+        response, size = summed(operator.comm, [sums @ free, np.abs(self._diagonal).sum()])
+        return sums if response > 1e-11 * size else None
+
+    def _solver(self) -> PETSc.KSP:
+        if self._ksp is None:
+            kept, matrix = self._preconditioner, self._operator.matrix
+            context = _Eliminated(self._operator, self._fixed)
+            shell = PETSc.Mat().createPython(matrix.getSizes(), context, comm=matrix.comm)
+            shell.setUp()
+            self._ksp = ksp = PETSc.KSP().create(matrix.comm)
+            self._release_ksp = destroy_with(self, ksp, shell)
+            ksp.setOptionsPrefix(kept.prefix)
+            ksp.setTolerances(atol=0.0, divtol=1e30, max_it=kept.most_iterations(matrix.size[0]))
+            own = {name: value for name, value in kept.options.items() if name.startswith("ksp_")}
+            self._definite &= "ksp_type" not in own
+            with default_options(kept.prefix, (_CG if self._definite else _GMRES) | own):
+                ksp.setFromOptions()
+            ksp.setErrorIfNotConverged(False)
+            ksp.setComputeSingularValues(self._definite)
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(kept)
+            ksp.setOperators(shell)
+        return self._ksp
+
+
+class _Eliminated:
+    """The context of a matrix that acts on vectors that are zero at the fixed dofs."""
+
+    def __init__(self, operator: MeshOperator, fixed: Any) -> None:
+        self._operator, self._fixed = operator, fixed
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        operator = self._operator
+        operator.matrix.mult(x, y)
+        if operator.left.shape[1]:
+            y.array[:] -= operator.left @ summed(operator.comm, operator.right.T @ x.array_r)
+        y.array[self._fixed] = 0.0
+
+
+def _factorisation() -> dict[str, Any]:
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+        return options | {"mat_mumps_icntl_14": 100}
+    return {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero"}
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    starts, columns, values = matrix.getValuesCSR()
+    first, last = matrix.getOwnershipRange()
+    on_diagonal = columns == np.repeat(np.arange(first, last), np.diff(starts))
+    kept = (values != 0) | on_diagonal
+    starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(PETSc.IntType)
+    arrays = starts, columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=arrays, comm=matrix.comm)

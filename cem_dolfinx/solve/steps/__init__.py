@@ -1,0 +1,1 @@
+"""One solve: the equation, and the linear and the Newton step."""

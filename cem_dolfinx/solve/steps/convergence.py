@@ -1,0 +1,113 @@
+"""When Newton's method has converged, and when it needs a new Jacobian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_ROUNDING = 1e-13  # of the field: smaller updates are noise
+_STALLS = 3  # iterations without progress, after which rounding may be the cause
+_LARGEST_NOISE = 1e-4  # of the field
+
+
+@dataclass(frozen=True)
+class Update:
+    """One iteration. The norms of fields are Euclidean, and those of residuals Jacobi's."""
+
+    size: float
+    relative_energy: float  # or 0, where the linear solve is direct
+    residual: float  # before the update
+    imbalance: float  # the sum of that residual, over all that has flowed; or 0
+    linear_rtol: float  # or 0
+    change: float  # of the field, since the start of the step
+    field: float
+    damped: bool = False
+
+
+@dataclass
+class Experience:
+    """What one solve tells the next."""
+
+    rate: float | None = None  # at which the error shrank
+    noise: float = 0.0  # the part of the field that rounding left undecided
+
+
+class Convergence:
+    """Two tests must both pass.
+
+    The error that an update leaves is its size times r / (1 - r), for the rate r at which updates
+    and residuals shrink. That must be below `rtol` of the step's change, and of the solution's
+    energy. It does not depend on units or on the contrast, but it trusts the linear solves. So the
+    true residual before that update must be below the root of `rtol` times the one that the step
+    began with, and r times it below 10 `rtol`. With a loading, mass must balance to `rtol` too.
+    """
+
+    def __init__(self, rtol: float, experience: Experience) -> None:
+        self._rtol, self._experience = rtol, experience
+        # An old rate is trusted less and less.
+        self.rate = None if experience.rate is None else 1.5 * experience.rate
+        self.scale = 0.0  # the residual that the step began with
+        self.rounding = 0.0  # the norm of the terms that cancel in the residual
+        self.unresolved = 0.0  # the relative energy error that rounding has left
+        self.excess = np.inf  # the error over its goal
+        self._last: Update | None = None
+        self._smallest, self._stalls = np.inf, 0
+
+    def linear_rtol(self, residual: float) -> float:
+        """What an iterative linear solve must reach, if this update is to be the last."""
+        goal = self._rtol * self.scale + _ROUNDING * self.rounding
+        excess = max(residual / (goal or np.inf), self.excess if self._last else 0.0)
+        return float(np.clip(0.3 / (excess or 1.0), 1e-4, 0.1))
+
+    def restart(self) -> None:
+        """A new Jacobian has its own rate."""
+        self._last, self.rate = None, None
+
+    def is_reached(self, update: Update, *, jacobian_is_fresh: bool) -> bool:
+        last, self._last = self._last, None if update.damped else update
+        if update.damped or not np.isfinite(update.size):  # small, perhaps, without being close
+            self.rate = None
+            return False
+        if last is not None and last.size and last.residual:
+            above_noise = update.residual > 10 * _ROUNDING * self.rounding
+            self.rate = max(update.size / last.size, above_noise * update.residual / last.residual)
+        rate = 0.5 if self.rate is None else float(np.clip(self.rate, update.linear_rtol, 0.9))
+        goal = self._rtol * update.change + _ROUNDING * update.field
+        left = rate / (1 - rate)
+        self.excess = left * max(
+            update.size / goal if update.size else 0.0,
+            max(update.relative_energy, update.imbalance)
+            / self._rtol
+            * (update.size > _ROUNDING * update.field),
+        )
+        floor = _ROUNDING * self.rounding
+        is_small = update.residual <= np.sqrt(self._rtol) * self.scale + floor
+        is_small &= rate * update.residual <= 10 * self._rtol * self.scale + floor
+        return (is_small and self.excess <= 1) or self._has_stalled(update, jacobian_is_fresh)
+
+    def iterations_left(self) -> float:
+        if self.rate is None or self.excess <= 1 or self._is_noise():
+            return 0.0
+        return (
+            np.inf if self.rate >= 0.9 else float(np.log(self.excess) / -np.log(self.rate or 1e-9))
+        )
+
+    def _is_noise(self) -> bool:
+        noise = max(self._experience.noise, 0.1 * self._rtol)
+        return self._last is not None and self._last.size <= noise * self._last.field
+
+    def _has_stalled(self, update: Update, jacobian_is_fresh: bool) -> bool:
+        """Where small updates stop shrinking with a small residual, rounding allows no better."""
+        self._stalls = 0 if update.size < 0.7 * self._smallest else self._stalls + 1
+        self._smallest = min(self._smallest, update.size)
+        if self._is_noise():
+            is_stalled = self._stalls > 0
+        else:
+            is_small = update.size <= _LARGEST_NOISE * update.field
+            is_stalled = is_small and jacobian_is_fresh and self._stalls >= _STALLS
+        noise = update.size / (update.field or np.inf)
+        allowed = np.sqrt(self._rtol) * self.scale + max(noise, _ROUNDING) * self.rounding
+        if not (is_stalled and update.residual <= allowed):
+            return False
+        self._experience.noise = max(self._experience.noise, min(3 * noise, _LARGEST_NOISE))
+        self.unresolved, self.rate = update.relative_energy, None
+        return True

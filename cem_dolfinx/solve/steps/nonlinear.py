@@ -1,0 +1,278 @@
+"""A step by Newton's method on the form's residual."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.blocks.forms import MeshMatrices
+from cem_dolfinx.solve.spaces.coarse import ProjectedJacobian
+from cem_dolfinx.solve.spaces.trial import LinearOperator, jacobi_weights
+from cem_dolfinx.solve.steps.newton import Newton, NewtonFailure
+from cem_dolfinx.solve.steps.predictor import Predictor
+from cem_dolfinx.solve.steps.stepper import Discrete, Solved, Stepper
+
+_SAME_STEP = 1.5  # a Jacobian serves step sizes within this factor
+
+
+@dataclass(frozen=True)
+class _Jacobian:
+    operator: LinearOperator
+    duration: float | None
+    regime: bytes
+    field: Floats  # at which it was taken
+
+
+@dataclass(frozen=True)
+class _Evaluated:
+    """The last iterate whose residual was assembled."""
+
+    x: Floats
+    field: Floats
+    readings: Floats
+    amplitudes: Floats
+    fine: Floats
+    coarse: Floats
+
+
+class NewtonStepper(Stepper):
+    """With a linear model, its operator is the first Jacobian, until Newton's method slows."""
+
+    _fields: list[Floats]  # the accepted ones
+    _durations: list[float]
+    _holds_past: bool  # whether x stands for the newest of them
+    _field: Floats  # that of the present iterate
+    _evaluated: _Evaluated
+
+    def __init__(
+        self,
+        discrete: Discrete,
+        x: Floats,
+        matrices: MeshMatrices | None,
+        prefix: str,
+        options: Mapping[str, Any],
+    ) -> None:
+        super().__init__(discrete, x)
+        self.is_direct, self.patience = self.trial.is_direct, 8 if self.trial.is_direct else 3
+        self.predicts = True  # whether earlier steps may predict the next
+        self._matrices, self._model = matrices, self.equation.linear
+        self._newton = Newton(self.equation.comm, prefix, options)
+        self._predictor = Predictor(self.trial.total)
+        self._jacobian: _Jacobian | None = None
+        self._duration: float | None = None
+        self._flowed = self._flowing = 0.0  # in and out: before this step, and in it
+        self._scale: float | None = None  # set once the step has been solved
+        self._controls = self._last_controls = np.empty(0)
+        self._unpredicted: Floats | None = None  # the start of the step, if x stands for it
+        self._nonlinear_part: Floats | float = 0.0  # of the last step's residual
+        self._flow_at = np.empty(0), np.empty(0)  # the last x, and the stiffness times it
+
+    def solve(self, duration: float | None) -> Solved:
+        trial, predicted, start = self.trial, None, self.x
+        self.equation.set_past(self._fields, [duration or 0.0, *self._durations])
+        if self._scale is None:
+            start = self._begin(duration)
+            self.x = self._guess(start)
+            predicted = None if self.x is start else trial.own(self.x - start)
+        else:
+            self._newton.forget_rate()
+        solve = partial(self._newton.solve, self, before=self._fields[0], scale=self._scale)
+        try:
+            result = solve(trial.own(self.x), predicted=predicted)
+        except NewtonFailure:
+            self._drop_jacobian()
+            result = solve(trial.own(start), careful=True)
+        self.x, self._scale = trial.whole(result.x), result.scale
+        if trial.total(np.array(float(not np.array_equal(self.x, self._present)))):
+            self.move_to(result.x)
+        reactions = np.empty(0)
+        if self.loading.shapes.shape[1]:
+            # The last update is so small that its effect on the residual is linear.
+            change = self._linearised().dot(self.x - self._evaluated.x)
+            reactions = self.discrete.boundary.reactions(self._evaluated.coarse + change)
+        self._readings = self.equation.readings(self._field)
+        outputs = self.loading.outputs(self._readings, reactions)
+        return Solved(result.iterations, outputs, result.unresolved)
+
+    def accept(self) -> None:
+        kept, self._flowed = max(len(self.equation.previous), 1), self._flowed + self._flowing
+        self._fields = [self._field, *self._fields][:kept]
+        self._durations = [self._duration or 0.0, *self._durations][:kept]
+        self._scale, self._last_controls, self._holds_past = None, self._controls, True
+        if self._unpredicted is None:
+            self._predictor.clear()
+            self._nonlinear_part = 0.0
+        elif self._steps_linearly:
+            nonlinear_part = -self._linear_residual(self.x)
+            self._predictor.record(nonlinear_part - self._nonlinear_part)
+            self._nonlinear_part = nonlinear_part
+        else:
+            shared = min(len(self.x), len(self._unpredicted), self._predicted_count)
+            self._predictor.record(self.x[:shared] - self._unpredicted[:shared])
+
+    def discard(self) -> None:
+        self._field, self._scale, self._holds_past = self._fields[0], None, False
+        self._last_controls = np.empty(0)
+        self._drop_jacobian()
+
+    def past(self) -> tuple[list[Floats], list[float]]:
+        return self._fields, self._durations
+
+    def continue_from(self, fields: list[Floats], durations: list[float], *, held: bool) -> None:
+        self._fields, self._durations, self._field = fields, durations, fields[0]
+        self._holds_past, self._scale = held, None
+        if not held:
+            self._predictor.clear()
+
+    def unknown(self) -> Floats:
+        return self._field
+
+    def fine_residual(self) -> Floats:
+        assert self._matrices is not None
+        last, transformed = self._evaluated, self.equation.transformed
+        update = transformed(self._field) - transformed(last.field)
+        loads = self.loading.columns @ (self.loading.amplitudes(self._readings) - last.amplitudes)
+        residual = last.fine + self._matrices.step(update, self.mass_factor, update) - loads
+        return np.asarray(residual / self._slope())  # as the error of u, not of its transform
+
+    def linearisation(self, *, fresh: bool) -> ProjectedJacobian:
+        if self._jacobian is None or (fresh and self._jacobian.field is not self._field):
+            self.relinearise()
+        assert self._jacobian is not None
+        assert isinstance(self._jacobian.operator, ProjectedJacobian)
+        return self._jacobian.operator
+
+    def space_changed(self, x: Floats) -> None:
+        super().space_changed(x)
+        if self._steps_linearly:
+            self._unpredicted, self._nonlinear_part = None, 0.0
+            self._predictor.clear()
+
+    def destroy(self) -> None:
+        super().destroy()
+        self._drop_jacobian()
+
+    def move_to(self, x: Floats) -> Floats:
+        self._present = self.trial.whole(x).copy()
+        self._field = self.trial.expand(self._present)
+        return self._field
+
+    def residual(self) -> Floats:
+        readings = self.equation.readings(self._field)
+        amplitudes = self.loading.amplitudes(readings)
+        fine = self.equation.residual(self._field, amplitudes)
+        coarse = self.trial.restrict(fine)
+        self._evaluated = _Evaluated(self._present, self._field, readings, amplitudes, fine, coarse)
+        return self.trial.own(np.where(self.trial.unknowns, coarse, 0.0))
+
+    def relinearise(self) -> None:
+        self._drop_jacobian()
+        operator = self.trial.jacobian(partial(self.equation.jacobian, self._field))
+        self._jacobian = _Jacobian(operator, self._duration, self.regime.tobytes(), self._field)
+
+    def weights(self) -> Floats:
+        return self.trial.own(jacobi_weights(self._linearised(), self.trial.unknowns))
+
+    def relative_energy(self, update: Floats) -> float:
+        energy = self.trial.energy(self._present)
+        return float(np.sqrt(self.trial.energy(update) / energy)) if energy else 0.0
+
+    def imbalance(self) -> float:
+        constant, last = self.trial.constant(), self._evaluated
+        if constant is None or not (self._duration and self.equation.has_loading):
+            return 0.0
+        reactions = self.discrete.boundary.reactions(last.coarse)
+        self._flowing = self._duration * (
+            self.loading.throughput(last.readings) + np.abs(reactions).sum()
+        )
+        net = self.trial.total(np.array((constant * self.trial.unknowns) @ last.coarse))
+        return float(abs(net) * self._duration / (self._flowed + self._flowing or np.inf))
+
+    def apply_jacobian(self, x: Floats) -> Floats:
+        product = self._linearised().dot(self.trial.whole(x))
+        return self.trial.own(np.where(self.trial.unknowns, product, 0.0))
+
+    def solve_jacobian(self, residual: Floats, rtol: float) -> Floats:
+        return self.trial.own(self._linearised().solve(self.trial.whole(residual), rtol))
+
+    @property
+    def _steps_linearly(self) -> bool:
+        return self._model is not None and self.is_direct
+
+    @property
+    def _predicted_count(self) -> int:
+        """The coordinates whose meaning stays from step to step."""
+        return self.discrete.lasting or len(self.x)
+
+    def _begin(self, duration: float | None) -> Floats:
+        """The coordinates of the accepted state, with the new boundary values."""
+        self._duration, jacobian = duration, self._jacobian
+        self._controls = np.concatenate([[duration or 0.0], self.regime, self.loading.controls])
+        if self._model is not None and duration:
+            self.mass_factor = self._model.capacity / duration
+        alike = len(self._controls) == len(self._last_controls)
+        if not (alike and np.allclose(self._controls, self._last_controls, rtol=1e-9, atol=0)):
+            self._predictor.clear()
+            self._newton.forget_rate()
+        if self._model is None:  # the form's own data may have changed in any way
+            self._newton.forget_rate()
+        ratio = duration / jacobian.duration if jacobian and jacobian.duration and duration else 1
+        if not 1 / _SAME_STEP < ratio < _SAME_STEP:
+            self._drop_jacobian()
+        self._old_x, x = self.x, self.discrete.boundary.imposed(self.x)
+        is_continued = self._holds_past and len(x) == len(self._old_x)
+        if not self._holds_past:
+            x = self.trial.closest(self._fields[0], x)
+        self._unpredicted = x if is_continued else None
+        return x
+
+    def _guess(self, x: Floats) -> Floats:
+        """Extrapolate the solution, or let the linear model take the step.
+
+        A coarse solve costs far less than a residual. So there only what the linear model misses,
+        which is small and smooth in time, is extrapolated.
+        """
+        if self._unpredicted is None or not self.predicts:
+            return x
+        increment = self._predictor.next_increment()
+        if self._steps_linearly:
+            residual = self._linear_residual(x) + self._nonlinear_part + increment
+            return x - self._linear_operator().solve(residual, 0.0)
+        if isinstance(increment, float):
+            return x
+        return x + np.pad(increment, (0, len(x) - len(increment))) * self.trial.unknowns
+
+    def _linear_residual(self, x: Floats) -> Floats:
+        if not np.array_equal(x, self._flow_at[0]):
+            self._flow_at = x, self.trial.stiffness(x)
+        residual: Floats = self._flow_at[1] - self.linear_loads(x)
+        if (x != self._old_x).any():
+            residual += self.mass_factor * self.trial.mass(x - self._old_x)
+        return residual
+
+    def _linear_operator(self) -> LinearOperator:
+        slope = self._slope()
+        operator = self.step_operator()
+        return operator if isinstance(slope, float) else self.trial.scaled(operator, slope)
+
+    def _linearised(self) -> LinearOperator:
+        if self._jacobian is not None and self._jacobian.regime != self.regime.tobytes():
+            self._drop_jacobian()
+        if self._jacobian is None:
+            if self._model is not None:
+                return self._linear_operator()
+            self.relinearise()
+        assert self._jacobian is not None
+        return self._jacobian.operator
+
+    def _drop_jacobian(self) -> None:
+        if self._jacobian is not None and isinstance(self._jacobian.operator, ProjectedJacobian):
+            self._jacobian.operator.destroy()
+        self._jacobian = None
+
+    def _slope(self) -> Floats | float:
+        model = self._model
+        return 1.0 if model is None or model.slope is None else model.slope(self._field)

@@ -1,0 +1,70 @@
+"""The steps of a transient problem, and the parts into which they are cut."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.errors import InputError, SolverError
+from cem_dolfinx.solve.steps.newton import NewtonFailure
+from cem_dolfinx.time_scales import step_parts
+
+_MOST_HALVINGS = 8
+
+
+@dataclass(frozen=True)
+class TimeStep:
+    """One finished step, the same on every rank.
+
+    Attributes:
+        number: Counted from 1.
+        time: That of its end.
+        iterations: Those of Newton's method, in all its parts.
+        outputs: The value of each functional at its end.
+        parts: The length of each part, and the loading's outputs for it. A step has several if a
+            break lies in it, or if it was halved.
+    """
+
+    number: int
+    time: float
+    iterations: int
+    outputs: dict[str, float]
+    parts: list[tuple[float, Floats]]
+
+
+class TimeGrid:
+    def __init__(self, steps: Sequence[float], breaks: Iterable[float], *, even: bool) -> None:
+        """`even` says that the form holds for steps of one size only."""
+        self.sizes, self.breaks, self._even = tuple(map(float, steps)), sorted(set(breaks)), even
+        if not self.sizes or not all(0 < size < np.inf for size in self.sizes):
+            raise InputError("steps: expected one or more positive, finite step sizes")
+        self.times: list[float] = np.cumsum([0.0, *self.sizes]).tolist()
+        self.parts = [
+            step_parts(start, size, self.breaks)
+            for start, size in zip(self.times, self.sizes, strict=False)
+        ]
+        lengths = [length for parts in self.parts for _, length in parts]
+        if even and any(abs(a - b) > 1e-9 * a for a, b in pairwise(lengths)):
+            raise InputError(
+                "the form has several previous states and fewer step sizes, so all steps must be "
+                "alike. Give dt a Constant for each previous state."
+            )
+
+    def take[T](self, number: int, solve: Callable[[float, float], T]) -> list[tuple[float, T]]:
+        """Solve each part of a step, given its start and length; in halves if Newton fails."""
+
+        def part(start: float, length: float, halvings: int) -> list[tuple[float, T]]:
+            try:
+                return [(length, solve(start, length))]
+            except NewtonFailure as failure:
+                if self._even or halvings == _MOST_HALVINGS:
+                    tried = f", also in {2**halvings} parts" if halvings else ""
+                    raise NewtonFailure(f"step {number}: {failure}{tried}") from None
+            except SolverError as failure:
+                raise SolverError(f"step {number}: {failure}") from None
+            half = length / 2
+            return part(start, half, halvings + 1) + part(start + half, half, halvings + 1)
+
+        return [solved for span in self.parts[number - 1] for solved in part(*span, 0)]

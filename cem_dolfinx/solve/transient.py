@@ -1,0 +1,356 @@
+"""A problem that owns its time loop."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from cem_dolfinx.accuracy.estimate import State
+from cem_dolfinx.arrays import Floats, Indices
+from cem_dolfinx.errors import InputError, SolverError
+from cem_dolfinx.kernels.integrals import CompiledForm, assign
+from cem_dolfinx.parallel import single_threaded, summed, warn
+from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.solve.diagnosis import ADVICE, complaint, warn_of_rounding
+from cem_dolfinx.solve.driver import Driver, Settings
+from cem_dolfinx.solve.loading import LinearModel, Loading
+from cem_dolfinx.solve.setup import Setup, Space
+from cem_dolfinx.solve.space import MultiscaleSpace
+from cem_dolfinx.solve.state import StateExchange
+from cem_dolfinx.solve.steps.equation import Equation
+from cem_dolfinx.solve.steps.linear import LinearStepper
+from cem_dolfinx.solve.steps.options import split_options
+from cem_dolfinx.solve.steps.stepper import Solved
+from cem_dolfinx.solve.time_grid import TimeGrid, TimeStep
+
+type Update = Callable[[float, float], object]
+
+_STATE_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The estimate of a run so far: the root of the steps' squared energy errors, relative.
+
+    Attributes:
+        estimate: Infinite if the check of a step did not converge.
+        localisation: The part that more layers would remove, for a linear model.
+        indicators: For each owned cell, its block's part; their squares add up to the estimate's.
+        passes: Of enrichment: the step, the pass, the functions added, the unknowns, the estimate.
+    """
+
+    estimate: float
+    localisation: float | None
+    indicators: Floats | None
+    passes: list[tuple[float, ...]]
+
+
+class TransientProblem:
+    """Steps of F(u, previous; v) = 0, in a multiscale space or on the fine grid.
+
+    A step that Newton's method cannot take is halved, up to eight times. After the last step, a
+    poor estimate gives a warning. Construction and every method are collective.
+
+    Attributes:
+        step: The number of steps done.
+        estimated_error: As `Accuracy.estimate`, after the last step or a call of `accuracy`.
+    """
+
+    step: int
+    estimated_error: float | None
+    _driver: Driver
+    _grid: TimeGrid
+    _failure: str | None
+    _has_warned: bool
+
+    def __init__(
+        self,
+        F: ufl.Form | None,
+        u: fem.Function,
+        space: Space,
+        *,
+        steps: Sequence[float],
+        previous: fem.Function | Sequence[fem.Function] = (),
+        dt: fem.Constant | Sequence[fem.Constant] = (),
+        update: Update | None = None,
+        breaks: Iterable[float] = (),
+        outputs: Mapping[str, ufl.Form] | None = None,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        J: ufl.Form | None = None,
+        tolerance: float | None = None,
+        corrector_tolerance: float | None = 0.01,
+        estimate: bool | Literal["sampled"] = True,
+        bulk: float = 0.8,
+        loading: Loading | None = None,
+        linear: LinearModel | None = None,
+        advice: str = ADVICE,
+        dof_numbers: Indices | None = None,
+        petsc_options_prefix: str = "cem_",
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        progress: Progress = silent,
+    ) -> None:
+        """Compile the forms, and give the space the loading's correctors.
+
+        Args:
+            F: The residual of one step; or `None` if `linear` is the equation.
+            u: The unknown. It holds the initial state, and then each step's solution.
+            space: A `MultiscaleSpace` or a `FineGrid` on the function space of `u`.
+            steps: The size of each step. Time starts at 0.
+            previous: The functions in F that hold the last states, the newest first. The first is
+                set from `u`; any others must hold the states before the initial one.
+            dt: The Constant in F that holds the step's size; or, for a scheme with several previous
+                states, those that hold the sizes of this step and of the earlier ones.
+            update: Called with the start and the end of a step, or of a part of one, before it is
+                solved. It sets constants, functions, boundary values and the loading.
+            breaks: Times at which the data jumps. A step is split there.
+            outputs: Functionals of `u` by name, to evaluate after each step.
+            bcs: As for `MultiscaleProblem`, like `J`, the two tolerances and the last options.
+            estimate: "sampled" checks a few steps only, and `False` none. Neither adds correctors.
+            bulk: The part of a linear model's squared estimate that a pass of enrichment marks.
+            loading: Loads and boundary values that are not in F.
+            linear: The linear model that F is, or is near to. It chooses the local estimator.
+            advice: The end of the warning of a poor estimate.
+            dof_numbers: For each owned dof, a number that orders the fields of `state`.
+            progress: As for `MultiscaleSpace`.
+        """
+        previous = [previous] if isinstance(previous, fem.Function) else list(previous)
+        sizes = [dt] if isinstance(dt, fem.Constant) else list(dt)
+        _check_time_terms(F, u, previous, sizes, linear)
+        self.u, self.space, self._advice, self._dof_numbers = u, space, advice, dof_numbers
+        self._even = len(previous) > len(sizes)
+        grid = TimeGrid(steps, breaks, even=self._even)
+        snes, ksp = split_options(petsc_options, multiscale=isinstance(space, MultiscaleSpace))
+        settings = Settings(
+            tolerance=tolerance,
+            corrector_tolerance=corrector_tolerance,
+            estimate=estimate,
+            bulk=bulk,
+            prefix=petsc_options_prefix,
+            snes_options=snes,
+        )
+        compiler = {
+            "form_compiler_options": dict(form_compiler_options or {}),
+            "jit_options": dict(jit_options or {}),
+        }
+        equation = Equation(
+            F, u, J, compiler, previous=previous, step_sizes=sizes, loading=loading, linear=linear
+        )
+        self._outputs = {
+            name: _functional(name, form, compiler) for name, form in (outputs or {}).items()
+        }
+        self._initial = [f.x.array[: equation.size].copy() for f in (u, *previous[1:])]
+        with single_threaded():
+            setup = Setup(
+                equation,
+                space,
+                bcs,
+                initial=self._initial[0],
+                durations=[parts[-1][1] for parts in grid.parts],
+                may_enrich=tolerance is not None,
+                prefix=petsc_options_prefix,
+                ksp_options=ksp,
+                progress=progress,
+            )
+            self._begin(setup, settings, grid, update)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.destroy()
+
+    def destroy(self) -> None:
+        """Free the PETSc objects, also of restarted problems. The space is left to its owner."""
+        self._driver.stepper.destroy()
+        self._driver.setup.destroy()
+
+    @property
+    def time(self) -> float:
+        return self._grid.times[self.step]
+
+    @property
+    def dimension(self) -> int:
+        """The unknowns of a multiscale run, with the functions that it has added."""
+        with self._driver.turn():
+            trial = self._driver.stepper.trial
+            return int(trial.total(np.array(float(trial.unknowns.sum()))))
+
+    @property
+    def check_seconds(self) -> float:
+        """This rank's time for the sampled check of a linear model."""
+        return self._driver.check_clock.local_seconds
+
+    def advance(self) -> TimeStep:
+        """Take the next step. A form's solution is then in `u`; otherwise call `solution`."""
+        if self._failure is not None:
+            raise SolverError(f"the run has failed already: {self._failure}")
+        if self.step == len(self._grid.sizes):
+            raise InputError(f"the run has taken all its {self.step} steps")
+        driver, number = self._driver, self.step + 1
+        with single_threaded():
+            try:
+                parts = self._grid.take(number, self._take_part)
+            except SolverError as error:
+                self._failure = str(error)
+                raise
+            finally:
+                if self._outputs or driver.setup.equation.form is not None:
+                    self.solution()
+            with driver.turn():
+                driver.end_step()
+        self.step = number
+        comm = self.u.function_space.mesh.comm
+        values = summed(comm, [f.assemble_scalar() for f in self._outputs.values()]).tolist()
+        if not self._has_warned:
+            self._has_warned = warn_of_rounding(comm, max(s.unresolved for _, s in parts))
+        if number == len(self._grid.sizes):
+            self.accuracy()
+        return TimeStep(
+            number,
+            self.time,
+            sum(solved.iterations for _, solved in parts),
+            dict(zip(self._outputs, values, strict=True)),
+            [(length, solved.outputs) for length, solved in parts],
+        )
+
+    def finish(self) -> list[TimeStep]:
+        """Take all the remaining steps."""
+        return [self.advance() for _ in range(self.step, len(self._grid.sizes))]
+
+    def solution(self) -> fem.Function:
+        """Put the accepted state into `u`, and return that."""
+        with self._driver.turn():
+            assign(self.u, self._driver.stepper.past()[0][0])
+        return self.u
+
+    def accuracy(self) -> Accuracy | None:
+        """The estimate so far, with a warning if it is poor; `None` if the run makes none."""
+        driver = self._driver
+        if driver.estimate is None or driver.setup.galerkin is None:
+            return None
+        with single_threaded():
+            errors = driver.estimate.errors()
+        self.estimated_error, layout = errors.total, driver.setup.galerkin.layout
+        message = complaint(errors.total, driver.settings.tolerance, self._advice)
+        if message is not None:
+            warn(layout.comm, message)
+        indicators = None if errors.on_blocks is None else np.sqrt(errors.on_blocks[layout.labels])
+        return Accuracy(errors.total, errors.localisation, indicators, list(driver.passes))
+
+    def restarted(
+        self,
+        *,
+        steps: Sequence[float] | None = None,
+        update: Update | None = None,
+        breaks: Iterable[float] | None = None,
+        estimate: bool | Literal["sampled"] | None = None,
+        copies: int | None = None,
+    ) -> Self:
+        """A new run from the initial state, which shares this one's set-up and its forms.
+
+        What is not given stays as it is. A linear model in a multiscale space can run as several
+        `copies` at once, unchecked: its loading then has a column of numbers for each.
+        """
+        driver, grid, other = self._driver, self._grid, copy.copy(self)
+        steps, breaks = (
+            grid.sizes if steps is None else steps,
+            grid.breaks if breaks is None else breaks,
+        )
+        settings = driver.settings
+        settings = replace(settings, estimate=settings.estimate if estimate is None else estimate)
+        setup = driver.setup if driver.setup.is_current else driver.setup.renewed()
+        if copies is not None:
+            if setup.equation.form or setup.galerkin is None or settings.tolerance:
+                raise InputError("copies: they need a multiscale linear model with no tolerance")
+            settings = replace(settings, estimate=False)
+        with single_threaded():
+            grid = TimeGrid(steps, breaks, even=self._even)
+            other._begin(setup, settings, grid, update or self._update)
+        if copies is not None:
+            assert isinstance(other._driver.stepper, LinearStepper)
+            other._driver.stepper.repeat(copies)
+        return other
+
+    def state(self) -> State | None:
+        """On rank 0, plain arrays from which `restore` continues, on any number of ranks."""
+        with self._driver.turn():
+            fields, shared = self._driver.state()
+        return self._exchange.gather(
+            fields, shared | {"step": self.step, "version": _STATE_VERSION}
+        )
+
+    def restore(self, state: State | None) -> None:
+        """Continue a new run from rank 0's `state`."""
+        if self.step:
+            raise InputError("only a run that has taken no step can be restored")
+        fields, shared = self._exchange.scatter(state)
+        if shared.get("version", _STATE_VERSION) > _STATE_VERSION:
+            raise InputError("the state has a newer format than this release reads")
+        if not 0 <= shared["step"] <= len(self._grid.sizes):
+            raise InputError(f"the state is after step {shared['step']}, which this run has not")
+        with self._driver.turn(), single_threaded():
+            self._driver.restore(fields, shared)
+        self.step = int(shared["step"])
+        self.solution()
+
+    def _begin(
+        self, setup: Setup, settings: Settings, grid: TimeGrid, update: Update | None
+    ) -> None:
+        self._grid, self._update, self.step = grid, update, 0
+        self.estimated_error, self._failure, self._has_warned = None, None, False
+        before = [grid.parts[0][0][1]] * len(self._initial)
+        settings = replace(settings, steps=len(grid.sizes))
+        self._driver = Driver(setup, settings, list(self._initial), before)
+
+    def _take_part(self, start: float, length: float) -> Solved:
+        driver = self._driver
+        if self._update is not None:
+            self._update(start, start + length)
+        driver.notice_changes()
+        with driver.turn():
+            solved = driver.solve(length, self.step + 1)
+            driver.accept(self.step + 1)
+        return solved
+
+    @cached_property
+    def _exchange(self) -> StateExchange:
+        return StateExchange(self.u.function_space, self._dof_numbers)
+
+
+def _functional(name: str, form: ufl.Form, compiler: dict[str, Any]) -> CompiledForm:
+    if not isinstance(form, ufl.Form) or form.arguments():
+        raise InputError(f"outputs: {name!r} must be a form with no test or trial function")
+    return CompiledForm(form, compiler)
+
+
+def _check_time_terms(
+    F: ufl.Form | None,
+    u: fem.Function,
+    previous: list[fem.Function],
+    sizes: list[fem.Constant],
+    linear: LinearModel | None,
+) -> None:
+    if F is None:
+        if linear is None or linear.transform is not None:
+            raise InputError("F: without a form, give a `linear` model with no transform")
+        return
+    if not isinstance(F, ufl.Form):
+        raise InputError("F: expected a form with a test function and no trial function")
+    if not previous or not all(
+        isinstance(f, fem.Function) and f is not u and f.function_space == u.function_space
+        for f in previous
+    ):
+        raise InputError("previous: expected one or more Functions in the space of u, other than u")
+    if previous[-1] not in F.coefficients():
+        raise InputError("F does not depend on `previous`")
+    if not sizes or not all(isinstance(size, fem.Constant) for size in sizes):
+        raise InputError("dt: expected the Constant in F that holds the step's size")
+    if sizes[0] not in F.constants():
+        raise InputError("F does not depend on dt, so it would not follow the steps")
