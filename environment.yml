@@ -24,5 +24,5 @@ dependencies:
   - threadpoolctl>=3.5
   - pip
   - pip:
-      - resfo>=4
+      - resfo>=4.2
       - --editable .
