@@ -73,6 +73,10 @@ def test_the_estimate_is_summed_over_the_steps(channels):
         error = plate.error(multiscale, plate.problem(grid))
         assert error < bound
         assert 0.9 < multiscale.estimated_error / error < 1.6
+
+
+def test_a_poor_run_warns_at_its_end(channels):
+    plate = Plate(channels)
     poor = MultiscaleSpace(plate.energy, bcs=plate.bcs, blocks=(3, 3), layers=1, variant="relaxed")
     for estimate in (True, "sampled"):
         with pytest.warns(CemWarning, match="the estimated energy error is"):

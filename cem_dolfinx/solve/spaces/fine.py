@@ -46,6 +46,7 @@ class FineSpace:
         self._hierarchy_for: tuple[float, Floats] | None = None
 
     def destroy(self) -> None:
+        self._preconditioner.release()
         for matrix in self._matrices.values():
             matrix.destroy()
 

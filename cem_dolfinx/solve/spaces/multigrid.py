@@ -59,7 +59,7 @@ class KeptPreconditioner:
             self._kinds = [{}]
         elif not direct:
             self._kinds[:0] = [_LUMPED_GAMG] if lumped else [TUNED_GAMG, STEADY_GAMG]
-        self._release: Callable[[], object] = lambda: None
+        self._pc: PETSc.PC = PETSc.PC()
         self._first_effort: float | None = None
         self.built_for: object = None  # an operator's token
         self.is_stale = True
@@ -69,19 +69,28 @@ class KeptPreconditioner:
         is_multigrid = bool(self._kinds[0])
         if not (self.is_stale or (not is_multigrid and self.built_for is not operator.token)):
             return
-        self._release()
+        self.release()
         matrix = operator.stand_in(lumped=self._kinds[0] is _LUMPED_GAMG)
         self._pc = PETSc.PC().create(matrix.comm)
-        self._release = destroy_with(self, self._pc, matrix)
+        PETSc.garbage_cleanup(matrix.comm)
         self._pc.setOptionsPrefix(self.prefix)
         self._pc.setOperators(matrix)
+        vectors = matrix.createVecs()
         options = _factorisation() if self._kinds[0] is None else self._kinds[0]
         with default_options(self.prefix, options | self.options):
             self._pc.setFromOptions()
             self._pc.setUp()
-            self._pc.apply(*matrix.createVecs())  # block solvers read their options only now
+            self._pc.apply(*vectors)  # block solvers read their options only now
+        for item in (*vectors, matrix):
+            item.destroy()
         self.built_for, self.is_stale = operator.token, False
         self._first_effort, self.spread = None, 0.25
+
+    def release(self) -> None:
+        """Freeing a factorisation communicates, so no finaliser may do it: ranks collect their
+        garbage at different times. PETSc's own clean-up takes care of a PC that was dropped."""
+        self._pc.destroy()
+        self.is_stale = True
 
     def most_iterations(self, size: int) -> int:
         return 100 if size <= SMALL else 1000
