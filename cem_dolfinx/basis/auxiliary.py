@@ -1,15 +1,15 @@
 """The auxiliary space: the lowest modes of every block."""
 
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cem_dolfinx.arrays import Floats, Indices, Sparse, offsets_of
+from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse, offsets_of
 from cem_dolfinx.basis.spectral import ModeRule, Modes, default_weight, lowest_modes
 from cem_dolfinx.blocks.element import dof_points
+from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.blocks.submesh import diagonal_block
@@ -38,41 +38,52 @@ class Auxiliary:
 
 
 def solve_blocks(
-    layout: BlockLayout,
-    energy: Sparse,
-    weight: Sparse | None,
+    forms: BlockForms,
     rule: ModeRule,
     prefix: str,
     progress: Progress,
+    earlier: tuple[Auxiliary, Mask] | None = None,
 ) -> Auxiliary:
-    """Solve every block's eigenproblem. Collective."""
+    """Solve every block's eigenproblem, or those that have changed since an earlier result.
+
+    Collective.
+    """
+    layout = forms.layout
+    old, changed = earlier or (None, np.ones(layout.block_count, dtype=bool))
+    energy, weight = forms.energy, forms.assemble("weight", None if old is None else changed)
     points = layout.to_blocks(dof_points(layout.V)[: layout.owned_size])
     parts = layout.cell_dofs.parts[layout.copy_components]
-    found, constraints = [], []
-    progress("eigenproblems", 0, len(layout.blocks))
+    tasks = np.flatnonzero(changed[layout.blocks]).tolist()
+    found, constraints = {}, {}
+    progress("eigenproblems", 0, len(tasks))
     with fail_together(layout.comm):
-        for index, block in enumerate(layout.blocks.tolist()):
-            span = layout.span(index)
+        for done, index in enumerate(tasks, 1):
+            span, block = layout.span(index), int(layout.blocks[index])
             a = diagonal_block(energy, span)
             if weight is None:
                 s = default_weight(a, points[span], parts[span])
             else:
                 s = diagonal_block(weight, span)
             _check_block(a, s, parts[span], block)
-            found.append(_block_modes(layout, span, a, s, points[span], rule, prefix))
-            constraints.append(s @ found[-1].vectors)
-            progress("eigenproblems", index + 1, len(layout.blocks))
+            modes = _block_modes(layout, span, a, s, points[span], rule, prefix)
+            found[block], constraints[index] = (modes.values, modes.dropped), (s @ modes.vectors).T
+            progress("eigenproblems", done, len(tasks))
 
-    local = [
-        (b, modes.values, modes.dropped) for b, modes in zip(layout.blocks, found, strict=True)
-    ]
-    _, values, dropped = zip(*sorted(chain(*layout.comm.allgather(local))), strict=True)
+    spectra = {}
+    if old is not None:
+        kept = np.split(old.eigenvalues, old.mode_starts[1:-1])
+        spectra = dict(enumerate(zip(kept, old.dropped, strict=True)))
+        before = {n: old.constraints.on_block(n)[1] for n in range(len(layout.blocks))}
+        constraints = before | constraints
+    for part in layout.comm.allgather(found):
+        spectra |= part
+    values, dropped = zip(*(spectra[block] for block in range(layout.block_count)), strict=True)
     starts = offsets_of([len(kept) for kept in values])
 
     columns = [np.arange(starts[block], starts[block + 1]) for block in layout.blocks]
     stored = BlockFunctions(layout, int(starts[-1]), columns)
-    for index, array in enumerate(constraints):
-        stored.on_block(index)[1][:] = array.T
+    for index, array in constraints.items():
+        stored.on_block(index)[1][:] = array
     return Auxiliary(starts, np.concatenate(values), np.array(dropped), stored)
 
 

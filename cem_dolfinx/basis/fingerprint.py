@@ -9,6 +9,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cem_dolfinx.blocks.element import parts_of
+from cem_dolfinx.blocks.form_data import integrals_of
 from cem_dolfinx.blocks.layout import BlockLayout
 
 _WORD = 1 << 64
@@ -20,30 +21,36 @@ def fingerprint(
     """A digest for each ingredient, under a name that can be shown to the user. Collective."""
     V, cells = layout.V, np.arange(len(layout.labels))
     origin = V.mesh.topology.original_cell_index[cells]
-
-    def total(local: int) -> str:
-        return f"{sum(layout.comm.allgather(local)) % _WORD:016x}"
-
     points = V.mesh.geometry.x[V.mesh.geometry.dofmaps[0][cells]]
     fixed = layout.fixed.reshape(-1, layout.dofs_per_node)[layout.cell_nodes]
     (block_origin,) = layout.send_to_owners(cells, origin)
     parts = parts_of(V.ufl_element())
     digests = {
-        "mesh": total(_digest(origin, points)),
+        "mesh": _total(layout, _digest(origin, points)),
         "element": "; ".join(f"degree {p.degree}, {p.block_size} components" for p in parts),
-        "coarse blocks": total(_digest(origin, layout.labels)),
-        "Dirichlet boundary": total(_digest(block_origin[layout.cell_order], fixed)),
+        "coarse blocks": _total(layout, _digest(origin, layout.labels)),
+        "Dirichlet boundary": _total(layout, _digest(block_origin[layout.cell_order], fixed)),
     }
+    given = {name: json.dumps(value, default=int) for name, value in settings.items()}
+    return digests | form_digests(layout, forms) | given
+
+
+def form_digests(layout: BlockLayout, forms: Mapping[str, fem.Form]) -> dict[str, str]:
+    """The part of the fingerprint that follows the Functions and Constants. Collective."""
+    origin, digests = layout.V.mesh.topology.original_cell_index, {}
     for name, form in forms.items():
         local = 0
-        for (kind, index), packed in fem.pack_coefficients(form).items():
-            entities = form._cpp_object.domains(kind, index)
-            entities = entities.reshape(len(entities), 1 if entities.ndim == 1 else 2)
-            names = origin[entities[:, 0]] * 64 + entities[:, 1:].sum(axis=1) + 8 * index
-            local += _digest(names, packed)
+        for integral in integrals_of(form):
+            entities = integral.entities[:, 0]
+            names = origin[entities[:, 0]] * 64 + entities[:, 1:].sum(axis=1) + 8 * integral.index
+            local += _digest(names, integral.coefficients)
         constants = _digest(np.zeros(1, dtype=int), fem.pack_constants(form)[None])
-        digests[f"{name} form"] = f"{total(local)}-{constants:016x}"
-    return digests | {name: json.dumps(value, default=int) for name, value in settings.items()}
+        digests[f"{name} form"] = f"{_total(layout, local)}-{constants:016x}"
+    return digests
+
+
+def _total(layout: BlockLayout, local: int) -> str:
+    return f"{sum(layout.comm.allgather(local)) % _WORD:016x}"
 
 
 def _digest(names: NDArray[Any], rows: NDArray[Any]) -> int:

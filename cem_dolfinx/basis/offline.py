@@ -4,11 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.basis.auxiliary import Auxiliary, solve_blocks
 from cem_dolfinx.basis.correctors import Correctors
 from cem_dolfinx.basis.patch_operator import PatchOperator, PatchOptions
 from cem_dolfinx.basis.rescaling import Rescaling, constant_fields
 from cem_dolfinx.basis.spectral import ModeRule
+from cem_dolfinx.basis.update import Basis, BasisUpdate, Reach
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.coarse.basis_matrix import Modal
@@ -30,19 +32,22 @@ class Offline:
     galerkin: GalerkinSpace
     modal: Modal | None = None
     _operator: PatchOperator | None = field(default=None, repr=False)
+    revision: int = 0  # rises with each update, which replaces all of the above but the options
 
     @classmethod
     def build(
         cls, forms: BlockForms, rule: ModeRule, options: PatchOptions, progress: Progress
     ) -> "Offline":
-        layout = forms.layout
-        prefix = options.prefix + "block_"
-        auxiliary = solve_blocks(
-            layout, forms.energy, forms.assemble("weight"), rule, prefix, progress
-        )
-        operator = PatchOperator(forms, auxiliary, options)
+        auxiliary = solve_blocks(forms, rule, options.prefix + "block_", progress)
+        return cls._from_modes(forms, auxiliary, options, progress)
+
+    @classmethod
+    def _from_modes(
+        cls, forms: BlockForms, auxiliary: Auxiliary, options: PatchOptions, progress: Progress
+    ) -> "Offline":
+        layout, operator = forms.layout, PatchOperator(forms, auxiliary, options)
         basis, reacted = operator.basis(_storage_type(forms, options), progress)
-        scaling, groups = None, []
+        scaling = completion = None
         if options.variant == "rescaled":
             # Without localisation, the basis, `reacted` and `outer` would add up to the constants.
             constants = constant_fields(layout)
@@ -53,14 +58,57 @@ class Offline:
                 scaling.apply(basis.on_block(block)[1], block)
             if "mass" in forms.forms or layout.comm.allreduce(int(reacted.any())):
                 scaling.apply(outer.T)
-                groups = [
-                    AddedFunctions(CONSTANTS, BlockFunctions.from_fields(layout, constants - outer))
-                ]
+                completion = constants - outer
         progress("coarse matrices", 0, 1)
         galerkin = GalerkinSpace.of_basis(basis, forms, options.prefix + "coarse_")
-        galerkin.add(groups)
+        _complete(galerkin, completion)
         progress("coarse matrices", 1, 1)
         return cls(options, auxiliary, scaling, galerkin, None, operator)
+
+    def update(self, rule: ModeRule, progress: Progress) -> bool:
+        """Follow the present data of the forms, and say whether that changed a block.
+
+        The added functions are dropped. A failure leaves everything as it was.
+        """
+        forms, changed = self.galerkin.forms.updated()
+        if not changed.any():
+            self.galerkin.forms = forms
+            return False
+        prefix = self.options.prefix + "block_"
+        auxiliary = solve_blocks(forms, rule, prefix, progress, (self.auxiliary, changed))
+        self.release_patches()
+        new = self._corrected(forms, auxiliary, changed, progress)
+        new = new or self._from_modes(forms, auxiliary, self.options, progress)
+        new.revision = self.revision + 1
+        new.galerkin.version += self.galerkin.version + 1
+        vars(self).update(vars(new))
+        return True
+
+    def _corrected(
+        self, forms: BlockForms, auxiliary: Auxiliary, changed: Mask, progress: Progress
+    ) -> "Offline | None":
+        """The result of an update near the changed blocks, unless all patches must be solved."""
+        galerkin, layout = self.galerkin, forms.layout
+        reach = Reach(layout, changed, self.options)
+        is_single = bool(galerkin.basis.values.size) and galerkin.basis.values.dtype == np.float32
+        needs_double = _storage_type(forms, self.options) is np.float64
+        if not reach.is_small or layout.comm.allreduce(int(is_single and needs_double)):
+            return None
+        completion = None
+        for group in galerkin.groups:
+            if group.key == CONSTANTS:
+                completion = np.zeros((layout.size, group.functions.count))
+                group.functions.add_to(completion, np.eye(group.functions.count))
+        old = Basis(galerkin.forms, self.auxiliary, galerkin.basis, self.scaling, completion)
+        update = BasisUpdate(old, forms, auxiliary, self.options, reach)
+        if update.needs_completion():
+            return None
+        new, change = update.run(progress)
+        progress("coarse matrices", 0, 1)
+        galerkin = galerkin.after(change, forms)
+        _complete(galerkin, new.completion)
+        progress("coarse matrices", 1, 1)
+        return Offline(self.options, auxiliary, new.scaling, galerkin)
 
     def correctors(self, mass_factor: float | None = None) -> Correctors:
         """For the energy A + mass_factor M; by default that of the basis."""
@@ -79,6 +127,12 @@ class Offline:
     def release_patches(self) -> None:
         """Free the halo. It is built again if another corrector is needed."""
         self._operator = None
+
+
+def _complete(galerkin: GalerkinSpace, completion: Floats | None) -> None:
+    if completion is not None:
+        functions = BlockFunctions.from_fields(galerkin.layout, completion)
+        galerkin.add([AddedFunctions(CONSTANTS, functions)])
 
 
 def _storage_type(forms: BlockForms, options: PatchOptions) -> type:

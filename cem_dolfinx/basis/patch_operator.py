@@ -1,12 +1,12 @@
 """The patch operator B = A + M / tau + Q Q^T, and the basis functions that it defines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from cem_dolfinx import kernels
-from cem_dolfinx.arrays import Floats, row_of
+from cem_dolfinx.arrays import Floats, Indices, Mask, row_of
 from cem_dolfinx.basis.auxiliary import Auxiliary
 from cem_dolfinx.basis.patch_solver import solve_constrained, solve_relaxed
 from cem_dolfinx.basis.rescaling import constant_fields
@@ -18,6 +18,7 @@ from cem_dolfinx.progress import Progress
 
 # Boundary data can be large where its energy is small, so it is extended almost exactly.
 _EXTENSION_RTOL = 1e-7
+_SMALLEST_RTOL = 1e-13
 _NEAR_LAYERS = 2  # these hold nearly all of a basis function, however many more there are
 
 
@@ -42,9 +43,16 @@ class PatchOptions:
 
 
 class PatchOperator:
-    """B on the patches of this rank's blocks. Everything here is collective."""
+    """B on the patches of this rank's blocks. All but the single patch solves is collective."""
 
-    def __init__(self, forms: BlockForms, auxiliary: Auxiliary, options: PatchOptions) -> None:
+    def __init__(
+        self,
+        forms: BlockForms,
+        auxiliary: Auxiliary,
+        options: PatchOptions,
+        reached: Indices | None = None,
+    ) -> None:
+        """`reached` names the blocks that this rank will solve on, if not all of its patches."""
         layout, energy = forms.layout, forms.step(options.mass_factor)
         self.layout, self.options, self.energy = layout, options, energy
         self._auxiliary, self._prefix = auxiliary, options.prefix + "patch_"
@@ -54,7 +62,8 @@ class PatchOperator:
         depths = {1, min(_NEAR_LAYERS, options.layers), options.layers}
         self._supports = {n: layout.patches(n) for n in depths}
         constraints = auxiliary.constraint_matrix() * np.sqrt(options.penalty)
-        reached = np.unique(self._supports[options.layers].indices)
+        if reached is None:
+            reached = np.unique(self._supports[options.layers].indices)
         self._halo = Halo(layout, reached, energy, constraints, auxiliary.mode_starts)
 
     def apply(self, fields: Floats) -> Floats:
@@ -83,31 +92,17 @@ class PatchOperator:
         layout, starts, options = self.layout, self._auxiliary.mode_starts, self.options
         reactions = self.reactions()
         total = np.zeros((self._halo.size, layout.component_count))
+        firsts, widths = starts[layout.blocks], np.diff(starts)[layout.blocks]
         done = 0
 
         def solve(index: int) -> tuple[Patch, Floats]:
             nonlocal done
             progress("basis functions", done, len(layout.blocks))
             done += 1
-            patch, own = self._patch(index, options.layers)
-            if options.variant == "constraint":
-                counts = np.diff(starts)[patch.blocks]
-                wanted = slice(counts[:own].sum(), counts[: own + 1].sum())
-                return patch, solve_constrained(
-                    self._halo, patch, wanted, options.rtol, self._prefix
-                )
-            load = options.penalty * self._auxiliary.constraints.on_block(index)[1].T
-            modes, reaction = load.shape[1], reactions[layout.span(index)]
-            if options.variant == "rescaled" and reaction.any():
-                load = np.hstack([load, reaction])
-            load = patch.load_from(own, load)
-            sizes = np.linalg.norm(load[:, :modes]) / np.sqrt(modes) or 1.0
-            sizes = np.where(np.arange(load.shape[1]) < modes, sizes, np.linalg.norm(load, axis=0))
-            sizes[sizes == 0] = 1.0
-            load /= sizes  # so that the one stopping test heeds the last columns too
-            guess = self._near_solution(index, patch, load)
-            solution = solve_relaxed(self._halo, patch, load, options.rtol, self._prefix, guess)
-            solution *= sizes
+            reaction = reactions[layout.span(index)]
+            wanted = options.variant == "rescaled" and reaction.any()
+            patch, solution = self.solve_modes(index, reaction if wanted else None)
+            modes = widths[index]
             if solution.shape[1] > modes:
                 total[patch.rows] += solution[:, modes:] * patch.scale[:, None]
             return patch, solution[:, :modes]
@@ -115,16 +110,67 @@ class PatchOperator:
         supports = [
             row_of(self._supports[options.layers], index) for index in range(len(layout.blocks))
         ]
-        firsts, widths = starts[layout.blocks], np.diff(starts)[layout.blocks]
         basis = collect_patch_functions(layout, firsts, widths, supports, solve, dtype)
         progress("basis functions", done, len(layout.blocks))
         return basis, self._halo.sum_to_blocks(total)
 
-    def extend(self, values: Floats) -> Floats:
-        """Functions of low energy that keep the given values at the fixed dofs."""
+    def solve_modes(self, index: int, further: Floats | None = None) -> tuple[Patch, Floats]:
+        """The functions of this rank's n-th block; then the solutions for further loads on it."""
+        options = self.options
+        patch, own = self._patch(index, options.layers)
+        if options.variant == "constraint":
+            counts = np.diff(self._auxiliary.mode_starts)[patch.blocks]
+            wanted = slice(counts[:own].sum(), counts[: own + 1].sum())
+            return patch, solve_constrained(self._halo, patch, wanted, options.rtol, self._prefix)
+        load = self._mode_loads(index)
+        modes = load.shape[1]
+        load = patch.load_from(own, load if further is None else np.hstack([load, further]))
+        sizes = np.linalg.norm(load[:, :modes]) / np.sqrt(modes) or 1.0
+        sizes = np.where(np.arange(load.shape[1]) < modes, sizes, np.linalg.norm(load, axis=0))
+        sizes[sizes == 0] = 1.0
+        load /= sizes  # so that the one stopping test heeds the last columns too
+        guess = self._near_solution(index, patch, load)
+        solution = solve_relaxed(self._halo, patch, load, options.rtol, self._prefix, guess)
+        solution *= sizes
+        return patch, solution
+
+    def correct_modes(
+        self, index: int, blocks: Indices, images: Mapping[int, Floats]
+    ) -> tuple[Patch, Floats]:
+        """What the n-th block's functions psi lack on some blocks, given -B psi on each."""
+        own, load = int(self.layout.blocks[index]), self._mode_loads(index)
+        patch = self._halo.patch(blocks)
+        residual = _summed_loads(
+            patch, {**images, own: images[own] + load} if own in images else images
+        )
+        size = np.linalg.norm(residual)
+        weights = self._weights[self.layout.span(index)]
+        allowed = self.options.rtol * np.sqrt(np.sum(weights @ load**2))
+        if size <= allowed:
+            return patch, np.zeros(residual.shape)
+        rtol = max(allowed / size, _SMALLEST_RTOL)
+        return patch, size * solve_relaxed(self._halo, patch, residual / size, rtol, self._prefix)
+
+    def solve_on(
+        self, blocks: Indices, loads: Mapping[int, Floats], rtol: float
+    ) -> tuple[Patch, Floats]:
+        """Solve on any set of blocks, with some columns of loads on each of them."""
+        patch = self._halo.patch(blocks)
+        load = _summed_loads(patch, loads)
+        sizes = np.linalg.norm(load, axis=0)
+        load /= np.where(sizes > 0, sizes, 1.0)
+        return patch, sizes * solve_relaxed(self._halo, patch, load, rtol, self._prefix)
+
+    def extend(self, values: Floats, chosen: Mask | None = None) -> Floats:
+        """Functions of low energy that keep the given values at the fixed dofs.
+
+        With a mask over all blocks, only the patch solves of the chosen ones are in the sum.
+        """
         boundary = values * self.layout.fixed[:, None]
         loads = self.apply(boundary)
         rtols = np.where(self.block_norms(loads) > 0, _EXTENSION_RTOL, 1.0)
+        if chosen is not None:
+            rtols[~chosen[self.layout.blocks]] = 1.0
         return boundary - self.sweep(loads, rtols, self.options.layers)
 
     def sweep(
@@ -159,6 +205,10 @@ class PatchOperator:
             return np.zeros((0, loads.shape[1]))
         return np.add.reduceat(loads**2 * self._weights[:, None], self.layout.starts[:-1])
 
+    def _mode_loads(self, index: int) -> Floats:
+        loads: Floats = self.options.penalty * self._auxiliary.constraints.on_block(index)[1].T
+        return loads
+
     def _near_solution(self, index: int, patch: Patch, load: Floats) -> Floats | None:
         """A start for a large patch: the solution on its inner layers, where CG costs far less."""
         if self.options.layers <= _NEAR_LAYERS:
@@ -175,3 +225,10 @@ class PatchOperator:
         """The patch of this rank's n-th block, and the place of that block in it."""
         blocks = row_of(self._supports[layers], index)
         return self._halo.patch(blocks), int(blocks.searchsorted(self.layout.blocks[index]))
+
+
+def _summed_loads(patch: Patch, loads: Mapping[int, Floats]) -> Floats:
+    """The loads on all blocks of a patch as one scaled right-hand side."""
+    stacked = np.concatenate([loads[block] for block in patch.blocks.tolist()])
+    sums = [np.bincount(patch.places + 1, column, len(patch.rows) + 1)[1:] for column in stacked.T]
+    return np.column_stack(sums) * patch.scale[:, None]

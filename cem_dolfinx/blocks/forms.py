@@ -10,9 +10,10 @@ import ufl
 from dolfinx import fem
 
 from cem_dolfinx import kernels
-from cem_dolfinx.arrays import Floats, Sparse
+from cem_dolfinx.arrays import Floats, Mask, Sparse
+from cem_dolfinx.blocks.form_data import FormData
 from cem_dolfinx.blocks.layout import BlockLayout
-from cem_dolfinx.blocks.submesh import BlockSubmeshes
+from cem_dolfinx.blocks.submesh import BlockSubmeshes, with_blocks_of
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import summed
 
@@ -41,32 +42,73 @@ def _check_integrals(name: str, kinds: list[str]) -> None:
 
 
 class BlockForms:
-    """Block-diagonal matrices of the forms that define a space. Everything is collective."""
+    """Block-diagonal matrices of the forms that define a space. Everything is collective.
+
+    However late a matrix is assembled, it has the data that its form had when this was made.
+    """
 
     def __init__(self, layout: BlockLayout, forms: Mapping[str, fem.Form]) -> None:
         self.layout, self.forms = layout, forms
+        self._data = {name: FormData(form) for name, form in forms.items()}
+        self._matrices: dict[str, Sparse] = {}
 
     @cached_property
     def submeshes(self) -> BlockSubmeshes:
         return BlockSubmeshes(self.layout)
 
-    def assemble(self, name: str) -> Sparse | None:
-        return self.submeshes.assemble(self.forms[name]) if name in self.forms else None
+    def assemble(self, name: str, chosen: Mask | None = None) -> Sparse | None:
+        """A form's matrix, complete on all blocks or on the chosen ones."""
+        if name not in self.forms:
+            return None
+        with self._data[name].restored():
+            return self.submeshes.assemble(self.forms[name], chosen)
 
-    @cached_property
+    def are_current(self) -> bool:
+        """Whether every Function and Constant of the forms still has the same values."""
+        current = all(data.is_current() for data in self._data.values())
+        return not self.layout.comm.allreduce(int(not current))
+
+    def updated(self) -> tuple["BlockForms", Mask]:
+        """The forms with their present data, and which of all blocks that has changed."""
+        layout, new = self.layout, BlockForms(self.layout, self.forms)
+        new.submeshes = self.submeshes
+        changes = {name: self._changed_blocks(name, new) for name in self.forms}
+        for name, changed in changes.items():
+            if name != "weight" and name not in new._matrices and not changed.all():
+                part = new.assemble(name, changed) if changed.any() else None
+                own = changed[layout.blocks]
+                new._matrices[name] = with_blocks_of(self._matrix(name), part, layout.starts, own)
+        return new, np.any(list(changes.values()), axis=0)
+
+    def _changed_blocks(self, name: str, new: "BlockForms") -> Mask:
+        layout, data = self.layout, self._data[name]
+        if not layout.comm.allreduce(int(not data.constants_are_current())):
+            return layout.among_blocks(layout.labels_with_ghosts[data.changed_cells()])
+        # A Constant may belong to a few cells, and only the matrices can tell.
+        before, after = (
+            f.assemble(name) if name == "weight" else f._matrix(name) for f in (self, new)
+        )
+        return layout.among_blocks(layout.copy_blocks[np.diff((before != after).indptr) > 0])
+
+    def _matrix(self, name: str) -> Sparse:
+        if name not in self._matrices:
+            self._matrices[name] = self.assemble(name)
+        return self._matrices[name]
+
+    @property
     def energy(self) -> Sparse:
-        return self.assemble("energy")
+        return self._matrix("energy")
 
     @cached_property
     def stiffness(self) -> Sparse:
         """The energy, with the reaction if there is one."""
-        reaction = self.assemble("reaction")
-        return self.energy if reaction is None else self.energy + reaction
+        return self.energy + self._matrix("reaction") if "reaction" in self.forms else self.energy
 
     @cached_property
     def mass(self) -> Sparse:
-        mass = self.assemble("mass")
-        return sp.csr_array((self.layout.size,) * 2) if mass is None else mass
+        return (
+            self._matrix("mass") if "mass" in self.forms else sp.csr_array((self.layout.size,) * 2)
+        )
 
     def step(self, mass_factor: float) -> Sparse:
         """The stiffness plus a multiple of the mass."""

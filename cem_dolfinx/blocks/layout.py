@@ -103,9 +103,22 @@ class BlockLayout:
         """Where this rank's n-th block lies in a block vector."""
         return slice(self.starts[local_block], self.starts[local_block + 1])
 
+    @cached_property
+    def labels_with_ghosts(self) -> Indices:
+        """The block of each of this rank's cells, and of its ghost cells."""
+        topology = self.V.mesh.topology
+        labels = dolfinx.la.vector(topology.index_map(topology.dim))
+        labels.array[: len(self.labels)] = self.labels
+        labels.scatter_forward()
+        return np.array(labels.array, dtype=np.int64)
+
+    def among_blocks(self, blocks: Indices) -> Mask:
+        """Which of all blocks any rank names."""
+        return summed(self.comm, np.bincount(blocks, minlength=self.block_count)) > 0
+
     def send_to_owners(self, cells: Indices, *rows: Any) -> list[Any]:
         """Send each row of each array to the rank that holds the block of that row's cell."""
-        target = self.owner[self.labels[cells]]
+        target = self.owner[self.labels_with_ghosts[cells]]
         parcels = [[array[target == rank] for array in rows] for rank in range(self.comm.size)]
         return [np.concatenate(part) for part in zip(*self.comm.alltoall(parcels), strict=True)]
 
@@ -182,12 +195,16 @@ class BlockLayout:
         contained = common.row[(common.data == sizes[common.row]) & (common.row != common.col)]
         return members[np.setdiff1d(np.arange(len(sets)), contained)]
 
+    @cached_property
+    def touching(self) -> Sparse:
+        """Which of all blocks share a dof."""
+        return (self.neighbourhoods.T @ self.neighbourhoods).astype(bool).tocsr()
+
     def patches(self, layers: int) -> Sparse:
         """A row of blocks for each of this rank's blocks: those within `layers` of it."""
-        touching = (self.neighbourhoods.T @ self.neighbourhoods).astype(bool).tocsr()
-        reach = touching[self.blocks]
+        reach = self.touching[self.blocks]
         for _ in range(min(layers, self.block_count) - 1):
-            reach = reach @ touching
+            reach = reach @ self.touching
         reach.sort_indices()
         return reach
 

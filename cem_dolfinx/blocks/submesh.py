@@ -1,5 +1,6 @@
 """Carry forms written on the global mesh to the block submeshes."""
 
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -9,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import cpp, fem
 
-from cem_dolfinx.arrays import Floats, Sparse, number_by_first_use
+from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse, number_by_first_use, offsets_of
+from cem_dolfinx.blocks.form_data import integrals_of
 from cem_dolfinx.blocks.layout import BlockLayout
 
 
@@ -47,31 +49,32 @@ class BlockSubmeshes:
             self._mesh, layout.V.element._cpp_object, dofmap
         )
 
-    def assemble(self, form: fem.Form) -> Sparse:
-        """The block-diagonal matrix of a bilinear form, with its present coefficients."""
+    def assemble(self, form: fem.Form, chosen: Mask | None = None) -> Sparse:
+        """The block-diagonal matrix of a bilinear form, with its present coefficients.
+
+        With a mask over all blocks, only the chosen ones are complete. Collective.
+        """
+        layout, address = self._layout, form.module.ffi.cast
         integrals: dict[Any, list[Any]] = {}
         coefficients = {}
-        compiled, address = form.ufcx_form, form.module.ffi.cast
-        for (kind, index), packed in sorted(
-            fem.pack_coefficients(form).items(), key=lambda item: (item[0][0].value, item[0][1])
-        ):
-            entities = np.array(form._cpp_object.domains(kind, index))
-            cells = entities if entities.ndim == 1 else entities[:, 0]
-            if not packed.size:
-                packed = np.empty((len(cells), 0))
-            width = max(self._layout.comm.allgather(packed.shape[1]))
-            names, entities, packed = self._layout.send_to_owners(
-                cells, self._parent_cells[cells], entities, packed.reshape(len(cells), width)
+        for integral in integrals_of(form):
+            if chosen is not None:
+                integral = integral.on(
+                    chosen[layout.labels_with_ghosts[integral.cells]].any(axis=1)
+                )
+            cells = integral.cells[:, 0]
+            names, entities, packed = layout.send_to_owners(
+                cells, self._parent_cells[cells], integral.entities, integral.coefficients
             )
-            cells = entities if entities.ndim == 1 else entities[:, 0]
-            cells[:] = self._cell_of_name[np.searchsorted(self._names, names)]
-            integral = compiled.form_integrals[compiled.form_integral_offsets[kind.value] + index]
-            kernel = int(address("uintptr_t", integral.tabulate_tensor_float64))
-            no_coefficients = np.empty(0, dtype=np.int8)
-            integrals.setdefault(kind, []).append(
-                (index, kernel, entities.ravel(), no_coefficients)
+            entities[:, 0, 0] = self._cells_named(names)
+            kernel, no_coefficients = (
+                int(address("uintptr_t", integral.kernel)),
+                np.empty(0, np.int8),
             )
-            coefficients[kind, index] = packed
+            integrals.setdefault(integral.kind, []).append(
+                (integral.index, kernel, entities.ravel(), no_coefficients)
+            )
+            coefficients[integral.kind, integral.index] = packed
         size = self._layout.size
         if not size:
             return sp.csr_array((0, 0))
@@ -88,6 +91,10 @@ class BlockSubmeshes:
             assembled.eliminate_zeros()
         return assembled
 
+    def _cells_named(self, names: Indices) -> Indices:
+        """The cells of the serial mesh that have these global numbers in the parent."""
+        return self._cell_of_name[np.searchsorted(self._names, names)]
+
 
 def diagonal_block(matrix: Sparse, span: slice) -> Sparse:
     """One block of a block-diagonal matrix."""
@@ -96,6 +103,22 @@ def diagonal_block(matrix: Sparse, span: slice) -> Sparse:
     size = span.stop - span.start
     columns = matrix.indices[entries] - matrix.indices.dtype.type(span.start)
     return sp.csr_array((matrix.data[entries], columns, starts - starts[0]), shape=(size, size))
+
+
+def with_blocks_of(matrix: Sparse, other: Sparse, starts: Indices, chosen: Mask) -> Sparse:
+    """A block-diagonal matrix, with the chosen blocks taken from another."""
+    if not chosen.any():
+        return matrix
+    edges = np.flatnonzero(np.diff(chosen, prepend=~chosen[0], append=~chosen[-1]))
+    lengths, columns, values = [], [], []
+    for first, last in pairwise(edges):
+        source = other if chosen[first] else matrix
+        bounds = source.indptr[starts[first] : starts[last] + 1]
+        lengths.append(np.diff(bounds))
+        columns.append(source.indices[bounds[0] : bounds[-1]])
+        values.append(source.data[bounds[0] : bounds[-1]])
+    bounds = offsets_of(np.concatenate(lengths)).astype(np.int32)
+    return sp.csr_array((np.concatenate(values), np.concatenate(columns), bounds), matrix.shape)
 
 
 def _adjacency(rows: Any) -> Any:

@@ -1,6 +1,6 @@
 """The coarse matrix of the basis functions: dense when small, distributed and sparse when not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cem_dolfinx import kernels
-from cem_dolfinx.arrays import Floats, Sparse
+from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.submesh import diagonal_block
 from cem_dolfinx.coarse.gathered_factor import GatheredFactor
@@ -210,41 +210,57 @@ def project_base(
     basis: BlockFunctions, matrix: Sparse, symmetric: bool, prefix: str
 ) -> DenseBase | SparseBase:
     """The sum over the blocks of P_K^T A_K P_K, with dense P_K. Collective."""
-    layout, size = basis.layout, basis.count
-    comm = layout.comm
-    if size <= DENSE_LIMIT:
-        total = np.zeros((size, size))
-        for block in range(len(layout.blocks)):
-            columns, product = _block_product(basis, matrix, block, symmetric)
-            kernels.call("add_to_dense", len(columns), columns, product, size, total)
-        return DenseBase(summed(comm, total), symmetric)
+    comm, blocks = basis.layout.comm, range(len(basis.layout.blocks))
+    products = (block_product(basis, matrix, block, symmetric) for block in blocks)
+    if basis.count <= DENSE_LIMIT:
+        return DenseBase(summed(comm, dense_sum(basis.count, products)), symmetric)
+    return SparseBase(comm, own_rows(comm, sparse_sum(basis, blocks, products)), prefix, symmetric)
 
+
+def dense_sum(size: int, products: Iterable[tuple[Indices, Floats]]) -> Floats:
+    """Add up some results of `block_product`."""
+    total = np.zeros((size, size))
+    for columns, product in products:
+        kernels.call("add_to_dense", len(columns), columns, product, size, total)
+    return total
+
+
+def sparse_sum(
+    basis: BlockFunctions, blocks: Sequence[int], products: Iterable[tuple[Indices, Floats]]
+) -> Sparse:
+    """Add up the results of `block_product` on some of this rank's blocks."""
+    size = basis.count
     incidence = sp.csr_array(
         (np.ones(len(basis.columns), dtype=bool), basis.columns, basis.column_starts),
-        shape=(len(layout.blocks), size),
-    )
+        shape=(len(basis.layout.blocks), size),
+    )[np.array(blocks, dtype=int)]
     pattern = incidence.T.tocsr() @ incidence
     pattern.sort_indices()
     starts, named = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
     del pattern
     values = np.zeros(len(named))
-    for block in range(len(layout.blocks)):
-        columns, product = _block_product(basis, matrix, block, symmetric)
+    for columns, product in products:
         kernels.call("add_to_sparse", len(columns), columns, product, starts, named, values)
     if len(named) <= np.iinfo(np.int32).max:
         starts = starts.astype(np.int32)
-    local = sp.csr_array((values, named, starts), shape=(size, size))
+    return sp.csr_array((values, named, starts), shape=(size, size))
+
+
+def own_rows(comm: MPI.Comm, local: Sparse) -> Sparse:
+    """This rank's rows of the sum of the ranks' matrices. Collective."""
+    size = local.shape[0]
     rows = local[row_range(size, comm.rank, comm.size)]
     for distance in range(1, comm.size):
         target, source = (comm.rank + distance) % comm.size, (comm.rank - distance) % comm.size
         parcel = local[row_range(size, target, comm.size)]
         rows = rows + comm.sendrecv(parcel, target, source=source)
-    return SparseBase(comm, rows, prefix, symmetric)
+    return rows
 
 
-def _block_product(
+def block_product(
     basis: BlockFunctions, matrix: Sparse, block: int, symmetric: bool
-) -> tuple[Any, Floats]:
+) -> tuple[Indices, Floats]:
+    """The functions on this rank's n-th block, and P_K^T A_K P_K."""
     columns, values = basis.on_block(block)
     functions = values.T.astype(np.float64, order="C")
     image = kernels.multiply(diagonal_block(matrix, basis.layout.span(block)), functions)

@@ -11,6 +11,7 @@ from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.coarse.basis_matrix import project_base
 from cem_dolfinx.coarse.matrix import CoarseMatrix
 from cem_dolfinx.coarse.projection import Projection
+from cem_dolfinx.coarse.update import BasisChange
 from cem_dolfinx.parallel import summed
 
 _STEP_MATRICES = 3  # factored matrices to keep, for runs that alternate between step sizes
@@ -58,6 +59,17 @@ class GalerkinSpace:
 
         mass = projected(forms.mass) if "mass" in forms.forms else None
         return cls(basis, forms, projected(forms.stiffness), mass, [], prefix)
+
+    def after(self, change: BasisChange, forms: BlockForms) -> "GalerkinSpace":
+        """The span of a changed basis alone, with the matrices of the changed forms."""
+
+        def projected(coarse: CoarseMatrix, old: Sparse, new: Sparse) -> CoarseMatrix:
+            base = change.projected(coarse.base, old, new, self._prefix)
+            return CoarseMatrix(base, np.empty((change.new.count, 0)))
+
+        stiffness = projected(self.stiffness, self.forms.stiffness, forms.stiffness)
+        mass = None if self.mass is None else projected(self.mass, self.forms.mass, forms.mass)
+        return GalerkinSpace(change.new, forms, stiffness, mass, [], self._prefix)
 
     @property
     def size(self) -> int:

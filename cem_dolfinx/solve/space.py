@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.basis import storage
-from cem_dolfinx.basis.fingerprint import fingerprint
+from cem_dolfinx.basis.fingerprint import fingerprint, form_digests
 from cem_dolfinx.basis.offline import Offline
 from cem_dolfinx.basis.patch_operator import PatchOptions
 from cem_dolfinx.basis.spectral import ModeRule
@@ -111,9 +111,10 @@ class MultiscaleSpace:
         settings: dict[str, Any] = {"modes": modes, "layers": layers, "variant": variant}
         settings |= {"time_scale": time_scale, "patch_rtol": patch_rtol}
         self._fingerprint = dict(inputs or {}) | fingerprint(self._layout, forms, settings)
+        self._rule, self._progress = _mode_rule(modes), progress
         with single_threaded():
             if load_from is None:
-                self._offline = Offline.build(block_forms, _mode_rule(modes), options, progress)
+                self._offline = Offline.build(block_forms, self._rule, options, progress)
             else:
                 self._offline = storage.load(
                     as_path(load_from), block_forms, options, self._fingerprint
@@ -130,6 +131,23 @@ class MultiscaleSpace:
         """Free the PETSc objects and the basis. The space cannot be used afterwards."""
         self._layout.destroy()
         vars(self).pop("_offline", None)
+
+    def update(self) -> bool:
+        """Follow the Functions and Constants of the forms, and say whether they had changed.
+
+        Only the blocks and patches that a change reaches are solved again, and the correctors are
+        dropped. With no change this only compares arrays. If it fails, the space stays as it was.
+        """
+        forms = self._offline.galerkin.forms
+        if forms.are_current():
+            return False
+        digests = form_digests(self._layout, forms.forms)
+        with single_threaded():
+            changed = self._offline.update(self._rule, self._progress)
+        self._fingerprint |= digests
+        if changed:
+            self._warn_of_small_eigenvalue()
+        return changed
 
     @property
     def dimension(self) -> int:

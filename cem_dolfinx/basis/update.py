@@ -1,0 +1,277 @@
+"""The basis after its forms have changed on a few blocks.
+
+The functions of a changed block are solved for afresh. Every other function that lives on such a
+block keeps its mode, and is corrected by a solve with its residual. That correction decays away
+from the change as a basis function does from its block, so it is cut off at the same distance, or
+sooner for a function that is small there already. Outside that region nothing changes.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from cem_dolfinx import kernels
+from cem_dolfinx.arrays import Floats, Indices, Mask, row_of, runs
+from cem_dolfinx.basis.auxiliary import Auxiliary
+from cem_dolfinx.basis.patch_operator import PatchOperator, PatchOptions
+from cem_dolfinx.basis.rescaling import Rescaling, constant_fields
+from cem_dolfinx.blocks.forms import BlockForms
+from cem_dolfinx.blocks.functions import BlockFunctions, collect_patch_functions
+from cem_dolfinx.blocks.halo import Patch
+from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.blocks.submesh import diagonal_block
+from cem_dolfinx.coarse.update import BasisChange
+from cem_dolfinx.parallel import summed
+from cem_dolfinx.progress import Progress
+
+_MOST_WORK = 0.4  # of a build's patch solves: beyond this, correcting saves nothing
+_REACTED_RTOL = 1e-6
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The basis functions, with all that they were made from and that was made with them."""
+
+    forms: BlockForms
+    auxiliary: Auxiliary
+    functions: BlockFunctions
+    scaling: Rescaling | None
+    completion: Floats | None  # 1 less the extension of 1, where the basis does not span that
+
+
+class Reach:
+    """Where a change is felt. Masks cover the blocks of all ranks. Construction is collective."""
+
+    def __init__(self, layout: BlockLayout, changed: Mask, options: PatchOptions) -> None:
+        self._layout, self.changed, layers = layout, changed, options.layers
+        self._distance = dijkstra(
+            layout.touching, indices=np.flatnonzero(changed), unweighted=True, min_only=True
+        )
+        self._patches = layout.patches(layers)
+        self.reached: Mask = self._distance <= layers
+        # A correction would have to keep the constraints, so that variant solves afresh.
+        self.fresh = self.reached if options.variant == "constraint" else changed
+        self._radius = np.where(self.fresh, np.inf, layers + 1 - self._distance)
+        self.own = np.flatnonzero(self.reached[layout.blocks])
+        self.regions = [self._region(index) for index in self.own]
+        work = [sum(map(len, self.regions)), self._patches.nnz]
+        self.is_small = bool(np.divide(*summed(layout.comm, work)) <= _MOST_WORK)
+
+    def corrects(self, owners: Indices, block: int) -> Mask:
+        """Whether the functions of these blocks, which live on `block`, are corrected there."""
+        near = self._distance[block] <= self._radius[owners]
+        return np.asarray(near & self.reached[owners] & ~self.fresh[owners])
+
+    def patches_of(self, chosen: Mask) -> Indices:
+        """The blocks of the patches of those of this rank's blocks that are chosen."""
+        return np.unique(self._patches[np.flatnonzero(chosen[self._layout.blocks])].indices)
+
+    def own_islands(self) -> list[Indices]:
+        """The connected sets of reached blocks whose first block is on this rank."""
+        layout, blocks = self._layout, np.flatnonzero(self.reached)
+        count, sets = connected_components(layout.touching[blocks][:, blocks], directed=False)
+        islands = [blocks[sets == number] for number in range(count)]
+        return [island for island in islands if layout.owner[island[0]] == layout.comm.rank]
+
+    def _region(self, index: int) -> Indices:
+        blocks = row_of(self._patches, index)
+        return blocks[self._distance[blocks] <= self._radius[self._layout.blocks[index]]]
+
+
+class BasisUpdate:
+    """One update. It leaves the old basis as it is. Everything here is collective."""
+
+    def __init__(
+        self,
+        old: Basis,
+        forms: BlockForms,
+        auxiliary: Auxiliary,
+        options: PatchOptions,
+        reach: Reach,
+    ) -> None:
+        self._old, self._forms, self._auxiliary = old, forms, auxiliary
+        self._options, self._reach = options, reach
+        self._layout = layout = forms.layout
+        self._unscaling = None if old.scaling is None else old.scaling.inverse()
+        before, after = old.auxiliary.mode_starts, auxiliary.mode_starts
+        self._owners = np.repeat(np.arange(layout.block_count), np.diff(before))
+        kept = np.flatnonzero(~reach.fresh)
+        self._numbers = np.full(before[-1], -1)
+        self._numbers[runs(before, kept)] = runs(after, kept)
+
+        # The extension of the boundary values must stay the very one that a lift would give.
+        on_boundary = layout.among_blocks(layout.copy_blocks[layout.fixed])
+        self._extended = reach.reached & on_boundary & (old.scaling is not None)
+        self._islands = [] if old.completion is None else reach.own_islands()
+        needed = [*reach.regions, *self._islands, reach.patches_of(self._extended)]
+        halo = np.unique(np.concatenate(needed))
+        self._operator = PatchOperator(forms, auxiliary, options, halo)
+        self._touched = layout.among_blocks(halo)
+        self._own_touched = np.flatnonzero(self._touched[layout.blocks]).tolist()
+
+    def needs_completion(self) -> bool:
+        """Whether the forms have gained a reaction, which the old basis did not allow for."""
+        if self._old.scaling is None or self._old.completion is not None:
+            return False
+        return bool(self._layout.comm.allreduce(int(self._operator.reactions().any())))
+
+    def run(self, progress: Progress) -> tuple[Basis, BasisChange]:
+        changes = self._changes(progress)
+        scaling, completion = self._rescaling(changes)
+        functions = self._changed_functions(changes, scaling)
+        change = BasisChange(
+            self._old.functions, functions, self._numbers, self._touched, self._reach.changed
+        )
+        return Basis(self._forms, self._auxiliary, functions, scaling, completion), change
+
+    def _unscaled(self, index: int, rows: Mask | slice) -> Floats:
+        """Some of the old functions on this rank's n-th block, as the patch solves gave them."""
+        values: Floats = self._old.functions.on_block(index)[1][rows].astype(np.float64)
+        if self._unscaling is not None:
+            self._unscaling.apply(values, index)
+        return values
+
+    def _changes(self, progress: Progress) -> BlockFunctions:
+        """The fresh functions, and the corrections of the others, before the rescaling."""
+        layout, reach, operator = self._layout, self._reach, self._operator
+        residuals, done = self._residuals(), 0
+
+        def solve(task: int) -> tuple[Patch, Floats]:
+            nonlocal done
+            progress("basis functions", done, len(reach.own))
+            done += 1
+            index = reach.own[task]
+            block = layout.blocks[index]
+            if reach.fresh[block]:
+                return operator.solve_modes(index)
+            return operator.correct_modes(index, reach.regions[task], residuals.pop(block))
+
+        starts, blocks = self._auxiliary.mode_starts, layout.blocks[reach.own]
+        dtype = self._old.functions.values.dtype
+        changes = collect_patch_functions(
+            layout, starts[blocks], np.diff(starts)[blocks], reach.regions, solve, dtype
+        )
+        progress("basis functions", done, len(reach.own))
+        return changes
+
+    def _residuals(self) -> dict[int, dict[int, Floats]]:
+        """For each of this rank's blocks to correct: -B psi of its functions, block by block."""
+        layout, functions = self._layout, self._old.functions
+        parcels: list[list[tuple[int, int, Floats]]] = [[] for _ in range(layout.comm.size)]
+        for index in self._own_touched:
+            block, owners = layout.blocks[index], self._owners[functions.on_block(index)[0]]
+            rows = self._reach.corrects(owners, block)
+            if rows.any():
+                images = -self._times_operator(index, self._unscaled(index, rows).T)
+                named, firsts = np.unique(owners[rows], return_index=True)
+                for owner, piece in zip(named, np.split(images, firsts[1:], axis=1), strict=True):
+                    parcels[layout.owner[owner]].append((owner, block, piece))
+        return _delivered(layout, parcels)
+
+    def _times_operator(self, index: int, fields: Floats) -> Floats:
+        """The n-th block's own part of B times the columns of `fields`."""
+        matrix = diagonal_block(self._operator.energy, self._layout.span(index))
+        constraints: Floats = self._auxiliary.constraints.on_block(index)[1]
+        product = kernels.multiply(matrix, fields)
+        product += constraints.T @ (self._options.penalty * (constraints @ fields))
+        return product
+
+    def _rescaling(self, changes: BlockFunctions) -> tuple[Rescaling | None, Floats | None]:
+        """Follow the sum of the localised constants: basis functions, `reacted` and `outer`."""
+        layout, old, constants = self._layout, self._old, constant_fields(self._layout)
+        if self._unscaling is None:
+            return None, None
+        before, after = (
+            summed(layout.comm, auxiliary.constraints.tested(constants))
+            for auxiliary in (old.auxiliary, self._auxiliary)
+        )
+        total, outer_change = constants.copy(), self._outer_change(constants)
+        self._unscaling.apply(total.T)
+        outer = None
+        if old.completion is not None:
+            outer = constants - old.completion
+            self._unscaling.apply(outer.T)
+            total += self._reacted_change(total - outer, before)
+            outer += outer_change
+        total += outer_change
+        changes.add_to(total, after)
+        for index in self._own_touched:
+            columns = old.functions.on_block(index)[0]
+            gone = self._numbers[columns] < 0
+            total[layout.span(index)] -= self._unscaled(index, gone).T @ before[columns[gone]]
+        scaling = Rescaling.of(layout, total)
+        if outer is None:
+            return scaling, None
+        scaling.apply(outer.T)
+        return scaling, constants - outer
+
+    def _outer_change(self, constants: Floats) -> Floats:
+        if not self._extended.any():
+            return np.zeros(constants.shape)
+        chosen, halo = self._extended, self._reach.patches_of(self._extended)
+        earlier = PatchOperator(self._old.forms, self._old.auxiliary, self._options, halo)
+        return self._operator.extend(constants, chosen) - earlier.extend(constants, chosen)
+
+    def _reacted_change(self, inner: Floats, coefficients: Floats) -> Floats:
+        """The correction of B^-1 E 1, which is what the old functions leave of `inner`."""
+        layout, loads = self._layout, self._operator.reactions()
+        islands = chain(*layout.comm.allgather(self._islands))
+        firsts = {block: island[0] for island in islands for block in island}
+        parcels: list[list[tuple[int, int, Floats]]] = [[] for _ in range(layout.comm.size)]
+        for index in self._reach.own:
+            span, block = layout.span(index), layout.blocks[index]
+            columns = self._old.functions.on_block(index)[0]
+            reacted = inner[span] - self._unscaled(index, slice(None)).T @ coefficients[columns]
+            residual = loads[span] - self._times_operator(index, reacted)
+            parcels[layout.owner[firsts[block]]].append((firsts[block], block, residual))
+        residuals = _delivered(layout, parcels)
+
+        def solve(task: int) -> tuple[Patch, Floats]:
+            island = self._islands[task]
+            return self._operator.solve_on(island, residuals[island[0]], _REACTED_RTOL)
+
+        zeros, count = np.zeros(len(self._islands), dtype=int), layout.component_count
+        change = np.zeros(inner.shape)
+        solutions = collect_patch_functions(layout, zeros, zeros + count, self._islands, solve)
+        solutions.add_to(change, np.eye(count))
+        return change
+
+    def _changed_functions(
+        self, changes: BlockFunctions, scaling: Rescaling | None
+    ) -> BlockFunctions:
+        layout, old = self._layout, self._old.functions
+        indices = range(len(layout.blocks))
+        numbers = [self._numbers[old.on_block(index)[0]] for index in indices]
+        columns = [n[n >= 0] for n in numbers]
+        for index in self._own_touched:
+            columns[index] = np.union1d(columns[index], changes.on_block(index)[0])
+        count = int(self._auxiliary.mode_starts[-1])
+        functions = BlockFunctions(layout, count, columns, old.values.dtype)
+        for index in indices:
+            named, stored = functions.on_block(index)
+            if not self._touched[layout.blocks[index]]:
+                stored[:] = old.on_block(index)[1]
+                continue
+            kept, values = numbers[index] >= 0, np.zeros(stored.shape)
+            values[named.searchsorted(numbers[index][kept])] = self._unscaled(index, kept)
+            changed, change = changes.on_block(index)
+            values[named.searchsorted(changed)] += change
+            if scaling is not None:
+                scaling.apply(values, index)
+            stored[:] = values
+        return functions
+
+
+def _delivered(
+    layout: BlockLayout, parcels: list[list[tuple[int, int, Floats]]]
+) -> dict[int, dict[int, Floats]]:
+    """Send (task, block, load) to each rank, and sort what arrives by task and block."""
+    loads: dict[int, dict[int, Floats]] = defaultdict(dict)
+    own, parcels[layout.comm.rank] = parcels[layout.comm.rank], []  # spared the pickling
+    for received in (own, *layout.comm.alltoall(parcels)):
+        for task, block, load in received:
+            loads[task][block] = load
+    return loads
