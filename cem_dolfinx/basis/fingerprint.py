@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.element import parts_of
-from cem_dolfinx.blocks.form_data import integrals_of
+from cem_dolfinx.blocks.form_data import Integral, integrals_of, value_counts
 from cem_dolfinx.blocks.layout import BlockLayout
 
 _WORD = 1 << 64
@@ -41,12 +42,24 @@ def form_digests(layout: BlockLayout, forms: Mapping[str, fem.Form]) -> dict[str
     for name, form in forms.items():
         local = 0
         for integral in integrals_of(form):
-            entities = integral.entities[:, 0]
-            names = origin[entities[:, 0]] * 64 + entities[:, 1:].sum(axis=1) + 8 * integral.index
-            local += _digest(names, integral.coefficients)
+            # Which side of a facet is "+" depends on the ranks, so each side is a row of its own.
+            for side, rows in enumerate(_by_side(form, integral)):
+                entities = integral.entities[:, side]
+                names = origin[entities[:, 0]] * 64 + entities[:, 1:].sum(axis=1)
+                local += _digest(names + 8 * integral.index, rows)
         constants = _digest(np.zeros(1, dtype=int), fem.pack_constants(form)[None])
         digests[f"{name} form"] = f"{_total(layout, local)}-{constants:016x}"
     return digests
+
+
+def _by_side(form: fem.Form, integral: Integral) -> list[Floats]:
+    """The coefficients on each side of the entities. Each Function's sides are packed together."""
+    if integral.entities.shape[1] == 1:
+        return [integral.coefficients]
+    sides = np.repeat(
+        np.tile([0, 1], len(value_counts(form))), np.repeat(value_counts(form), 2).astype(int)
+    )
+    return [integral.coefficients[:, sides == side] for side in (0, 1)]
 
 
 def _total(layout: BlockLayout, local: int) -> str:

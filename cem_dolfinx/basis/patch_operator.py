@@ -122,7 +122,7 @@ class PatchOperator:
             counts = np.diff(self._auxiliary.mode_starts)[patch.blocks]
             wanted = slice(counts[:own].sum(), counts[: own + 1].sum())
             return patch, solve_constrained(self._halo, patch, wanted, options.rtol, self._prefix)
-        load = self._mode_loads(index)
+        load = self.mode_loads(index)
         modes = load.shape[1]
         load = patch.load_from(own, load if further is None else np.hstack([load, further]))
         sizes = np.linalg.norm(load[:, :modes]) / np.sqrt(modes) or 1.0
@@ -135,17 +135,14 @@ class PatchOperator:
         return patch, solution
 
     def correct_modes(
-        self, index: int, blocks: Indices, images: Mapping[int, Floats]
+        self, index: int, blocks: Indices, residuals: Mapping[int, Floats], rtol: float
     ) -> tuple[Patch, Floats]:
-        """What the n-th block's functions psi lack on some blocks, given -B psi on each."""
-        own, load = int(self.layout.blocks[index]), self._mode_loads(index)
+        """Correct the n-th block's functions on some blocks, to `rtol` of their own loads."""
         patch = self._halo.patch(blocks)
-        residual = _summed_loads(
-            patch, {**images, own: images[own] + load} if own in images else images
-        )
+        residual = _summed_loads(patch, residuals)
         size = np.linalg.norm(residual)
         weights = self._weights[self.layout.span(index)]
-        allowed = self.options.rtol * np.sqrt(np.sum(weights @ load**2))
+        allowed = rtol * np.sqrt(np.sum(weights @ self.mode_loads(index) ** 2))
         if size <= allowed:
             return patch, np.zeros(residual.shape)
         rtol = max(allowed / size, _SMALLEST_RTOL)
@@ -205,7 +202,8 @@ class PatchOperator:
             return np.zeros((0, loads.shape[1]))
         return np.add.reduceat(loads**2 * self._weights[:, None], self.layout.starts[:-1])
 
-    def _mode_loads(self, index: int) -> Floats:
+    def mode_loads(self, index: int) -> Floats:
+        """The right-hand sides of the n-th block's functions, on that block."""
         loads: Floats = self.options.penalty * self._auxiliary.constraints.on_block(index)[1].T
         return loads
 
@@ -228,7 +226,9 @@ class PatchOperator:
 
 
 def _summed_loads(patch: Patch, loads: Mapping[int, Floats]) -> Floats:
-    """The loads on all blocks of a patch as one scaled right-hand side."""
-    stacked = np.concatenate([loads[block] for block in patch.blocks.tolist()])
-    sums = [np.bincount(patch.places + 1, column, len(patch.rows) + 1)[1:] for column in stacked.T]
-    return np.column_stack(sums) * patch.scale[:, None]
+    """The loads on some blocks of a patch as one scaled right-hand side."""
+    padded = np.zeros((len(patch.rows) + 1, next(iter(loads.values())).shape[1]))
+    for block, load in sorted(loads.items()):
+        index = patch.blocks.searchsorted(block)
+        padded[patch.places[patch.starts[index] : patch.starts[index + 1]]] += load
+    return padded[:-1] * patch.scale[:, None]

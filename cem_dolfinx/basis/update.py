@@ -1,9 +1,9 @@
 """The basis after its forms have changed on a few blocks.
 
 The functions of a changed block are solved for afresh. Every other function that lives on such a
-block keeps its mode, and is corrected by a solve with its residual. That correction decays away
-from the change as a basis function does from its block, so it is cut off at the same distance, or
-sooner for a function that is small there already. Outside that region nothing changes.
+block keeps its mode, and is corrected by a solve with its residual. That correction decays
+away from the change as a basis function does from its block, so it is cut off at the same distance,
+or sooner for a function that is small there already. Outside that region nothing changes.
 """
 
 from collections import defaultdict
@@ -29,6 +29,7 @@ from cem_dolfinx.progress import Progress
 
 _MOST_WORK = 0.4  # of a build's patch solves: beyond this, correcting saves nothing
 _REACTED_RTOL = 1e-6
+_CORNER = 8  # in uniform rock, the diagonal is this many times smaller at a corner of the domain
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Reach:
         )
         self._patches = layout.patches(layers)
         self.reached: Mask = self._distance <= layers
+        self.passes: Mask = self._distance < layers  # its patch goes on beyond the change
         # A correction would have to keep the constraints, so that variant solves afresh.
         self.fresh = self.reached if options.variant == "constraint" else changed
         self._radius = np.where(self.fresh, np.inf, layers + 1 - self._distance)
@@ -137,7 +139,7 @@ class BasisUpdate:
     def _changes(self, progress: Progress) -> BlockFunctions:
         """The fresh functions, and the corrections of the others, before the rescaling."""
         layout, reach, operator = self._layout, self._reach, self._operator
-        residuals, done = self._residuals(), 0
+        residuals, rtols, done = self._residuals(), self._tolerances(), 0
 
         def solve(task: int) -> tuple[Patch, Floats]:
             nonlocal done
@@ -147,7 +149,8 @@ class BasisUpdate:
             block = layout.blocks[index]
             if reach.fresh[block]:
                 return operator.solve_modes(index)
-            return operator.correct_modes(index, reach.regions[task], residuals.pop(block))
+            region = reach.regions[task]
+            return operator.correct_modes(index, region, residuals.pop(block), rtols[index])
 
         starts, blocks = self._auxiliary.mode_starts, layout.blocks[reach.own]
         dtype = self._old.functions.values.dtype
@@ -157,15 +160,43 @@ class BasisUpdate:
         progress("basis functions", done, len(reach.own))
         return changes
 
+    def _tolerances(self) -> Floats:
+        """For the corrections of each of this rank's blocks.
+
+        A channel's function must all but vanish in another channel, whose level may be far from
+        its own. A solve from zero gives that by itself. A correction must remove what is there, to
+        the energy that the same values would have in the softest rock.
+        """
+        layout, ratios = self._layout, np.ones(len(self._layout.blocks))
+        diagonal = layout.to_blocks(layout.sum_to_mesh(self._operator.energy.diagonal()))
+        parts = layout.cell_dofs.parts[layout.copy_components]
+        for part in np.unique(layout.cell_dofs.parts):  # each has its own units
+            softest = min(layout.comm.allgather(diagonal[parts == part].min(initial=np.inf)))
+            stiffest = np.maximum.reduceat(diagonal * (parts == part), layout.starts[:-1])
+            ratios = np.minimum(ratios, _CORNER * softest / stiffest)
+        return self._options.rtol * np.sqrt(ratios)
+
     def _residuals(self) -> dict[int, dict[int, Floats]]:
-        """For each of this rank's blocks to correct: -B psi of its functions, block by block."""
+        """Those of each block's functions, block by block.
+
+        What the first solve left counts too, since it may lie in a channel that is now cut off.
+        A patch that ends at the change has no such far side, and takes the changed dofs alone.
+        """
         layout, functions = self._layout, self._old.functions
+        inside = self._reach.changed[layout.copy_blocks].astype(float)
+        affected = layout.to_blocks(layout.sum_to_mesh(inside)) > 0
         parcels: list[list[tuple[int, int, Floats]]] = [[] for _ in range(layout.comm.size)]
         for index in self._own_touched:
             block, owners = layout.blocks[index], self._owners[functions.on_block(index)[0]]
             rows = self._reach.corrects(owners, block)
+            here = affected[layout.span(index), None]
+            if not here.any():
+                rows &= self._reach.passes[owners]
             if rows.any():
                 images = -self._times_operator(index, self._unscaled(index, rows).T)
+                if (own := owners[rows] == block).any():
+                    images[:, own] += self._operator.mode_loads(index)
+                images *= here | self._reach.passes[owners[rows]]
                 named, firsts = np.unique(owners[rows], return_index=True)
                 for owner, piece in zip(named, np.split(images, firsts[1:], axis=1), strict=True):
                     parcels[layout.owner[owner]].append((owner, block, piece))

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats, Mask, Sparse
+from cem_dolfinx.blocks.facets import require_ghost_cells
 from cem_dolfinx.blocks.form_data import FormData
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.blocks.submesh import BlockSubmeshes, with_blocks_of
@@ -26,19 +27,23 @@ def compiled_bilinear(
     """Compile a bilinear form on V, or say why it cannot be carried to the blocks."""
     if isinstance(form, ufl.Form):
         _check_integrals(name, [integral.integral_type() for integral in form.integrals()])
+        if form.integrals_by_type("interior_facet"):
+            require_ghost_cells(V.mesh, name)  # DOLFINx would raise on some ranks only
         form = fem.form(form, **options)
     if not isinstance(form, fem.Form) or form.rank != 2:
         raise InputError(f"{name}: expected a bilinear form")
     if not all(V._cpp_object.contains(space) for space in form.function_spaces):
         raise InputError(f"{name}: its test and trial functions must be in the energy's space")
     _check_integrals(name, [kind.name for kind in form.integral_types])
+    if fem.IntegralType.interior_facet in form.integral_types:
+        require_ghost_cells(V.mesh, name)
     return form
 
 
 def _check_integrals(name: str, kinds: list[str]) -> None:
     for kind in kinds:
-        if kind not in ("cell", "exterior_facet"):
-            raise InputError(f"{name}: {kind} integrals are not supported, only dx and ds")
+        if kind not in ("cell", "exterior_facet", "interior_facet"):
+            raise InputError(f"{name}: {kind} integrals are not supported, only dx, ds and dS")
 
 
 class BlockForms:
@@ -61,7 +66,7 @@ class BlockForms:
         if name not in self.forms:
             return None
         with self._data[name].restored():
-            return self.submeshes.assemble(self.forms[name], chosen)
+            return self.submeshes.assemble(self.forms[name], name, chosen)
 
     def are_current(self) -> bool:
         """Whether every Function and Constant of the forms still has the same values."""

@@ -11,8 +11,10 @@ import scipy.sparse as sp
 from dolfinx import cpp, fem
 
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse, number_by_first_use, offsets_of
-from cem_dolfinx.blocks.form_data import integrals_of
+from cem_dolfinx.blocks.facets import facet_entries
+from cem_dolfinx.blocks.form_data import Integral, integrals_of
 from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.parallel import fail_together
 
 
 class BlockSubmeshes:
@@ -49,19 +51,22 @@ class BlockSubmeshes:
             self._mesh, layout.V.element._cpp_object, dofmap
         )
 
-    def assemble(self, form: fem.Form, chosen: Mask | None = None) -> Sparse:
+    def assemble(self, form: fem.Form, name: str, chosen: Mask | None = None) -> Sparse:
         """The block-diagonal matrix of a bilinear form, with its present coefficients.
 
         With a mask over all blocks, only the chosen ones are complete. Collective.
         """
         layout, address = self._layout, form.module.ffi.cast
         integrals: dict[Any, list[Any]] = {}
-        coefficients = {}
+        coefficients, on_facets = {}, []
         for integral in integrals_of(form):
             if chosen is not None:
                 integral = integral.on(
                     chosen[layout.labels_with_ghosts[integral.cells]].any(axis=1)
                 )
+            if integral.kind == fem.IntegralType.interior_facet:
+                on_facets.append(self._on_interior_facets(form, name, integral))
+                continue
             cells = integral.cells[:, 0]
             names, entities, packed = layout.send_to_owners(
                 cells, self._parent_cells[cells], integral.entities, integral.coefficients
@@ -89,7 +94,19 @@ class BlockSubmeshes:
         assembled = sp.csr_array(arrays, shape=(size, size))
         if self._layout.V.ufl_element().is_mixed:  # most forms do not couple the parts
             assembled.eliminate_zeros()
-        return assembled
+        return sum(on_facets, assembled)
+
+    def _on_interior_facets(self, form: fem.Form, name: str, integral: Integral) -> Sparse:
+        layout = self._layout
+        layout.V.mesh.topology.create_entity_permutations()
+        with fail_together(layout.comm):
+            cells, places, values = facet_entries(layout, form, name, integral)
+        cell_map = layout.V.mesh.topology.index_map(layout.V.mesh.topology.dim)
+        names = cell_map.local_to_global(cells.ravel()).reshape(cells.shape)
+        names, places, values = layout.send_to_owners(cells[:, 0], names, places, values)
+        nodes, within = np.divmod(places, layout.dofs_per_node)
+        dofs = layout.cell_nodes[self._cells_named(names), nodes] * layout.dofs_per_node + within
+        return sp.csr_array((values, tuple(dofs.T.astype(np.int32))), shape=(layout.size,) * 2)
 
     def _cells_named(self, names: Indices) -> Indices:
         """The cells of the serial mesh that have these global numbers in the parent."""

@@ -166,9 +166,6 @@ class MultiscaleSpace:
         """Lambda: the error bound is in proportion to its inverse square root."""
         return float(self._offline.auxiliary.dropped.min())
 
-    def update(self) -> bool:
-        return False
-
     def stored_entries(self) -> int:
         """The numbers that the basis functions take, on all ranks together."""
         return int(self._layout.comm.allreduce(self._offline.galerkin.basis.values.size))

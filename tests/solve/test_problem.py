@@ -215,7 +215,7 @@ def test_wrong_forms_are_refused_by_name(small):
     V, energy, residual, bcs = small
     u, v = energy.arguments()[::-1]
     for form, options, message in (
-        (energy + ufl.avg(u) * ufl.avg(v) * ufl.dS, {}, "interior_facet"),
+        (energy + u * v * ufl.dP, {}, "vertex"),
         (energy + u.dx(0) * v * dx, {}, "not symmetric"),
         (-energy, {}, "negative"),
         (v * dx, {}, "bilinear"),

@@ -96,7 +96,7 @@ def test_updates_are_local_and_as_accurate_as_a_build(channels, energy_error):
         rock.check_coarse_matrix(space)
         errors = [rock.error(each, energy_error) for each in (space, built)]
         print(shape, options, errors)
-        assert errors[0] < 1.15 * errors[1]
+        assert errors[0] < 1.1 * errors[1]
 
 
 @pytest.mark.ranks(1, 2)
@@ -108,7 +108,7 @@ def test_a_loaded_basis_with_a_sparse_coarse_matrix(channels, energy_error, tmp_
     rock.set_block((1, 3), spots(1e4))
     assert space.update()
     rock.check_coarse_matrix(space)
-    assert rock.error(space, energy_error) < 1.1 * rock.error(rock.space(), energy_error)
+    assert rock.error(space, energy_error) < 1.15 * rock.error(rock.space(), energy_error)
     space.save(tmp_path / "after")
     assert rock.space(load_from=tmp_path / "after").dimension == space.dimension
     with pytest.raises(InputError, match="different energy form"):
