@@ -8,9 +8,10 @@ from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.basis.auxiliary import Auxiliary, solve_blocks
 from cem_dolfinx.basis.correctors import Correctors
 from cem_dolfinx.basis.patch_operator import PatchOperator, PatchOptions
+from cem_dolfinx.basis.reach import Reach
 from cem_dolfinx.basis.rescaling import Rescaling, constant_fields
 from cem_dolfinx.basis.spectral import ModeRule
-from cem_dolfinx.basis.update import Basis, BasisUpdate, Reach
+from cem_dolfinx.basis.update import Basis, BasisUpdate
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.coarse.basis_matrix import Modal

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 from cem_dolfinx import kernels
-from cem_dolfinx.arrays import Floats, Indices, Mask, row_of, runs
+from cem_dolfinx.arrays import Floats, Mask, runs
 from cem_dolfinx.basis.auxiliary import Auxiliary
 from cem_dolfinx.basis.patch_operator import PatchOperator, PatchOptions
+from cem_dolfinx.basis.reach import Reach
 from cem_dolfinx.basis.rescaling import Rescaling, constant_fields
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions, collect_patch_functions
@@ -27,7 +27,6 @@ from cem_dolfinx.coarse.update import BasisChange
 from cem_dolfinx.parallel import summed
 from cem_dolfinx.progress import Progress
 
-_MOST_WORK = 0.4  # of a build's patch solves: beyond this, correcting saves nothing
 _REACTED_RTOL = 1e-6
 _CORNER = 8  # in uniform rock, the diagonal is this many times smaller at a corner of the domain
 
@@ -41,46 +40,6 @@ class Basis:
     functions: BlockFunctions
     scaling: Rescaling | None
     completion: Floats | None  # 1 less the extension of 1, where the basis does not span that
-
-
-class Reach:
-    """Where a change is felt. Masks cover the blocks of all ranks. Construction is collective."""
-
-    def __init__(self, layout: BlockLayout, changed: Mask, options: PatchOptions) -> None:
-        self._layout, self.changed, layers = layout, changed, options.layers
-        self._distance = dijkstra(
-            layout.touching, indices=np.flatnonzero(changed), unweighted=True, min_only=True
-        )
-        self._patches = layout.patches(layers)
-        self.reached: Mask = self._distance <= layers
-        self.passes: Mask = self._distance < layers  # its patch goes on beyond the change
-        # A correction would have to keep the constraints, so that variant solves afresh.
-        self.fresh = self.reached if options.variant == "constraint" else changed
-        self._radius = np.where(self.fresh, np.inf, layers + 1 - self._distance)
-        self.own = np.flatnonzero(self.reached[layout.blocks])
-        self.regions = [self._region(index) for index in self.own]
-        work = [sum(map(len, self.regions)), self._patches.nnz]
-        self.is_small = bool(np.divide(*summed(layout.comm, work)) <= _MOST_WORK)
-
-    def corrects(self, owners: Indices, block: int) -> Mask:
-        """Whether the functions of these blocks, which live on `block`, are corrected there."""
-        near = self._distance[block] <= self._radius[owners]
-        return np.asarray(near & self.reached[owners] & ~self.fresh[owners])
-
-    def patches_of(self, chosen: Mask) -> Indices:
-        """The blocks of the patches of those of this rank's blocks that are chosen."""
-        return np.unique(self._patches[np.flatnonzero(chosen[self._layout.blocks])].indices)
-
-    def own_islands(self) -> list[Indices]:
-        """The connected sets of reached blocks whose first block is on this rank."""
-        layout, blocks = self._layout, np.flatnonzero(self.reached)
-        count, sets = connected_components(layout.touching[blocks][:, blocks], directed=False)
-        islands = [blocks[sets == number] for number in range(count)]
-        return [island for island in islands if layout.owner[island[0]] == layout.comm.rank]
-
-    def _region(self, index: int) -> Indices:
-        blocks = row_of(self._patches, index)
-        return blocks[self._distance[blocks] <= self._radius[self._layout.blocks[index]]]
 
 
 class BasisUpdate:

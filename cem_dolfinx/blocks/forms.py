@@ -90,6 +90,8 @@ class BlockForms:
         if not layout.comm.allreduce(int(not data.constants_are_current())):
             return layout.among_blocks(layout.labels_with_ghosts[data.changed_cells()])
         # A Constant may belong to a few cells, and only the matrices can tell.
+        before: Sparse
+        after: Sparse
         before, after = (
             f.assemble(name) if name == "weight" else f._matrix(name) for f in (self, new)
         )

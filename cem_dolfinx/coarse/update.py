@@ -17,10 +17,9 @@ from cem_dolfinx.coarse.basis_matrix import (
     dense_sum,
     own_rows,
     project_base,
-    row_range,
     sparse_sum,
 )
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.parallel import row_range, summed
 
 
 @dataclass(frozen=True)
