@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from cem_dolfinx.case import schema
-from cem_dolfinx.case.indices import format_cells, parse_cells
+from cem_dolfinx.case.indices import parse_cells, parse_path
 from cem_dolfinx.case.messages import located
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import (
@@ -11,6 +11,7 @@ from cem_dolfinx.flow.model import (
     CellRange,
     Fracture,
     Grid,
+    Hydrostatic,
     LinearPressure,
     Schedule,
     Source,
@@ -19,9 +20,13 @@ from cem_dolfinx.flow.model import (
 )
 
 
-def initial_pressure(table: schema.InitialTable, grid: Grid) -> float | LinearPressure:
+def initial_pressure(
+    table: schema.InitialTable, grid: Grid
+) -> float | LinearPressure | Hydrostatic:
     if not isinstance(table.pressure, schema.Faces):
-        return table.pressure
+        return table.pressure if table.depth is None else Hydrostatic(table.depth, table.pressure)
+    if table.depth is not None:
+        raise InputError("initial.depth: it needs a single initial.pressure, the one at that depth")
     ends = table.pressure.given()
     for axis in range(grid.dim):
         lower, upper = FACES[2 * axis : 2 * axis + 2]
@@ -56,16 +61,35 @@ def wells(tables: Sequence[schema.WellTable], grid: Grid) -> tuple[Well, ...]:
     _require_unique("wells", (table.name for table in tables))
     placed = []
     for number, table in enumerate(tables):
-        cells = _cells(f"wells.{number}", table.cells, grid)
-        if sum(extent.stop - extent.start > 1 for extent in cells) > 1:
-            raise InputError(
-                f"wells.{number}.cells: {format_cells(cells)} is not one straight row of cells; "
-                f"well {table.name!r} may have a range along one axis only"
-            )
-        controls = [WellControl(c.start, c.rate, c.pressure) for c in table.schedule or ()]
-        controls = controls or [WellControl(0.0, table.rate, table.pressure)]
-        placed.append(Well(table.name, cells, table.radius, tuple(controls), table.skin))
+        with located(f"wells.{number}.cells"):
+            cells = parse_path(table.cells, grid.cells)
+        with located(f"wells.{number}"):
+            controls = _controls(table)
+        indices = None if table.indices is None else tuple(table.indices)
+        placed.append(
+            Well(table.name, cells, table.radius, controls, table.skin, indices, table.datum_depth)
+        )
     return tuple(placed)
+
+
+def _controls(well: schema.WellTable) -> tuple[WellControl, ...]:
+    """A limit beside the schedule serves each entry that it suits and that has none of its own."""
+    if well.schedule is None:
+        return (WellControl(0.0, well.rate, well.pressure, well.pressure_limit, well.rate_limit),)
+    controls = []
+    for entry in well.schedule:
+        if entry.shut:
+            controls.append(WellControl(entry.start, 0.0, shut=True))
+            continue
+        pressure_limit, rate_limit = entry.pressure_limit, entry.rate_limit
+        if entry.pressure is None and pressure_limit is None:
+            pressure_limit = well.pressure_limit
+        if entry.rate is None and rate_limit is None:
+            rate_limit = well.rate_limit
+        controls.append(
+            WellControl(entry.start, entry.rate, entry.pressure, pressure_limit, rate_limit)
+        )
+    return tuple(controls)
 
 
 def probes(tables: Sequence[schema.ProbeTable], grid: Grid) -> dict[str, CellRange]:

@@ -10,7 +10,16 @@ from cem_dolfinx.case.indices import format_cells
 from cem_dolfinx.case.loader import Case
 from cem_dolfinx.case.messages import format_shape
 from cem_dolfinx.case.units import Kind, si_factor
-from cem_dolfinx.flow.model import FlowModel, Fluid, Grid, LinearPressure, Schedule, Well
+from cem_dolfinx.flow.model import (
+    CornerPointGrid,
+    FlowModel,
+    Fluid,
+    Grid,
+    Hydrostatic,
+    LinearPressure,
+    Schedule,
+    Well,
+)
 from cem_dolfinx.flow.settings import MultiscaleSettings
 
 type Row = tuple[str, str]
@@ -36,13 +45,14 @@ def describe_case(case: Case) -> list[tuple[str, str]]:
     time_unit = "day" if max(model.step_sizes) >= 3600 else "s"
     steps = f"{len(model.step_sizes):,} steps of {_span(model.step_sizes, time_unit)}"
     return [
-        *_grid_rows(model.grid),
+        *_grid_rows(model.grid, model.rock.active),
         *_rock_rows(model),
         *_fluid_rows(model.fluid),
         *_condition_rows(model),
         ("Time", f"{steps}, {_span(sum(model.step_sizes), time_unit)} in all"),
         ("Multiscale", _settings(case.multiscale)),
         ("Formulation", case.formulation),
+        ("Scheme", model.scheme),
     ]
 
 
@@ -59,12 +69,24 @@ def _over_time(value: float | Schedule, unit: str) -> str:
     return _span(value, unit)
 
 
-def _grid_rows(grid: Grid) -> Iterator[Row]:
+def _grid_rows(grid: Grid, active: ArrayLike) -> Iterator[Row]:
+    if isinstance(grid, CornerPointGrid):
+        yield from _corner_point_rows(grid, active)
+        return
     nodes = math.prod(count + 1 for count in grid.cells)
     yield "Grid", f"{format_shape(grid.cells)} = {math.prod(grid.cells):,} cells, {nodes:,} nodes"
     yield "Cell size", " x ".join(_span(widths, "m") for widths in grid.spacing)
     box = " x ".join(_span(widths.sum(), "m") for widths in grid.spacing)
     yield "Box", box + (f", {_span(grid.thickness, 'm')} thick" if grid.dim == 2 else "")
+
+
+def _corner_point_rows(grid: CornerPointGrid, active: ArrayLike) -> Iterator[Row]:
+    yield "Grid", f"{format_shape(grid.cells)} = {math.prod(grid.cells):,} corner-point cells"
+    yield "Mean cell size", " x ".join(_span(widths[0], "m") for widths in grid.spacing)
+    yield "Depth", _span(grid.corners[np.broadcast_to(active, grid.cells)][..., 2], "m")
+    steps = np.diff(np.unravel_index(grid.connections.pairs, grid.cells), axis=-1)
+    distant = np.count_nonzero(np.abs(steps).sum(axis=0) > 1)
+    yield "Connections", f"{len(grid.connections.pairs):,}, of which {distant:,} non-neighbour"
 
 
 def _rock_rows(model: FlowModel) -> Iterator[Row]:
@@ -102,7 +124,9 @@ def _fluid_rows(fluid: Fluid) -> Iterator[Row]:
     if fluid.table is None:
         yield "Viscosity", _span(fluid.viscosity, "cP")
         yield "Compressibility", _span(fluid.compressibility, "1/bar")
-        yield "Density", f"{density} at {_span(pressure, 'bar')}"
+        surface = _span(fluid.reference_density * fluid.volume_factor, "kg/m^3")
+        rates = "" if fluid.volume_factor == 1 else f"; rates are volumes at {surface}"
+        yield "Density", f"{density} at {_span(pressure, 'bar')}{rates}"
         return
     pressures, densities, viscosities = zip(*fluid.table, strict=True)
     yield "Fluid table", f"{len(pressures):,} rows, {_span(pressures, 'bar')}"
@@ -116,8 +140,13 @@ def _condition_rows(model: FlowModel) -> Iterator[Row]:
     if isinstance(initial, LinearPressure):
         ends = f"{_span(initial.lower, 'bar')} to {_span(initial.upper, 'bar')}"
         yield "Initial pressure", f"{ends} along {'xyz'[initial.axis]}"
+    elif isinstance(initial, Hydrostatic):
+        given = f"{_span(initial.pressure, 'bar')} at a depth of {_span(initial.depth, 'm')}"
+        yield "Initial pressure", given
     else:
         yield "Initial pressure", _span(initial, "bar")
+    if model.gravity or isinstance(model.grid, CornerPointGrid):
+        yield "Gravity", f"{model.gravity:g} m/s^2" if model.gravity else "none"
     faces = [f"{face} at {_over_time(value, 'bar')}" for face, value in model.boundary.items()]
     yield "Boundary", ", ".join(faces) or "closed"
     sources = [
@@ -148,6 +177,12 @@ def _well(well: Well) -> str:
         parts.append(f"rate {_span(rates, 'm^3/day')}")
     if pressures := [control.pressure for control in well.controls if control.pressure is not None]:
         parts.append(f"pressure {_span(pressures, 'bar')}")
+    if limits := [c.pressure_limit for c in well.controls if c.pressure_limit is not None]:
+        parts.append(f"pressure limit {_span(limits, 'bar')}")
+    if limits := [abs(c.rate_limit) for c in well.controls if c.rate_limit is not None]:
+        parts.append(f"rate limit {_span(limits, 'm^3/day')}")
+    if well.datum_depth is not None:
+        parts.append(f"datum {_span(well.datum_depth, 'm')}")
     if len(well.controls) > 1:
         parts.append(f"{len(well.controls)} periods")
     return ", ".join(parts)

@@ -27,6 +27,10 @@ def read_document(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
         document = _parse(content)
     if code_page_guessed and not repr(document).isascii():
         warn(f"{path} is not UTF-8; its names and paths were read as Windows-1252")
+    return overridden(document, overrides)
+
+
+def overridden(document: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
     for override in overrides:
         with located(f"--set {quoted(override)}"):
             _apply(override, document)

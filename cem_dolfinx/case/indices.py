@@ -1,10 +1,11 @@
 """NumPy-style index strings such as "0, 0, 2:5", checked against the shape that they index."""
 
 import re
+from itertools import product
 
 from cem_dolfinx.case.messages import format_shape, quoted
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import CellRange
+from cem_dolfinx.flow.model import CellList, CellRange, is_range
 
 _INTEGER = r"\s*([-+]?\d{1,18})?\s*"
 _ENTRY = re.compile(rf"{_INTEGER}(?:(:){_INTEGER}(?::{_INTEGER})?)?")
@@ -34,7 +35,27 @@ def parse_cells(text: str, cells: tuple[int, ...]) -> CellRange:
     return tuple(box)
 
 
-def format_cells(box: CellRange) -> str:
+def parse_path(texts: list[str], cells: tuple[int, ...]) -> CellRange | CellList:
+    """Straight rows of cells, one after the other. A single row without gaps stays a range."""
+    path: list[tuple[int, ...]] = []
+    for text in texts:
+        entries = zip(parse_index(text, cells), cells, strict=True)
+        ranges = [range(e, e + 1) if isinstance(e, int) else range(n)[e] for e, n in entries]
+        if sum(len(along) > 1 for along in ranges) > 1:
+            raise InputError(
+                f"{quoted(text)} is not one straight row of cells; a well may have a range along "
+                "one axis only, or a list of such rows"
+            )
+        if len(texts) == 1 and all(along.step == 1 for along in ranges):
+            return parse_cells(text, cells)
+        path += product(*ranges)
+    return tuple(dict.fromkeys(path))  # the cell at a bend may end one row and start the next
+
+
+def format_cells(box: CellRange | CellList) -> str:
+    if not is_range(box):
+        ends = " to ".join(dict.fromkeys(str(list(cell)) for cell in box[:1] + box[-1:]))
+        return f"{ends} ({len(box)})" if box else "none"
     entries = (f"{s.start}" if s.stop == s.start + 1 else f"{s.start}:{s.stop}" for s in box)
     return f"[{', '.join(entries)}]"
 

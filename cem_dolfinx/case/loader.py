@@ -3,20 +3,26 @@
 import dataclasses
 import hashlib
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from cem_dolfinx.case import conditions, schema
-from cem_dolfinx.case.document import read_document
+from cem_dolfinx.case import conditions, limits, schema
+from cem_dolfinx.case.document import overridden, read_document
+from cem_dolfinx.case.eclipse.deck import Deck
+from cem_dolfinx.case.eclipse.records import holds_records
+from cem_dolfinx.case.eclipse.whole.model import DeckConventions, read_whole_deck
+from cem_dolfinx.case.files import read_text, require_file
 from cem_dolfinx.case.messages import format_shape, located
 from cem_dolfinx.case.plausibility import check_plausibility
 from cem_dolfinx.case.reservoir import build_reservoir
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import FlowModel, Fluid
+from cem_dolfinx.flow.model import STANDARD_GRAVITY, FlowModel, Fluid
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
+from cem_dolfinx.flow.validation import needs_two_points
 from cem_dolfinx.names import as_path
 
 
@@ -30,19 +36,34 @@ class Case:
     output_every: int  # fields are written at every n-th step and the last; 0: first and last
     path: Path
     fingerprint: str  # a hash of the values above, the path excepted
+    deck: DeckConventions | None = None  # if the case is a whole deck
 
 
 def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Case:
-    """Read a case file and its fields. `overrides` are `KEY=VALUE` strings, as for `--set`.
+    """Read a case file and its fields, or a deck. `overrides` are as for `--set`: `KEY=VALUE`.
 
     Raises `InputError`, naming the key, line or cell, and warns with `CemWarning` about values
     that are legal but unlikely. Does not communicate: every rank that calls it reads the files.
     """
     path = as_path(path)
-    document = read_document(path, overrides)
+    tables: schema.RunTables
+    conventions = None
+    if _is_deck(path):
+        with located("--set"):
+            tables = schema.validate(overridden({}, overrides), schema.DeckOverrides)
+        deck = Deck(path, whole=True, ignored=tables.grid.ignore)
+        with located(path):
+            if tables.solver.scheme == "elements":
+                raise InputError('solver.scheme: a whole deck needs "two-point"')
+            model, conventions = read_whole_deck(deck)
+            probes = conditions.probes(tables.probes, model.grid)
+            model = dataclasses.replace(model, probes={**model.probes, **probes})
+    else:
+        document = read_document(path, overrides)
+        with located(path):
+            tables = schema.validate(document, schema.CaseFile)
+            model = _build_model(tables, path.parent)
     with located(path):
-        tables = schema.validate(document)
-        model = _build_model(tables, path.parent)
         multiscale = _build_settings(tables.multiscale, model.grid.cells)
         check_plausibility(model)
     formulation, output_every = tables.solver.formulation, tables.output.every
@@ -56,13 +77,26 @@ def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Ca
         output_every=output_every,
         path=path,
         fingerprint=digest.hexdigest(),
+        deck=conventions,
     )
+
+
+def _is_deck(path: Path) -> bool:
+    if holds_records(path):
+        raise InputError(f'{path} is no case; name it in a case file, as grid.deck = "{path.name}"')
+    suffix = path.suffix.lower()
+    if suffix == ".toml" or require_file(path) > limits.MAX_CASE_FILE_BYTES:
+        return suffix != ".toml"
+    content = read_text(path).content
+    if re.search(r"^[ \t]*RUNSPEC\b", content, re.IGNORECASE | re.MULTILINE):
+        return True
+    return suffix in (".data", ".grdecl") and not re.search(r"^\[\w+\]", content, re.MULTILINE)
 
 
 def _build_model(tables: schema.CaseFile, folder: Path) -> FlowModel:
     step_sizes = _step_sizes(tables.time)
-    grid, rock = build_reservoir(tables.grid, tables.rock, folder)
-    return FlowModel(
+    grid, rock = build_reservoir(tables, folder)
+    model = FlowModel(
         grid=grid,
         rock=rock,
         fluid=_build_fluid(tables.fluid),
@@ -73,7 +107,10 @@ def _build_model(tables: schema.CaseFile, folder: Path) -> FlowModel:
         wells=conditions.wells(tables.wells, grid),
         fractures=conditions.fractures(tables.fractures, grid),
         probes=conditions.probes(tables.probes, grid),
+        gravity=0.0 if tables.initial.depth is None else STANDARD_GRAVITY,
     )
+    scheme = tables.solver.scheme or ("two-point" if needs_two_points(model) else "elements")
+    return dataclasses.replace(model, scheme=scheme)
 
 
 def _build_fluid(fluid: schema.FluidTable) -> Fluid:

@@ -7,7 +7,8 @@ import numpy as np
 from cem_dolfinx.case.messages import warn
 from cem_dolfinx.case.units import Kind
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import FlowModel, LinearPressure, Schedule
+from cem_dolfinx.flow.model import FlowModel, Schedule
+from cem_dolfinx.flow.validation import initial_range
 
 _USUAL_RANGES = {  # in SI units; wide enough for a core plug or a basin, and for gas or bitumen
     Kind.LENGTH: (1e-6, 1e5),
@@ -17,7 +18,7 @@ _USUAL_RANGES = {  # in SI units; wide enough for a core plug or a basin, and fo
     Kind.VISCOSITY: (1e-6, 1e4),
     Kind.COMPRESSIBILITY: (0.0, 1e-4),
     Kind.DENSITY: (1e-2, 2e4),
-    Kind.RATE: (-1e3, 1e3),
+    Kind.RATE: (-1e4, 1e4),
 }
 _MAX_DENSITY_EXPONENT = 50.0
 
@@ -71,9 +72,7 @@ def _quantities(model: FlowModel) -> Iterator[tuple[str, Kind, float]]:
             yield from _extremes("fluid.table", kind, column)
     yield "fluid.reference_density", Kind.DENSITY, model.fluid.reference_density
     yield "fluid.reference_pressure", Kind.PRESSURE, model.fluid.reference_pressure
-    initial = model.initial_pressure
-    ends = (initial.lower, initial.upper) if isinstance(initial, LinearPressure) else initial
-    yield from _extremes("initial.pressure", Kind.PRESSURE, ends)
+    yield from _extremes("initial.pressure", Kind.PRESSURE, initial_range(model))
     yield from _extremes("time.step", Kind.TIME, model.step_sizes)
     for face, pressure in model.boundary.items():
         yield from _extremes(f"boundary.{face}.pressure", Kind.PRESSURE, pressure)
@@ -88,6 +87,8 @@ def _quantities(model: FlowModel) -> Iterator[tuple[str, Kind, float]]:
                 yield f"wells.{number}.rate", Kind.RATE, control.rate
             if control.pressure is not None:
                 yield f"wells.{number}.pressure", Kind.PRESSURE, control.pressure
+            if control.pressure_limit is not None:
+                yield f"wells.{number}.pressure_limit", Kind.PRESSURE, control.pressure_limit
 
 
 def _extremes(

@@ -7,21 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.case import limits, schema
-from cem_dolfinx.case.eclipse.cartesian import CartesianDeck
+from cem_dolfinx.case.eclipse.deck import Deck
+from cem_dolfinx.case.eclipse.grid.description import DeckGrid
 from cem_dolfinx.case.fields import FieldReader, FieldRequest
 from cem_dolfinx.case.files import find_file
 from cem_dolfinx.case.messages import located, warn
 from cem_dolfinx.case.units import Kind, si_factor
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import Grid, Rock
+from cem_dolfinx.flow.model import CornerPointGrid, Grid, Rock, Scheme
 
 type CellValues = float | NDArray[np.float64]
 
 
-def build_reservoir(
-    grid_table: schema.GridTable, rock_table: schema.RockTable, folder: Path
-) -> tuple[Grid, Rock]:
+def build_reservoir(case: schema.CaseFile, folder: Path) -> tuple[Grid, Rock]:
     """`folder` is where relative paths start."""
+    grid_table, rock_table, has_depths = case.grid, case.rock, case.initial.depth is not None
     cells = None if grid_table.cells is None else tuple(grid_table.cells)
     if cells:
         with located("grid.cells"):
@@ -29,7 +29,9 @@ def build_reservoir(
     deck = None
     if grid_table.deck is not None:
         with located("grid.deck"):
-            deck = CartesianDeck(find_file(grid_table.deck, folder), cells, grid_table.ignore)
+            deck = DeckGrid(
+                Deck(find_file(grid_table.deck, folder), ignored=grid_table.ignore), cells
+            )
         cells = deck.cells
     elif grid_table.ignore:
         raise InputError("grid.ignore: it names keywords of a deck, but there is no grid.deck")
@@ -39,12 +41,38 @@ def build_reservoir(
         raise InputError("grid.thickness: only a 2-D grid has a thickness")
     if rock_table.permeability_z is not None and len(cells) == 2:
         raise InputError("rock.permeability_z: a 2-D grid has only x and y")
+    if deck is not None and _needs_corners(deck, grid_table, case.solver.scheme, has_depths):
+        rock = _RockBuilder(rock_table, cells, folder, deck).build()
+        with located("grid.deck"):
+            return deck.corner_point_grid(rock)
     grid = Grid(_spacing(grid_table, cells, deck), grid_table.thickness or 1.0)
     return grid, _RockBuilder(rock_table, cells, folder, deck).build()
 
 
+def deck_reservoir(deck: Deck) -> tuple[CornerPointGrid, Rock]:
+    """The grid and rock of a whole deck, at their true depths."""
+    grid = DeckGrid(deck)
+    return grid.corner_point_grid(
+        _RockBuilder(schema.RockTable(), grid.cells, deck.path.parent, grid).build()
+    )
+
+
+def _needs_corners(
+    deck: DeckGrid, table: schema.GridTable, scheme: Scheme | None, at_true_depth: bool
+) -> bool:
+    with located("grid.deck"):
+        if deck.beyond_a_box and table.cell_size is not None:
+            raise deck.refusal("grid.cell_size makes a box, which cannot hold", deck.beyond_a_box)
+        if deck.beyond_a_box and scheme == "elements":
+            other_way = 'Set solver.scheme = "two-point". '
+            raise deck.refusal("not supported by elements", deck.beyond_a_box, other_way)
+        if table.cell_size is not None or scheme == "elements":
+            return False
+        return bool(deck.beyond_a_box) or not deck.has_even_sizes() or at_true_depth
+
+
 def _spacing(
-    table: schema.GridTable, cells: tuple[int, ...], deck: CartesianDeck | None
+    table: schema.GridTable, cells: tuple[int, ...], deck: DeckGrid | None
 ) -> tuple[NDArray[np.float64], ...]:
     if table.cell_size is None:
         if deck is None:
@@ -73,13 +101,13 @@ class _RockBuilder:
         table: schema.RockTable,
         cells: tuple[int, ...],
         folder: Path,
-        deck: CartesianDeck | None,
+        deck: DeckGrid | None,
     ) -> None:
         self._table, self._cells, self._folder, self._deck = table, cells, folder, deck
         self._reader = FieldReader()
         self._read_before: dict[str, tuple[str, CellValues | None]] = {}
         self._active = self._read_active()
-        if deck is not None and table.porosity is None:
+        if deck is not None and table.porosity is None and not deck.deck.has("PORV"):
             self._drop_cells_without_pores()
 
     def build(self) -> Rock:

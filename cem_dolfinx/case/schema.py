@@ -62,6 +62,14 @@ def _index_text(value: object) -> object:
     return ", ".join(map(str, value)) if isinstance(value, list) else value
 
 
+def _index_texts(value: object) -> object:
+    """A list of whole indices, from that or from one index, whose parts may be a list."""
+    is_several = isinstance(value, list) and all(
+        isinstance(entry, list) or "," in str(entry) for entry in value
+    )
+    return value if is_several else [value]
+
+
 def _printable(name: str) -> str:
     if not name.strip() or not name.isprintable():
         raise InputError(f"{quoted(name)} is empty or holds a character that cannot be printed")
@@ -88,6 +96,7 @@ Name = Annotated[str, AfterValidator(_printable)]
 Index = Annotated[str, BeforeValidator(_index_text)]
 Fraction = Annotated[float, Field(ge=0)]
 Length = Annotated[float, Field(gt=0), _si(Kind.LENGTH)]
+Depth = Annotated[float, _si(Kind.LENGTH)]
 Duration = Annotated[float, Field(gt=0), _si(Kind.TIME)]
 Pressure = Annotated[float, _si(Kind.PRESSURE)]
 Rate = Annotated[float, _si(Kind.RATE)]
@@ -160,6 +169,7 @@ class InitialTable(Table):
     pressure: Annotated[
         Annotated[Pressure, ONE] | Annotated[Faces[Pressure], MANY], _picked_if(dict)
     ]
+    depth: Depth | None = None
 
 
 class Change(Table):
@@ -176,13 +186,21 @@ class PressureChange(Change):
     pressure: Pressure
 
 
-class ControlChange(Change):
+class Control(Table):
     rate: Rate | None = None
     pressure: Pressure | None = None
+    pressure_limit: Pressure | None = None
+    rate_limit: Rate | None = None
+
+
+class ControlChange(Change, Control):
+    shut: bool = False
 
     @model_validator(mode="after")
     def _one_control(self) -> Self:
-        return self._require_one_of("rate", "pressure")
+        if self.shut and (self.rate or self.pressure is not None):
+            raise InputError("a shut well has neither a rate nor a pressure")
+        return self if self.shut else self._require_one_of("rate", "pressure")
 
 
 def _in_order(changes: list[Change]) -> list[Change]:
@@ -221,13 +239,13 @@ class ProbeTable(Table):
     cells: Index
 
 
-class WellTable(Table):
+class WellTable(Control):
     name: Name
-    cells: Index
+    cells: Annotated[list[Index], Field(min_length=1), BeforeValidator(_index_texts)]
     radius: Length
     skin: float = 0.0
-    rate: Rate | None = None
-    pressure: Pressure | None = None
+    indices: list[Annotated[float, Field(ge=0), _si(Kind.WELL_INDEX)]] | None = None
+    datum_depth: Depth | None = None
     schedule: Annotated[list[ControlChange], IN_ORDER] | None = None
 
     @model_validator(mode="after")
@@ -267,14 +285,32 @@ class MultiscaleTable(Table):
 
 class SolverTable(Table):
     formulation: Literal["pressure", "density"] = "pressure"
+    scheme: Literal["elements", "two-point"] | None = None
 
 
 class OutputTable(Table):
     every: Annotated[int, Field(ge=0)] = 1
 
 
-class CaseFile(Table):
+class RunTables(Table):
     version: Count = FORMAT_VERSION
+    probes: list[ProbeTable] = []
+    multiscale: MultiscaleTable = Field(default_factory=MultiscaleTable)
+    solver: SolverTable = Field(default_factory=SolverTable)
+    output: OutputTable = Field(default_factory=OutputTable)
+
+
+class IgnoreTable(Table):
+    ignore: list[str] = []
+
+
+class DeckOverrides(RunTables):
+    """What `--set` may say of a whole deck."""
+
+    grid: IgnoreTable = Field(default_factory=IgnoreTable)
+
+
+class CaseFile(RunTables):
     grid: GridTable
     rock: RockTable = Field(default_factory=RockTable)
     fluid: FluidTable
@@ -283,11 +319,7 @@ class CaseFile(Table):
     sources: list[SourceTable] = []
     wells: list[WellTable] = []
     fractures: list[FractureTable] = []
-    probes: list[ProbeTable] = []
     time: TimeTable
-    multiscale: MultiscaleTable = Field(default_factory=MultiscaleTable)
-    solver: SolverTable = Field(default_factory=SolverTable)
-    output: OutputTable = Field(default_factory=OutputTable)
 
 
 _COMPLAINTS = {
@@ -309,7 +341,7 @@ _COMPLAINTS = {
 }
 
 
-def validate(document: Mapping[str, Any]) -> CaseFile:
+def validate[T: RunTables](document: Mapping[str, Any], kind: type[T]) -> T:
     """Check a case file's tables, and report the first fault by its key."""
     version = document.get("version")
     if isinstance(version, int) and version > FORMAT_VERSION:  # before its new keys are blamed
@@ -318,7 +350,7 @@ def validate(document: Mapping[str, Any]) -> CaseFile:
             f"{FORMAT_VERSION}; upgrade cem-dolfinx"
         )
     try:
-        return CaseFile.model_validate(document)
+        return kind.model_validate(document)
     except ValidationError as error:
         fault = error.errors()[0]
     context = fault.get("ctx", {})

@@ -72,11 +72,13 @@ class Kind(Enum):
     COMPRESSIBILITY = ("1/Pa", "1/bar", "1/psi")
     DENSITY = ("kg/m^3", "kg/m^3", "lb/ft^3")
     RATE = ("m^3/s", "m^3/day", "stb/day")
+    WELL_INDEX = ("m^3", "mD*m", "mD*ft")
     FRACTION = ("1", "%")
 
     @property
     def hint(self) -> str:
-        return f"a {self.name.lower()} is in units such as {' or '.join(self.value[1:])}"
+        name = self.name.lower().replace("_", " ")
+        return f"a {name} is in units such as {' or '.join(self.value[1:])}"
 
 
 def to_si(quantity: object, kind: Kind) -> float:

@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     check = command("check", "validate a case; show its grid, ranges and expected memory")
     example = command("example", "list the built-in cases, or write one into this folder")
     for with_case in (run, check):
-        with_case.add_argument("case", type=as_path, metavar="CASE.toml")
+        with_case.add_argument("case", type=as_path, metavar="CASE", help="a TOML case or a deck")
         with_case.add_argument(
             "--method",
             choices=("cem", "fine", "both"),

@@ -20,7 +20,7 @@ from cem_dolfinx.flow import (
     expected_memory,
     resolved_settings,
 )
-from cem_dolfinx.flow.pressure_field import PressureField
+from cem_dolfinx.flow.pressure_field import FlowField
 from cem_dolfinx.machine import peak_memories, total_memory
 from cem_dolfinx.output.checkpoint import RunIdentity
 from cem_dolfinx.output.results import Results
@@ -63,7 +63,7 @@ def run_case(comm: MPI.Comm, terminal: Terminal, case: Case, options: RunOptions
     if options.basis is not None and options.method == "fine":
         warn(comm, "--basis has no effect with --method fine")
     identity = RunIdentity(case.fingerprint, options.method, options.arrays)
-    results = Results(options.out, case.model, identity, case.output_every)
+    results = Results(options.out, case.model, identity, case.output_every, case.deck)
     try:
         done = on_root(comm, lambda: results.open(resume=options.resume))
         summary = on_root(comm, results.finished_summary)
@@ -140,7 +140,7 @@ class _Simulation:
         self._write(lambda: self._results.add_summary(summary))
         return summary
 
-    def _pressures(self) -> dict[str, PressureField]:
+    def _pressures(self) -> dict[str, FlowField]:
         gathered = {method: run.pressure_field() for method, run in self._runs.items()}
         return {method: values for method, values in gathered.items() if values is not None}
 
@@ -178,6 +178,8 @@ def _require_memory(comm: MPI.Comm, case: Case, method: str) -> None:
 def _opening_lines(case: Case, options: RunOptions, done: int) -> list[str]:
     cells, steps = " x ".join(map(str, case.model.grid.cells)), len(case.model.step_sizes)
     lines = [f"{case.path}: {cells} cells, {steps} steps, {case.formulation} formulation"]
+    if case.model.scheme != "elements":
+        lines[0] += f", {case.model.scheme} scheme"
     if options.method != "fine":
         lines.append(f"Blocks: {_blocks(case)}")
     if options.resume:

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
+import scipy.sparse.csgraph
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.fractures import fracture_sides
-from cem_dolfinx.flow.model import FACES, CellRange, FlowModel, Schedule
+from cem_dolfinx.flow.model import FACES, CellRange, FlowModel, Schedule, cell_index
+from cem_dolfinx.flow.network import cell_network
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,10 @@ def flowing_cells(model: FlowModel) -> FlowingCells:
     for fracture, _, cells, share in fracture_sides(model, active):
         conducts[cells] |= (share > 0) & (fracture.permeability > 0)
         stores[cells] |= (share > 0) & (fracture.porosity > 0)
-    labels, count = scipy.ndimage.label(active & conducts)
+    if model.scheme == "elements":
+        labels, count = scipy.ndimage.label(active & conducts)
+    else:
+        labels, count = _connected_regions(model, active & conducts)
 
     determined = np.zeros(count + 1, dtype=bool)
     fluid = model.fluid
@@ -47,8 +52,8 @@ def flowing_cells(model: FlowModel) -> FlowingCells:
     for face in model.boundary:
         determined[labels[face_cells(face, grid.dim)]] = True
     for well in model.wells:
-        if all(control.pressure is not None for control in well.controls):
-            determined[labels[well.cells]] = True
+        if all(c.pressure is not None and not (c.rate_limit or c.role) for c in well.controls):
+            determined[labels[cell_index(well.cells, grid)]] = True
     determined[0] = False
     _refuse_trapped_rates(model, labels, determined)
     mask = determined[labels]
@@ -61,8 +66,8 @@ def flowing_cells(model: FlowModel) -> FlowingCells:
         raise InputError(f"rock: no cell can take part in the flow: each is {why}")
     keys = [f"sources.{n}" for n in range(len(model.sources))]
     keys += [f"wells.{n}" for n in range(len(model.wells))]
-    for key, cells in zip(keys, model.driven_cells, strict=True):
-        if not mask[cells].any():
+    for key, driven in zip(keys, model.driven_cells, strict=True):
+        if driven[0].size and not mask[driven].any():
             raise InputError(f"{key}.cells: each of these cells is {why}")
     for name, cells in model.probes.items():
         if not mask[cells].any():
@@ -95,3 +100,18 @@ def _refuse_trapped_rates(
                 f"because {cause} is zero. Even with other rates to balance it, nothing would set "
                 "the pressure. Give a compressibility, or hold a boundary or a well at a pressure."
             )
+
+
+def _connected_regions(
+    model: FlowModel, permeable: NDArray[np.bool_]
+) -> tuple[NDArray[np.int32], int]:
+    """Labels from 1 for the cells that connections join. A lone cell gets one if it is driven."""
+    pairs, size = cell_network(model).pairs, permeable.size
+    graph = scipy.sparse.coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (size, size))
+    count, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
+    involved = np.zeros(permeable.shape, dtype=bool)
+    sides = (face_cells(face, model.grid.dim) for face in model.boundary)
+    for cells in (*model.driven_cells, *model.probes.values(), *sides):
+        involved[cells] = permeable[cells]
+    involved.flat[pairs] = True
+    return (labels.reshape(involved.shape) + 1) * involved, count

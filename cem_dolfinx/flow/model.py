@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +10,16 @@ from numpy.typing import NDArray
 from cem_dolfinx.errors import InputError
 
 FACES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+STANDARD_GRAVITY = 9.80665
 
 type CellRange = tuple[slice, ...]
 """A box of cells: one slice for each axis."""
+type CellList = tuple[tuple[int, ...], ...]
+"""Any cells, each by its indices."""
+type CellIndex = tuple[NDArray[np.int64], ...]
+"""Cells as a NumPy index: one flat array for each axis."""
+type WellRole = Literal["producer", "injector"]
+type Scheme = Literal["elements", "two-point"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +54,30 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False)
+class Connections:
+    """Pairs of cells that exchange fluid. With `k` each cell's permeability along the axis,
+
+    transmissibility = 1 / (1 / (k[0] * halves[0]) + 1 / (k[1] * halves[1])) + fixed.
+    """
+
+    pairs: NDArray[np.int64]  # (n, 2): cells' numbers in the order of `np.ravel`, the lower first
+    axes: NDArray[np.int64]
+    halves: NDArray[np.float64]  # (n, 2): area over distance to the face, times any multiplier
+    fixed: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CornerPointGrid(Grid):
+    """Cells of any shape, as a deck gives them. `spacing` holds only their mean sizes."""
+
+    corners: NDArray[np.float64]  # (*cells, 2, 2, 2, 3): the sides along i, j, k; x, y, depth
+    pillars: NDArray[np.float64]  # (nx + 1, ny + 1, 2, 3): two points on each line of corners
+    volumes: NDArray[np.float64]
+    pore_multipliers: NDArray[np.float64]
+    connections: Connections
+
+
+@dataclass(frozen=True, eq=False)
 class Rock:
     """Numbers or cell arrays. `permeability_y` and `permeability_z` default to `permeability`.
 
@@ -72,7 +104,7 @@ class Fluid:
     """A fluid of density `reference_density * exp(compressibility * (p - reference_pressure))`.
 
     A `table` has rows of pressure, density and viscosity in place of that law: see `from_table`.
-    Either way, rates are volumes at `reference_density`.
+    Either way, rates are volumes at `volume_factor` times `reference_density`.
     """
 
     viscosity: float
@@ -80,6 +112,7 @@ class Fluid:
     reference_density: float
     reference_pressure: float
     table: tuple[tuple[float, float, float], ...] | None = None
+    volume_factor: float = 1.0
 
     @classmethod
     def from_table(
@@ -137,6 +170,14 @@ class LinearPressure:
 
 
 @dataclass(frozen=True)
+class Hydrostatic:
+    """A fluid at rest, with this pressure at this depth."""
+
+    depth: float
+    pressure: float
+
+
+@dataclass(frozen=True)
 class Source:
     """Volume per time at the reference density, positive into the rock, even over the cells."""
 
@@ -146,25 +187,46 @@ class Source:
 
 @dataclass(frozen=True)
 class WellControl:
-    """From `time` on, the well holds either a `rate` or a bottom-hole `pressure`."""
+    """From `time` on, the well holds either a `rate` or a bottom-hole `pressure`.
+
+    Attributes:
+        pressure_limit: With a rate: the least pressure of a producer, or the greatest of an
+            injector. The well holds it instead, and stops where that would reverse its flow.
+        rate_limit: With a pressure: the well holds a rate of this size instead of a larger one.
+        role: With a pressure: the well stops rather than flow the other way.
+        shut: With a rate of 0: no fluid passes between its cells through the well, either.
+        index_factors: A factor on each cell's index. 0 closes the cell.
+    """
 
     time: float = 0.0
     rate: float | None = None
     pressure: float | None = None
+    pressure_limit: float | None = None
+    rate_limit: float | None = None
+    role: WellRole | None = None
+    shut: bool = False
+    index_factors: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
 class Well:
-    """A straight well through a row of cells, vertical if it has one cell.
+    """A well through a straight row of cells, or through any cells in their order along it.
 
-    The first of its controls starts at time 0.
+    It is vertical if it has one cell. The first of its controls starts at time 0.
+
+    Attributes:
+        indices: For each cell, rate times viscosity over drawdown, in place of Peaceman's.
+        datum_depth: Where its pressure is given and reported, with gravity. By default, the depth
+            of its first cell's centre.
     """
 
     name: str
-    cells: CellRange
+    cells: CellRange | CellList
     radius: float
     controls: tuple[WellControl, ...]
     skin: float = 0.0
+    indices: tuple[float, ...] | None = None
+    datum_depth: float | None = None
 
 
 @dataclass(frozen=True)
@@ -185,15 +247,29 @@ class FlowModel:
     grid: Grid
     rock: Rock
     fluid: Fluid
-    initial_pressure: float | LinearPressure
+    initial_pressure: float | LinearPressure | Hydrostatic | NDArray[np.float64]
     step_sizes: tuple[float, ...]
     boundary: Mapping[str, float | Schedule] = field(default_factory=dict)
     sources: tuple[Source, ...] = ()
     wells: tuple[Well, ...] = ()
     fractures: tuple[Fracture, ...] = ()
     probes: Mapping[str, CellRange] = field(default_factory=dict)  # mean pressures to report
+    scheme: Scheme = "elements"
+    gravity: float = 0.0  # the acceleration along z
 
     @property
-    def driven_cells(self) -> list[CellRange]:
+    def driven_cells(self) -> list[CellIndex]:
         """The cells of each source, then of each well."""
-        return [source.cells for source in self.sources] + [well.cells for well in self.wells]
+        driven: list[Source | Well] = [*self.sources, *self.wells]
+        return [cell_index(each.cells, self.grid) for each in driven]
+
+
+def is_range(cells: CellRange | CellList) -> TypeGuard[CellRange]:
+    return bool(cells) and isinstance(cells[0], slice)
+
+
+def cell_index(cells: CellRange | CellList, grid: Grid) -> CellIndex:
+    if not is_range(cells):
+        return tuple(np.array(cells, dtype=np.int64).reshape(-1, grid.dim).T)
+    ranges = (np.arange(count)[part] for count, part in zip(grid.cells, cells, strict=True))
+    return tuple(indices.ravel() for indices in np.meshgrid(*ranges, indexing="ij"))

@@ -50,6 +50,20 @@ class PressureField:
         return values
 
 
+@dataclass(frozen=True)
+class CellField:
+    """The two-point scheme's pressures, and the mean Darcy velocity of each cell."""
+
+    pressures: Floats
+    velocities: Floats  # with a last axis of three
+
+    def at_centres(self) -> Floats:
+        return self.pressures
+
+
+type FlowField = PressureField | CellField
+
+
 class SplitNodes:
     """Where each corner of the cells at a split node finds its value. Not collective."""
 

@@ -7,10 +7,16 @@ from cem_dolfinx.flow.connectivity import flowing_cells
 from cem_dolfinx.flow.model import (
     FACES,
     CellRange,
+    CornerPointGrid,
     FlowModel,
+    Hydrostatic,
     LinearPressure,
     Schedule,
+    Well,
+    WellControl,
+    cell_index,
     check_fluid_table,
+    is_range,
 )
 from cem_dolfinx.flow.wells import well_indices
 
@@ -21,24 +27,52 @@ def check_model(model: FlowModel) -> None:
     """Raise `InputError` for a model that cannot be solved. Not collective."""
     _check_rock(model)
     _check_places(model)
+    _check_start(model)
     check_forcing(model)
     flowing = flowing_cells(model)
     for index in range(len(model.wells)):
         well_indices(model, index, flowing.mask)
 
 
+def needs_two_points(model: FlowModel) -> str | None:
+    """What in the model elements cannot represent, if anything."""
+    controls = [control for well in model.wells for control in well.controls]
+    present = {
+        "a corner-point grid": isinstance(model.grid, CornerPointGrid),
+        "gravity": model.gravity != 0,
+        "an initial pressure for each cell": isinstance(model.initial_pressure, np.ndarray),
+        "a well's given indices": any(well.indices is not None for well in model.wells),
+        "a well's index factors": any(c.index_factors is not None for c in controls),
+    }
+    return next((name for name, is_present in present.items() if is_present), None)
+
+
+def initial_range(model: FlowModel) -> tuple[float, float]:
+    """The least and the greatest of the given initial pressures."""
+    start = model.initial_pressure
+    if isinstance(start, LinearPressure):
+        return min(start.lower, start.upper), max(start.lower, start.upper)
+    if isinstance(start, np.ndarray):
+        given = start[np.broadcast_to(model.rock.active, start.shape).astype(bool)]
+        return float(given.min()), float(given.max())
+    pressure = start.pressure if isinstance(start, Hydrostatic) else start
+    return pressure, pressure
+
+
 def check_forcing(model: FlowModel) -> None:
     """Check what may change between the scenarios of one basis."""
     _check_positive("time.step", model.step_sizes)
-    start = model.initial_pressure
-    pressures = [start.lower, start.upper] if isinstance(start, LinearPressure) else [start]
+    if model.scheme == "elements" and (obstacle := needs_two_points(model)):
+        raise InputError(f'solver.scheme: elements cannot represent {obstacle}. Use "two-point".')
+    pressures = list(initial_range(model))
     for face, value in model.boundary.items():
         pressures += _values(f"boundary.{face}", value)
     for index, source in enumerate(model.sources):
         _values(f"sources.{index}.rate", source.rate)
     for index, well in enumerate(model.wells):
-        if any((c.rate is None) == (c.pressure is None) for c in well.controls):
-            raise InputError(f"wells.{index}: each control needs either a rate or a pressure")
+        for control in well.controls:
+            if fault := _fault_of(control, len(cell_index(well.cells, model.grid)[0])):
+                raise InputError(f"wells.{index}: {fault}")
         times = tuple(control.time for control in well.controls)
         _values(
             f"wells.{index}",
@@ -57,6 +91,57 @@ def check_forcing(model: FlowModel) -> None:
                 f"{key}: with these pressures the {changed} would change by more "
                 f"than a factor of exp({_LARGEST_EXPONENT:g}). Check the units."
             )
+
+
+def _fault_of(control: WellControl, cells: int) -> str | None:
+    by_rate, factors = control.rate is not None, np.array(control.index_factors or [1.0] * cells)
+    limits = [limit for limit in (control.rate_limit, control.pressure_limit) if limit is not None]
+    faults = {
+        "each control needs either a rate or a pressure": by_rate == (control.pressure is not None),
+        "a pressure_limit goes with a rate": not by_rate and control.pressure_limit is not None,
+        "a rate_limit goes with a pressure": by_rate and control.rate_limit is not None,
+        "a limit is not finite": not np.isfinite(limits).all(),
+        'the role is "producer" or "injector"': control.role not in (None, "producer", "injector"),
+        "a shut well needs a rate of 0": control.shut and control.rate != 0,
+        "index_factors needs a number from 0 up for each cell, and one above 0": not control.shut
+        and not (
+            len(factors) == cells and np.all((factors >= 0) & (factors < np.inf)) and factors.any()
+        ),
+    }
+    return next((fault for fault, is_present in faults.items() if is_present), None)
+
+
+def _check_start(model: FlowModel) -> None:
+    start, grid = model.initial_pressure, model.grid
+    if model.scheme not in ("elements", "two-point"):
+        raise InputError(f'solver.scheme: expected "elements" or "two-point", got {model.scheme!r}')
+    if not 0 <= model.gravity < np.inf or (model.gravity and grid.dim == 2):
+        raise InputError("initial.depth: gravity needs a 3-D grid, and may not be negative")
+    if isinstance(start, np.ndarray) and start.shape != grid.cells:
+        raise InputError(f"initial.pressure: shape {start.shape} does not fit {grid.cells} cells")
+    depth = start.depth if isinstance(start, Hydrostatic) else 0.0
+    if not np.isfinite([depth, *initial_range(model)]).all():
+        raise InputError("initial.pressure: a value is not finite")
+
+
+def _check_well_cells(key: str, well: Well, model: FlowModel) -> None:
+    shape = model.grid.cells
+    if not is_range(well.cells):
+        for cell in well.cells:
+            if np.shape(cell) != (len(shape),) or not np.all(
+                (np.array(cell) >= 0) & np.less(cell, shape)
+            ):
+                raise InputError(f"{key}.cells: {cell} is outside the grid of {shape} cells")
+    cells = np.transpose(cell_index(well.cells, model.grid))
+    if len(np.unique(cells, axis=0)) < len(cells):
+        raise InputError(f"{key}.cells: a cell is listed twice")
+    given = np.array(well.indices if well.indices is not None else [0.0] * len(cells))
+    if len(given) != len(cells) or not np.all((given >= 0) & (given < np.inf)):
+        raise InputError(
+            f"{key}.indices: expected a value from 0 up for each of {len(cells)} cells"
+        )
+    if well.datum_depth is not None and not np.isfinite(well.datum_depth):
+        raise InputError(f"{key}.datum_depth: it is not finite")
 
 
 def _check_positive(key: str, values: object) -> None:
@@ -84,6 +169,7 @@ def _check_rock(model: FlowModel) -> None:
     for widths in (*grid.spacing, grid.thickness):
         _check_positive("grid.cell_size", widths)
     _check_positive("fluid.viscosity", fluid.viscosity)
+    _check_positive("fluid.volume_factor", fluid.volume_factor)
     if not 0 <= fluid.compressibility < np.inf:
         raise InputError("fluid.compressibility: expected zero or a positive value")
     if fluid.table is not None:
@@ -115,7 +201,7 @@ def _check_places(model: FlowModel) -> None:
             )
     ranges: dict[str, CellRange] = {f"probes.{name}": r for name, r in model.probes.items()}
     ranges |= {f"sources.{n}.cells": source.cells for n, source in enumerate(model.sources)}
-    ranges |= {f"wells.{n}.cells": well.cells for n, well in enumerate(model.wells)}
+    ranges |= {f"wells.{n}.cells": w.cells for n, w in enumerate(model.wells) if is_range(w.cells)}
     for key, chosen in ranges.items():
         if len(chosen) != len(cells) or not all(isinstance(part, slice) for part in chosen):
             raise InputError(f"{key}: expected one slice for each of the {len(cells)} axes")
@@ -125,6 +211,9 @@ def _check_places(model: FlowModel) -> None:
         raise InputError("wells: two wells have the same name")
     for index, well in enumerate(model.wells):
         _check_positive(f"wells.{index}.radius", well.radius)
+        _check_well_cells(f"wells.{index}", well, model)
+    if model.fractures and isinstance(model.grid, CornerPointGrid):
+        raise InputError("fractures: they need a box grid, and this one has corner-point cells")
     for index, fracture in enumerate(model.fractures):
         lower, upper = np.array(fracture.lower), np.array(fracture.upper)
         fits = len(lower) == len(upper) == len(cells)

@@ -1,12 +1,14 @@
-"""Well indices for first-order elements."""
+"""Well indices: Peaceman's for the two-point scheme, and their like for first-order elements."""
 
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.model import FlowModel, cell_index
+from cem_dolfinx.flow.network import cell_extents
 
 
 @cache
@@ -28,40 +30,63 @@ def equivalent_radius_ratio(aspect: float) -> float:
     return float(np.exp(-2 * np.pi * excess))
 
 
-def well_indices(model: FlowModel, index: int, flowing: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """Rate times viscosity over drawdown, for each cell of a well."""
-    grid, well = model.grid, model.wells[index]
-    open_cells = flowing[well.cells]
-    shape = open_cells.shape
-    along = int(np.argmax(shape)) if grid.dim == 3 and max(shape) > 1 else 2
-    across = [axis for axis in range(3) if axis != along]
-    widths = np.meshgrid(
-        *(h[s] for h, s in zip(grid.spacing, well.cells, strict=True)), indexing="ij"
+def peaceman_radius(width_1: Floats, width_2: Floats, k1: Floats, k2: Floats) -> Floats:
+    """Where the pressure around a well is that of its cell, with simulators' rounded constant."""
+    stretch = (k2 / k1) ** 0.25  # to coordinates in which the rock is isotropic
+    return np.asarray(
+        0.28 * np.hypot(width_1 * stretch, width_2 / stretch) / (stretch + 1 / stretch)
     )
-    length = widths[along] if grid.dim == 3 else np.full(shape, grid.thickness)
-    k1, k2 = (
-        np.broadcast_to(model.rock.permeability_along(axis), grid.cells)[well.cells]
-        for axis in across
-    )
-    open_cells = open_cells & (k1 > 0) & (k2 > 0)
-    if not open_cells.any():
+
+
+def well_indices(model: FlowModel, index: int, flowing: NDArray[np.bool_]) -> Floats:
+    """Rate times viscosity over drawdown, for each cell of a well in the order of `cell_index`."""
+    well = model.wells[index]
+    cells = cell_index(well.cells, model.grid)
+    if well.indices is not None:
+        indices = np.array(well.indices, dtype=float) * flowing[cells]
+    else:
+        shares = _directions(np.transpose(cells)) * flowing[cells]
+        indices = np.sum([_along(model, index, axis, shares[axis]) for axis in range(3)], axis=0)
+    if not indices.any() and not all(control.shut for control in well.controls):
         raise InputError(
             f"wells.{index}.cells: {well.name!r} has no cell that is permeable around it"
         )
+    return indices
 
-    k1, k2 = k1[open_cells], k2[open_cells]
-    stretch = (k2 / k1) ** 0.25  # to coordinates in which the rock is isotropic
-    a, b = widths[across[0]][open_cells] * stretch, widths[across[1]][open_cells] / stretch
-    peaceman = np.exp(-np.euler_gamma) / 2 * np.hypot(a, b) / (stretch + 1 / stretch)
-    radius = peaceman * [
-        equivalent_radius_ratio(round(float(r), 9)) for r in np.maximum(a / b, b / a)
-    ]
+
+def _directions(cells: NDArray[np.int64]) -> Floats:
+    """[axis, cell]: the share of each axis in the well's way through a cell. A bend has two."""
+    shares = np.zeros((3, len(cells)))
+    if len(cells) == 1 or cells.shape[1] == 2:
+        shares[2] = 1.0
+    elif len(cells):
+        steps = 2 - np.argmax(np.abs(np.diff(cells, axis=0))[:, ::-1], axis=1)  # z wins a tie
+        for axes in (np.append(steps[0], steps), np.append(steps, steps[-1])):
+            shares[axes, np.arange(len(cells))] += 0.5
+    return shares
+
+
+def _along(model: FlowModel, index: int, along: int, shares: Floats) -> Floats:
+    """The indices of a well that runs along one axis, times their shares."""
+    grid, well, indices = model.grid, model.wells[index], np.zeros(len(shares))
+    if not shares.any():
+        return indices
+    cells, across = cell_index(well.cells, grid), [axis for axis in range(3) if axis != along]
+    k1, k2 = (np.broadcast_to(model.rock.permeability_along(a), grid.cells)[cells] for a in across)
+    is_open = (shares > 0) & (k1 > 0) & (k2 > 0)
+    k1, k2, widths = k1[is_open], k2[is_open], cell_extents(grid, cells)[is_open].T
+    radius = peaceman_radius(widths[across[0]], widths[across[1]], k1, k2)
+    if model.scheme == "elements":
+        aspects = widths[across[0]] / widths[across[1]] * np.sqrt(k2 / k1)
+        ratios = [
+            equivalent_radius_ratio(round(float(r), 9)) for r in np.fmax(aspects, 1 / aspects)
+        ]
+        radius *= np.exp(-np.euler_gamma) / 2 / 0.28 * np.array(ratios)
     resistance = np.log(radius / well.radius) + well.skin
-    if resistance.min() <= 0:
+    if (resistance <= 0).any():
         raise InputError(
             f"wells.{index}.radius: with its skin, {well.name!r} is wider than the equivalent "
             f"radius of its cells ({radius.min():.3g} m). Use a smaller radius or a larger skin."
         )
-    indices = np.zeros(shape)
-    indices[open_cells] = 2 * np.pi * np.sqrt(k1 * k2) * length[open_cells] / resistance
-    return indices
+    indices[is_open] = 2 * np.pi * np.sqrt(k1 * k2) * widths[along] / resistance
+    return indices * shares

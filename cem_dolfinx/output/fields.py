@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.pressure_field import PressureField
+from cem_dolfinx.flow.pressure_field import CellField, FlowField, PressureField
 
 type Floats = NDArray[np.float64]
 
@@ -15,8 +15,11 @@ def active_cells(model: FlowModel) -> NDArray[np.bool_]:
     return np.broadcast_to(model.rock.active, model.grid.cells).astype(bool)
 
 
-def flow_fields(model: FlowModel, method: str, pressure: PressureField) -> dict[str, Any]:
+def flow_fields(model: FlowModel, method: str, pressure: FlowField) -> dict[str, Any]:
     """The velocity, and the cells' pressure where the nodes alone would show it wrongly."""
+    if isinstance(pressure, CellField):
+        velocities = pressure.velocities.astype(np.float32)
+        return {f"pressure_{method}": pressure.pressures, f"velocity_{method}": velocities}
     fields: dict[str, Any] = {f"velocity_{method}": darcy_velocity(model, pressure)}
     if pressure.split is not None:
         centres = np.where(active_cells(model), pressure.at_centres(), np.nan)

@@ -14,20 +14,25 @@ from cem_dolfinx.output.files import replacing
 SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint.npz"
 SERIES = "fields.pvd"
-SERIES_FILES = "fields/step_*.vtr"
-INDICATOR_FIELD = "indicators.vtr"
+SERIES_FILES = {suffix: f"fields/step_*{suffix}" for suffix in (".vtr", ".vtu")}
+INDICATOR_FIELD = {suffix: f"indicators{suffix}" for suffix in SERIES_FILES}
 INDICATOR_FIGURE = "indicators.png"
 SLICE_FIGURE = "slices.png"
 HISTORY_FIGURE = "history.png"
 ARRAYS = {"cem": "pressure_cem.npy", "fine": "pressure_fine.npy"}
+ECLIPSE = {
+    method: [f"{method.upper()}.{suffix}" for suffix in ("SMSPEC", "UNSMRY", "UNRST", "EGRID")]
+    for method in ARRAYS
+}
 TABLES = {"well": "wells.csv", "face": "boundaries.csv", "probe": "probes.csv"}
 
 # Deleted in this order, so that a file never outlives what it vouches for.
 _RESULTS = (
-    *(SUMMARY, CHECKPOINT, SERIES, SERIES_FILES),
-    *(INDICATOR_FIELD, INDICATOR_FIGURE, SLICE_FIGURE, HISTORY_FIGURE),
+    *(SUMMARY, CHECKPOINT, SERIES, *SERIES_FILES.values()),
+    *(*INDICATOR_FIELD.values(), INDICATOR_FIGURE, SLICE_FIGURE, HISTORY_FIGURE),
     *ARRAYS.values(),
     *TABLES.values(),
+    *(name for names in ECLIPSE.values() for name in names),
 )
 _LEDGER = ".cem-dolfinx-files"  # tells an earlier run's wells.csv from one of the user's
 _LOCK_PATIENCE = 3.0  # seconds; the ranks of a killed run take a moment to go

@@ -5,10 +5,10 @@ from itertools import accumulate
 from pathlib import Path
 
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.pressure_field import PressureField
+from cem_dolfinx.flow.pressure_field import FlowField, PressureField
 from cem_dolfinx.output.fields import flow_fields, rock_fields
 from cem_dolfinx.output.folder import SERIES, SERIES_FILES
-from cem_dolfinx.output.vtk import write_collection, write_grid
+from cem_dolfinx.output.vtk import suffix_for, write_collection, write_grid
 
 
 class FieldSeries:
@@ -23,15 +23,19 @@ class FieldSeries:
     def includes(self, step: int) -> bool:
         return step in self._steps
 
-    def write(self, step: int, pressures: Mapping[str, PressureField]) -> None:
+    def count_up_to(self, step: int) -> int:
+        return sum(written <= step for written in self._steps)
+
+    def write(self, step: int, pressures: Mapping[str, FlowField]) -> None:
         """Add a step, given the pressure of each method."""
         model, path = self._model, self._folder / self._name(step)
         path.parent.mkdir(exist_ok=True)
         nodal, cellwise = {}, rock_fields(model)
         for method, pressure in pressures.items():
-            nodal[f"pressure_{method}"] = pressure.nodal
+            if isinstance(pressure, PressureField):
+                nodal[f"pressure_{method}"] = pressure.nodal
             cellwise |= flow_fields(model, method, pressure)
-        write_grid(path, model.grid, nodal=nodal, cellwise=cellwise)
+        write_grid(path, model, nodal=nodal, cellwise=cellwise)
         self._write_index(step)
 
     def missing(self, step: int) -> list[Path]:
@@ -47,7 +51,7 @@ class FieldSeries:
                 (self._folder / self._name(later)).unlink(missing_ok=True)
 
     def _name(self, step: int) -> str:
-        return SERIES_FILES.replace("*", f"{step:05d}")
+        return SERIES_FILES[suffix_for(self._model)].replace("*", f"{step:05d}")
 
     def _write_index(self, step: int) -> None:
         members = ((self._times[n], self._name(n)) for n in self._steps if n <= step)

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection, PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import ScalarFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
-from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.pressure_field import PressureField, midway
+from cem_dolfinx.flow.model import CornerPointGrid, FlowModel, cell_index
+from cem_dolfinx.flow.network import cell_centres
+from cem_dolfinx.flow.pressure_field import FlowField
 from cem_dolfinx.output.fields import Floats, active_cells
 from cem_dolfinx.output.figure import BAR, MILLIDARCY, png_figure, time_unit
 from cem_dolfinx.output.summary import METHOD_TITLES
@@ -44,7 +46,7 @@ class _Cut:
         return values if values.ndim == 2 else np.take(values, self.layer, self.normal)
 
 
-def draw_slices(path: Path, model: FlowModel, pressures: Mapping[str, PressureField]) -> None:
+def draw_slices(path: Path, model: FlowModel, pressures: Mapping[str, FlowField]) -> None:
     """The permeability, each method's final pressure, and their difference."""
     bars = {
         method: pressures[method].at_centres() / BAR
@@ -76,19 +78,16 @@ def draw_indicators(path: Path, model: FlowModel, indicators: Floats) -> None:
 
 
 def _draw(path: Path, model: FlowModel, panels: Sequence[_Panel], title: str) -> None:
-    panels, cuts, nodes = [_permeability(model), *panels], _cuts(model), model.grid.nodes
+    panels, cuts = [_permeability(model), *panels], _cuts(model)
     # True to scale, except that a thin reservoir is stretched until it can be seen.
-    shapes = [float(np.clip(nodes[cut.axes[1]][-1] / nodes[0][-1], 0.3, 2.0)) for cut in cuts]
-    active = active_cells(model)
+    shapes = [float(np.clip(_height_over_width(model, cut), 0.3, 2.0)) for cut in cuts]
     with png_figure(path, 0.6 + 3.2 * len(panels), sum(3.0 * s + 0.5 for s in shapes) + 1.0) as fig:
         fig.suptitle(title)
         grid = fig.subplots(len(cuts), len(panels), squeeze=False, height_ratios=shapes)
         for column, panel in zip(grid.T, panels, strict=True):
             column[0].set_title(panel.title)
             for axes, cut, shape in zip(column, cuts, shapes, strict=True):
-                values = np.where(cut.of(active), cut.of(panel.values), np.nan)
-                edges = (nodes[axis] for axis in cut.axes)
-                mesh = axes.pcolormesh(*edges, values.T, cmap=panel.colours, norm=panel.norm)
+                mesh = _paint(axes, model, cut, panel)
                 axes.set(box_aspect=shape, facecolor="0.85")
                 _label(axes, model, cut, leftmost=panel is panels[0])
             ends = "both" if panel.clipped else "neither"
@@ -100,6 +99,42 @@ def _draw(path: Path, model: FlowModel, panels: Sequence[_Panel], title: str) ->
                 bar.ax.locator_params(nbins=4)
         for axes, cut in zip(grid[:, 0], cuts, strict=True):
             _mark_features(axes, model, cut)
+
+
+def _paint(axes: Axes, model: FlowModel, cut: _Cut, panel: _Panel) -> Collection:
+    active, values = cut.of(active_cells(model)), cut.of(panel.values)
+    if not isinstance(model.grid, CornerPointGrid):
+        edges = (model.grid.nodes[axis] for axis in cut.axes)
+        shown = np.where(active, values, np.nan).T
+        return axes.pcolormesh(*edges, shown, cmap=panel.colours, norm=panel.norm)
+    outlines = list(_outlines(model.grid, cut, active))
+    cells = PolyCollection(outlines, array=values[active], cmap=panel.colours, norm=panel.norm)
+    cells.set(edgecolor="face", linewidth=0.2)
+    axes.add_collection(cells)
+    axes.margins(0.02)
+    axes.autoscale_view()
+    axes.locator_params(nbins=3)
+    axes.ticklabel_format(useOffset=False, style="plain")
+    return cells
+
+
+def _outlines(grid: CornerPointGrid, cut: _Cut, active: NDArray[np.bool_]) -> Floats:
+    """[cell, corner, 2]: x and y on a map; in a section, the distance along it and the depth."""
+    corners = cut.of(grid.corners).mean(axis=2 + cut.normal)[active][:, [0, 1, 1, 0], [0, 0, 1, 1]]
+    if cut.normal == 2:
+        return np.asarray(corners[..., :2])
+    heading = (corners[:, 1, :2] - corners[:, 0, :2]).sum(axis=0)
+    distances = corners[..., :2] @ (heading / np.linalg.norm(heading))
+    return np.stack([distances - distances.min(), corners[..., 2]], axis=-1)
+
+
+def _height_over_width(model: FlowModel, cut: _Cut) -> float:
+    if isinstance(model.grid, CornerPointGrid):
+        outlines = _outlines(model.grid, cut, cut.of(active_cells(model)))
+        width, height = np.ptp(outlines, axis=(0, 1))
+    else:
+        width, height = (model.grid.nodes[axis][-1] for axis in cut.axes)
+    return float(height / width)
 
 
 def _cuts(model: FlowModel) -> list[_Cut]:
@@ -133,11 +168,14 @@ def _permeability(model: FlowModel) -> _Panel:
 
 
 def _label(axes: Axes, model: FlowModel, cut: _Cut, *, leftmost: bool) -> None:
-    where = ""
-    if model.grid.dim == 3:
+    where, across = "", "x (m)"
+    if isinstance(model.grid, CornerPointGrid):
+        where = f" at {'IJK'[cut.normal]} = {cut.layer + 1}"
+        across = across if cut.normal == 2 else "Distance along I (m)"
+    elif model.grid.dim == 3:
         centre = model.grid.nodes[cut.normal][cut.layer : cut.layer + 2].mean()
         where = f" at {'xyz'[cut.normal]} = {centre:.4g} m"
-    axes.set_xlabel("x (m)")
+    axes.set_xlabel(across)
     axes.tick_params(labelleft=leftmost)
     if leftmost:
         axes.set_ylabel(f"{'xyz'[cut.axes[1]]} (m){where}")
@@ -153,10 +191,10 @@ def _mark_features(axes: Axes, model: FlowModel, cut: _Cut) -> None:
         if model.grid.dim == 2 or lower[cut.normal] <= cut.layer < upper[cut.normal]:
             axes.plot(*(nodes[a][[lower[a], upper[a]]] for a in cut.axes), color="red", lw=1.5)
     for well in model.wells if cut.normal == 2 else ():
-        x, y = (midway(nodes[axis], [0])[well.cells[axis]] for axis in cut.axes)
-        axes.plot(*np.broadcast_arrays(x, y), "o", color="white", markeredgecolor="black", ms=5)
-        if len(model.wells) <= _MOST_NAMED_WELLS:
-            side = 1 if x[0] < nodes[0][-1] / 2 else -1
+        x, y, _ = cell_centres(model.grid, cell_index(well.cells, model.grid)).T
+        axes.plot(x, y, "o", color="white", markeredgecolor="black", ms=5)
+        if len(x) and len(model.wells) <= _MOST_NAMED_WELLS:
+            side = 1 if x[0] < np.mean(axes.get_xlim()) else -1
             label = axes.annotate(
                 well.name, (x[0], y[0]), (7 * side, 0), textcoords="offset points"
             )

@@ -1,8 +1,9 @@
-"""VTK's XML formats: a rectilinear grid with raw binary data, and a collection over time."""
+"""VTK's XML formats: a grid with raw binary data, and a collection over time."""
 
 import math
 import struct
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import quoteattr
@@ -10,32 +11,56 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.flow.model import Grid
+from cem_dolfinx.flow import hexahedra
+from cem_dolfinx.flow.model import CornerPointGrid, FlowModel
+from cem_dolfinx.output.fields import active_cells
 from cem_dolfinx.output.files import replacing
 
 type Fields = Mapping[str, NDArray[Any]]
 
-_TYPES = {"float64": "Float64", "float32": "Float32", "uint8": "UInt8"}
+_TYPES = {"float64": "Float64", "float32": "Float32", "uint8": "UInt8", "int32": "Int32"}
+_HEXAHEDRON = 12
+_CORNER_ORDER = [0, 4, 6, 2, 1, 5, 7, 3]  # VTK's, among the corners in the order of `np.ravel`
 
 
-def write_grid(path: Path, grid: Grid, *, nodal: Fields, cellwise: Fields) -> None:
-    """Write a `.vtr` file. Arrays are indexed like the grid; a vector has one more axis."""
-    nodes = (*grid.nodes, np.zeros(1))[:3]
-    extent = " ".join(f"0 {len(along) - 1}" for along in nodes)
+def suffix_for(model: FlowModel) -> str:
+    return ".vtu" if isinstance(model.grid, CornerPointGrid) else ".vtr"
+
+
+def write_grid(path: Path, model: FlowModel, *, nodal: Fields, cellwise: Fields) -> None:
+    """Write a box, or the active ones of corner-point cells.
+
+    Arrays are indexed like the grid; a vector has one more axis.
+    """
+    grid = model.grid
     sections = {
         "PointData": {name: _as_rows(array, grid.dim) for name, array in nodal.items()},
         "CellData": {name: _as_rows(array, grid.dim) for name, array in cellwise.items()},
-        "Coordinates": {name: along[:, None] for name, along in zip("xyz", nodes, strict=True)},
     }
+    if isinstance(grid, CornerPointGrid):
+        kept, geometry = _hexahedra(model)
+        sections["CellData"] = {name: rows[kept] for name, rows in sections["CellData"].items()}
+        sections["CellData"]["ijk"] = _as_rows(
+            np.indices(grid.cells, np.int32).transpose(1, 2, 3, 0), 3
+        )[kept]
+        sections |= geometry
+        counts = (
+            f'NumberOfPoints="{len(geometry["Points"]["points"])}" NumberOfCells="{kept.sum()}"'
+        )
+        kind, opening = "UnstructuredGrid", f"><Piece {counts}>"
+    else:
+        nodes = (*grid.nodes, np.zeros(1))[:3]
+        extent = " ".join(f"0 {len(along) - 1}" for along in nodes)
+        sections["Coordinates"] = {n: along[:, None] for n, along in zip("xyz", nodes, strict=True)}
+        kind, opening = "RectilinearGrid", f' WholeExtent="{extent}"><Piece Extent="{extent}">'
     lines = [
         '<?xml version="1.0"?>',
-        '<VTKFile type="RectilinearGrid" version="1.0" byte_order="LittleEndian"'
-        ' header_type="UInt64">',
-        f'<RectilinearGrid WholeExtent="{extent}"><Piece Extent="{extent}">',
+        f'<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
+        f"<{kind}{opening}",
     ]
     offset = 0
     # ParaView colours by the "Scalars": the nodal pressure, unless there is one by cell.
-    by_cell = [("CellData", name) for name in cellwise if name.startswith("cell_")]
+    by_cell = [("CellData", name) for name in cellwise if name.startswith(("cell_", "pressure_"))]
     shown_first = dict([*by_cell, *(("PointData", name) for name in nodal)][:1])
     for tag, arrays in sections.items():
         scalars = f" Scalars={quoteattr(shown_first[tag])}" if tag in shown_first else ""
@@ -47,7 +72,7 @@ def write_grid(path: Path, grid: Grid, *, nodal: Fields, cellwise: Fields) -> No
             )
             offset += 8 + rows.nbytes
         lines.append(f"</{tag}>")
-    lines += ["</Piece></RectilinearGrid>", '<AppendedData encoding="raw">', "_"]
+    lines += [f"</Piece></{kind}>", '<AppendedData encoding="raw">', "_"]
     with replacing(path) as file:
         file.write("\n".join(lines).encode())
         for arrays in sections.values():
@@ -67,6 +92,27 @@ def write_collection(path: Path, members: Iterable[tuple[float, str]]) -> None:
     ]
     with replacing(path) as file:
         file.write("\n".join(lines).encode())
+
+
+@lru_cache(maxsize=1)
+def _hexahedra(model: FlowModel) -> tuple[NDArray[np.bool_], dict[str, dict[str, NDArray[Any]]]]:
+    """Which rows of a cell field are written, and the sections that describe their cells."""
+    assert isinstance(model.grid, CornerPointGrid)
+    active = active_cells(model).T
+    corners = model.grid.corners.transpose(2, 1, 0, 3, 4, 5, 6)[active]
+    if np.linalg.det(np.stack([hexahedra.half_axes(corners, a) for a in range(3)], 1)).sum() < 0:
+        corners = corners[:, :, ::-1]  # or else VTK would find the volumes negative
+    listed = np.ascontiguousarray(corners.reshape(-1, 8, 3)[:, _CORNER_ORDER]).reshape(-1, 3)
+    _, first, numbers = np.unique(
+        listed.view("V24").ravel(), return_index=True, return_inverse=True
+    )
+    cells = {
+        "connectivity": numbers.astype(np.int32),
+        "offsets": 8 * np.arange(1, len(corners) + 1, dtype=np.int32),
+        "types": np.full(len(corners), _HEXAHEDRON, np.uint8),
+    }
+    columns = {name: values[:, None] for name, values in cells.items()}
+    return active.ravel(), {"Points": {"points": listed[first]}, "Cells": columns}
 
 
 def _as_rows(array: NDArray[Any], dim: int) -> NDArray[Any]:

@@ -8,6 +8,7 @@ import resfo
 
 from cem_dolfinx.case import Case, read_field
 from cem_dolfinx.errors import CemWarning, InputError
+from cem_dolfinx.flow.network import cell_network
 
 type Load = Callable[..., Case]
 
@@ -105,7 +106,7 @@ def test_an_unsupported_keyword_is_named(
 ) -> None:
     plain = load_deck(deck()).fingerprint
     with pytest.raises(InputError, match=rf'{keyword} .*line \d+.*grid\.ignore = \["{keyword}"\]'):
-        load_deck(deck(extra))
+        load_deck(deck(extra), "solver.scheme=elements")
     assert load_deck(deck(extra), f'grid.ignore=["{keyword}"]').fingerprint == plain
     np.testing.assert_array_equal(read_field(tmp_path / "MODEL.DATA", "permx"), PERMX)
 
@@ -141,7 +142,7 @@ def test_an_unsupported_operation_spoils_only_what_it_reaches(tmp_path: Path) ->
 )
 def test_a_fault_names_its_line(load_deck: Load, extra: str, message: str) -> None:
     with pytest.raises(InputError, match=re.escape(message)):
-        load_deck(deck(extra))
+        load_deck(deck(extra), "solver.scheme=elements")
 
 
 @pytest.mark.parametrize(
@@ -240,8 +241,8 @@ def test_which_cells_are_active(load_deck: Load, extra: str) -> None:
 
 
 def test_multipliers_of_grid_and_edit_multiply(load_deck: Load, tmp_path: Path) -> None:
-    with pytest.raises(InputError, match="MULTZ"):
-        load_deck(deck("MULTZ\n12*0 /\nEDIT\nMULTZ\n12*1 /"))
+    network = cell_network(load_deck(deck("MULTZ\n12*0 /\nEDIT\nMULTZ\n12*1 /")).model)
+    assert 1 not in np.diff(network.pairs)  # no cell is joined to the one below it
     assert not read_field(tmp_path / "MODEL.DATA", "MULTZ").any()
 
 

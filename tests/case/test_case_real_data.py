@@ -35,7 +35,8 @@ def test_published_values(
 
 def test_spe9_dips(shared: Path, load_deck: Load) -> None:
     with pytest.raises(InputError, match=r"TOPS \(a dipping.*TOPSVALUES\.DATA: line 22"):
-        load_deck(shared / SPE9)
+        load_deck(shared / SPE9, "solver.scheme=elements")
+    assert load_deck(shared / SPE9).model.scheme == "two-point"
     rock = load_deck(shared / SPE9, 'grid.ignore=["TOPS"]').model.rock
     np.testing.assert_allclose(rock.permeability_along(2), 0.01 * rock.permeability)
     assert np.mean(rock.porosity) == pytest.approx(0.1262)

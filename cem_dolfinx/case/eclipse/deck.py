@@ -29,7 +29,7 @@ class Deck:
         self.unit_system: str | None = None
         self.places: dict[str, str] = {}  # where each grid keyword that may matter first stands
         self.statements: list[Statement] = []  # all but the operations on arrays
-        self._ignored = ignored
+        self.ignored = [name.strip().upper() for name in ignored]
         self._grid_unit: str | None = None
         self._default_regions = "FLUXNUM"
         self._edits: list[Edit] = []
@@ -38,7 +38,7 @@ class Deck:
             self._import(path)
         else:
             for statement in read_statements(path, whole=whole):
-                if statement.keyword not in ignored:
+                if statement.keyword not in self.ignored:
                     self._take(statement)
 
     @property
@@ -162,7 +162,7 @@ class Deck:
 
     def _add(self, edit: Edit, section: str) -> None:
         name = edit.target.removesuffix(IN_EDIT)
-        if name in self._ignored:
+        if name in self.ignored:
             return
         if section not in keywords.LATER_SECTIONS:
             self.places.setdefault(name, edit.place)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from cem_dolfinx.case import limits
 from cem_dolfinx.case.eclipse import keywords
 from cem_dolfinx.case.files import find_file, read_text, require_file
-from cem_dolfinx.case.messages import located, quoted
+from cem_dolfinx.case.messages import format_shape, listed, located, quoted
 from cem_dolfinx.case.numerals import parse_number, split_repeat
 from cem_dolfinx.errors import InputError
 
@@ -60,8 +60,14 @@ class Record:
                 break
         return (items + [None] * count)[:count]
 
-    def numbers(self, count: int) -> list[float | None]:
-        return [None if item is None else finite_number(item) for item in self.items(count)]
+    def numbers(self, count: int, start: int = 0) -> list[float | None]:
+        return [None if item is None else finite_number(item) for item in self.items(count)[start:]]
+
+
+def choice(item: str | None, default: str, *others: str) -> str:
+    if (word := (item or default).upper()) not in (default, *others):
+        raise InputError(f"{word} is not supported here, only {listed((default, *others))}")
+    return word
 
 
 def finite_number(item: str) -> float:
@@ -75,6 +81,14 @@ def whole_number(item: str | None, least: int = 1) -> int:
     if not digits.isdecimal() or len(digits) > 18 or int(digits) < least:
         raise InputError(f"expected a whole number from {least} up, got {quoted(item or '')}")
     return int(digits)
+
+
+def cell_index(items: list[str | None], cells: tuple[int, ...]) -> tuple[int, ...]:
+    """The indices, from 0, of the cell that a deck calls I, J, K."""
+    counted = tuple(whole_number(item) for item in items)
+    if any(index > count for index, count in zip(counted, cells, strict=True)):
+        raise InputError(f"cell {counted} is outside the grid of {format_shape(cells)} cells")
+    return tuple(index - 1 for index in counted)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""From the sections after the grid to a fluid, an initial state, wells and steps."""

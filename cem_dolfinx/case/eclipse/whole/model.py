@@ -1,0 +1,62 @@
+"""A whole deck to a `FlowModel`."""
+
+import datetime
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_dolfinx.case.eclipse.deck import Deck
+from cem_dolfinx.case.eclipse.syntax import cell_index
+from cem_dolfinx.case.eclipse.whole import sections
+from cem_dolfinx.case.eclipse.whole.properties import Properties
+from cem_dolfinx.case.eclipse.whole.schedule import DEFAULT_START, ScheduleReader
+from cem_dolfinx.case.messages import located
+from cem_dolfinx.case.reservoir import deck_reservoir
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.flow.model import CellRange, FlowModel, Rock
+
+
+@dataclass(frozen=True)
+class DeckConventions:
+    """What results in Eclipse's formats must share with their deck."""
+
+    start: datetime.datetime = DEFAULT_START
+    unit_system: str = "METRIC"
+    phase: sections.Phase = "WATER"
+
+
+def read_whole_deck(deck: Deck) -> tuple[FlowModel, DeckConventions]:
+    phase = sections.mobile_phase(deck)
+    if deck.unit_system not in (None, "METRIC", "FIELD"):
+        raise InputError(f"a whole deck must be in METRIC or FIELD units, not {deck.unit_system}")
+    deck.unit_system = deck.unit_system or "METRIC"
+    sections.refuse_unsupported(deck)
+    grid, rock = deck_reservoir(deck)
+    properties = Properties(deck, phase, grid, rock)
+    schedule = ScheduleReader(deck, phase, grid, rock)
+    fluid, rock = properties.fluid_and_rock()
+    model = FlowModel(
+        grid,
+        rock,
+        fluid,
+        properties.initial_pressure(fluid),
+        tuple(schedule.steps),
+        wells=tuple(schedule.wells()),
+        probes=dict(_block_pressures(deck, grid.cells, rock)),
+        scheme="two-point",
+        gravity=properties.gravity,
+    )
+    return model, DeckConventions(schedule.start, deck.unit_system, phase)
+
+
+def _block_pressures(
+    deck: Deck, cells: tuple[int, ...], rock: Rock
+) -> Iterator[tuple[str, CellRange]]:
+    """The active cells of the summary's BPR, as probes."""
+    for record in deck.records("BPR"):
+        with located(f"{record.place}: BPR"):
+            cell = cell_index(record.items(3), cells)
+        if np.asarray(rock.active)[cell]:
+            name = "BPR:" + ",".join(str(index + 1) for index in cell)
+            yield name, tuple(slice(index, index + 1) for index in cell)

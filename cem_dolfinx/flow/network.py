@@ -1,0 +1,150 @@
+"""A model as the two-point scheme sees it: cells with pore volumes, and their connections."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cem_dolfinx.flow import hexahedra
+from cem_dolfinx.flow.fractures import fracture_sides
+from cem_dolfinx.flow.hexahedra import Array
+from cem_dolfinx.flow.model import (
+    FACES,
+    CellIndex,
+    Connections,
+    CornerPointGrid,
+    FlowModel,
+    Grid,
+    Rock,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class CellNetwork:
+    """Cell arrays are flat, in the order of `np.ravel`, and cover inactive cells too."""
+
+    centres: Array  # (cells, 3); the last is the depth
+    volumes: Array
+    pore_volumes: Array  # zero in inactive cells
+    pairs: NDArray[np.int64]  # (connections, 2): active cells, the lower number first
+    transmissibilities: Array  # positive: volume rate times viscosity, over pressure drop
+    faces: dict[str, Array]  # each cell's transmissibility to a side that is held at a pressure
+
+
+def cell_network(model: FlowModel) -> CellNetwork:
+    grid, rock = model.grid, model.rock
+    active = np.broadcast_to(rock.active, grid.cells).astype(bool)
+    permeability = permeabilities(grid, rock)
+    if isinstance(grid, CornerPointGrid):
+        connections, volumes = grid.connections, grid.volumes
+        pores = volumes * grid.pore_multipliers * rock.porosity
+    else:
+        volumes = cell_extents(grid).prod(axis=-1)
+        pores = volumes * rock.porosity
+        ties = _add_fractures(model, active, permeability, pores)
+        connections = _box_connections(grid, ties)
+    conducted = transmissibilities(connections, permeability)
+    kept = (conducted > 0) & active.ravel()[connections.pairs].all(axis=1)
+    faces = {
+        name: (_to_side(grid, name) * permeability[FACES.index(name) // 2]).ravel()
+        for name in model.boundary
+    }
+    return CellNetwork(
+        cell_centres(grid).reshape(-1, 3),
+        volumes.ravel(),
+        np.where(active, pores, 0.0).ravel(),
+        connections.pairs[kept],
+        conducted[kept],
+        faces,
+    )
+
+
+def permeabilities(grid: Grid, rock: Rock) -> Array:
+    """Along each axis: shape `(dim, *cells)`, and zero in inactive cells."""
+    along = (np.where(rock.active, rock.permeability_along(a), 0.0) for a in range(grid.dim))
+    return np.array([np.broadcast_to(values, grid.cells) for values in along])
+
+
+def transmissibilities(connections: Connections, permeability: Array) -> Array:
+    flat = permeability.reshape(len(permeability), -1)
+    halves = connections.halves * flat[connections.axes[:, np.newaxis], connections.pairs]
+    return np.asarray(in_series(halves) + connections.fixed)
+
+
+def in_series(conductances: Array) -> Array:
+    """Of the conductances along the last axis."""
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.asarray(1 / (1 / conductances).sum(axis=-1))
+
+
+def cell_extents(grid: Grid, cells: CellIndex = ()) -> Array:
+    """The sizes along the three axes, on a last axis, of some cells or of all."""
+    if isinstance(grid, CornerPointGrid):
+        return hexahedra.extents(grid.corners[cells])
+    return _at_cells(grid, cells, grid.spacing, grid.thickness)
+
+
+def cell_centres(grid: Grid, cells: CellIndex = ()) -> Array:
+    """x, y and depth, on a last axis, of some cells or of all."""
+    if isinstance(grid, CornerPointGrid):
+        return hexahedra.centres(grid.corners[cells])
+    return _at_cells(grid, cells, tuple((x[1:] + x[:-1]) / 2 for x in grid.nodes), 0.0)
+
+
+def _at_cells(grid: Grid, cells: CellIndex, along_axes: tuple[Array, ...], third: float) -> Array:
+    indices = cells or np.indices(grid.cells, sparse=True)
+    columns = [*(values[i] for values, i in zip(along_axes, indices, strict=True)), third]
+    return np.stack(np.broadcast_arrays(*columns[:3]), axis=-1)
+
+
+def _box_halves(grid: Grid, axis: int) -> Array:
+    extents = cell_extents(grid)
+    return np.asarray(2 * extents.prod(axis=-1) / extents[..., axis] ** 2)
+
+
+def _box_connections(grid: Grid, ties: Array) -> Connections:
+    numbers = np.arange(np.prod(grid.cells)).reshape(grid.cells)
+    parts = []
+    for axis in range(grid.dim):
+        pairs = np.stack([np.delete(numbers, end, axis).ravel() for end in (-1, 0)], axis=1)
+        halves = _box_halves(grid, axis).ravel()[pairs]
+        parts.append((pairs, np.full(len(pairs), axis), halves, ties[axis].ravel()[pairs[:, 0]]))
+    return Connections(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _to_side(grid: Grid, name: str) -> Array:
+    """Area over distance from each cell of the outermost layer to a side, and zero elsewhere."""
+    axis, side = divmod(FACES.index(name), 2)
+    layer = (slice(None),) * axis + (-side,)
+    halves = np.zeros(grid.cells)
+    if isinstance(grid, CornerPointGrid):
+        corners = grid.corners[layer]
+        areas = hexahedra.area_vectors(hexahedra.face(corners, axis, side))
+        found = hexahedra.area_over_distance(areas, hexahedra.half_axes(corners, axis))
+        halves[layer] = np.nan_to_num(found, posinf=0.0)
+    else:
+        halves[layer] = _box_halves(grid, axis)[layer]
+    return halves
+
+
+def _add_fractures(
+    model: FlowModel, active: NDArray[np.bool_], permeability: Array, pores: Array
+) -> Array:
+    """Give the cells beside each fracture their share of it, in `permeability` and `pores`.
+
+    Returns the transmissibility, from each cell to the next along each axis, that ties the two
+    sides together: as strongly as the fracture joins neighbours along itself.
+    """
+    ties = np.zeros(permeability.shape)
+    extents = cell_extents(model.grid) if model.fractures else np.empty(0)
+    for fracture, face, cells, share in fracture_sides(model, active):
+        normal, upper = divmod(face, 2)
+        width = extents[cells][..., normal]
+        filled = share * fracture.aperture / width  # the part of the cell's volume
+        volume = extents[cells].prod(axis=-1)
+        pores[cells] += filled * volume * fracture.porosity
+        for axis in set(range(model.grid.dim)) - {normal}:
+            permeability[axis][cells] += filled * fracture.permeability
+        if upper:
+            ties[normal][cells] += 2 * filled * fracture.permeability * volume / width**2
+    return ties
