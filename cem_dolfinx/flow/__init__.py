@@ -1,4 +1,4 @@
-"""Single-phase compressible flow on a box grid, in SI units."""
+"""Single-phase compressible flow on a box or a corner-point grid, in SI units."""
 
 from cem_dolfinx.flow.defaults import expected_memory, resolved_settings
 from cem_dolfinx.flow.model import (
@@ -6,6 +6,7 @@ from cem_dolfinx.flow.model import (
     Fluid,
     Fracture,
     Grid,
+    Hydrostatic,
     LinearPressure,
     Rock,
     Schedule,
@@ -28,6 +29,7 @@ __all__ = [
     "Fluid",
     "Fracture",
     "Grid",
+    "Hydrostatic",
     "LinearPressure",
     "MultiscaleRun",
     "MultiscaleSettings",

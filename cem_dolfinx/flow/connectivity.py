@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.fractures import fracture_sides
 from cem_dolfinx.flow.model import FACES, CellRange, FlowModel, Schedule, cell_index
-from cem_dolfinx.flow.network import cell_network
+from cem_dolfinx.flow.two_point.network import cell_network
 
 
 @dataclass(frozen=True)

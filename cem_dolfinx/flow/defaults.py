@@ -62,7 +62,7 @@ def expected_memory(model: FlowModel, settings: MultiscaleSettings, method: str)
     grid = model.grid
     share = float(np.mean(model.rock.active))
     nodes = share * float(np.prod([n + 1.0 for n in grid.cells]))
-    stencil = 3**grid.dim
+    stencil = 3**grid.dim if model.scheme == "elements" else 5 * grid.dim
     total = 400e6 + 30 * stencil * nodes  # the program and the mesh
     if method != "cem":
         total += 80 * stencil * nodes

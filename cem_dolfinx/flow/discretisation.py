@@ -1,5 +1,6 @@
 """A flow model on its mesh."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 from mpi4py import MPI
@@ -10,32 +11,36 @@ from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.connectivity import flowing_cells
-from cem_dolfinx.flow.defaults import crossing_ease
+from cem_dolfinx.flow.flow_loading import NonlinearLoading
+from cem_dolfinx.flow.flow_mesh import FlowMesh
 from cem_dolfinx.flow.forms import FlowForms
-from cem_dolfinx.flow.grid_mesh import GridMesh, corner_offsets
 from cem_dolfinx.flow.laws import at_datum, nonlinear_key
 from cem_dolfinx.flow.loads import Loads
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.potential import Potential, initial_excess
-from cem_dolfinx.flow.pressure_field import PressureField, SplitNodes
+from cem_dolfinx.flow.potential import Potential
+from cem_dolfinx.flow.pressure_field import FlowField
 from cem_dolfinx.parallel import summed
 
 
-class Discretisation:
+class Discretisation(ABC):
     """The mesh, the loads and the forms, which all runs of a model share. All is collective.
 
     `model` is the `given` one, or the linear model that agrees with it at the datum.
     """
 
+    mesh: FlowMesh
+    loads: Loads
+    forms: FlowForms
+    initial_excess: Floats
+    nonlinear_loading = NonlinearLoading
+
     def __init__(self, model: FlowModel, comm: MPI.Comm) -> None:
         self.given, self.comm, self.nonlinear_key = model, comm, nonlinear_key(model)
+        fluid = model.fluid
         self.model = model = at_datum(model)
         self.flowing = flowing_cells(model)
-        self.potential = Potential.of(model, self.given.fluid.reference_density)
-        self.mesh = GridMesh(model.grid, self.flowing.mask, comm, crossing_ease(model))
-        self.loads = Loads(model, self.mesh, self.flowing.mask)
-        self.forms = FlowForms(self.given, model, self.mesh, self.flowing.mask, self.loads)
-        self.initial_excess = initial_excess(model, self.mesh.nodes)
+        self.potential = Potential.of(model, fluid.reference_density * fluid.volume_factor)
+        self._discretise()
         volumes = fem.assemble_vector(self.forms.compile(self.forms.pore_volumes()))
         volumes.scatter_reverse(dolfinx.la.InsertMode.add)
         self._node_volumes = volumes.array[: self.mesh.size].copy()
@@ -44,16 +49,10 @@ class Discretisation:
     @cached_property
     def hardly_stores(self) -> bool:
         """Whether the box is closed, with next to no storage beside its transmissibility."""
-        model, mesh = self.model, self.mesh
+        model = self.model
         if model.boundary or self.flowing.regions > 1 or not self.pore_volume:
             return False
-        widths = [h[i] for h, i in zip(model.grid.spacing, mesh.cells, strict=True)]
-        along = (
-            mesh.on_cells(model.rock.permeability_along(a)) / h**2 for a, h in enumerate(widths)
-        )
-        transmissibility = (
-            summed(self.comm, sum(along) @ self.loads.volumes) / model.fluid.viscosity
-        )
+        transmissibility = self._total_transmissibility() / model.fluid.viscosity
         storage = model.fluid.compressibility * self.pore_volume / max(model.step_sizes)
         return bool(0 < storage < 1e-8 * transmissibility)
 
@@ -74,32 +73,27 @@ class Discretisation:
         net, gross = summed(self.comm, np.array(local))
         return float(net), float(gross)
 
+    def pressures(self, excess: Floats) -> Floats:
+        """At the owned dofs."""
+        return self.potential.datum + excess
+
+    @abstractmethod
+    def region(self, label: int) -> Floats:
+        """1 at the owned dofs of one of the flowing regions, and 0 at the others."""
+
+    @abstractmethod
     def pressure_on_grid(self, excess: Floats) -> Floats | None:
-        """On rank 0, the pressure at all grid nodes; NaN at those that touch no active cell."""
-        values = self.mesh.gather(excess)
-        if values is None:
-            return None
-        grid, shape = self.model.grid, self.mesh.node_shape
-        pressure = np.full(shape, np.nan)
-        if not self.flowing.mask.all():
-            touched = np.zeros(shape, dtype=bool)
-            for offset in corner_offsets(grid.dim):
-                window = tuple(slice(o, o + n) for o, n in zip(offset, grid.cells, strict=True))
-                touched[window] |= np.asarray(self.model.rock.active, dtype=bool)
-            pressure[touched] = initial_excess(self.model, np.nonzero(touched))
-        pressure.ravel()[self.mesh.grid_nodes] = values
-        pressure += self.potential.datum
-        return pressure
+        """On rank 0, the pressure at the grid's nodes or cells."""
 
-    def pressure_field(self, excess: Floats) -> PressureField | None:
-        nodal, values = self.pressure_on_grid(excess), self.mesh.gather(excess)
-        if nodal is None or values is None:
-            return None
-        return PressureField(nodal, self._split_nodes.cells(values, self.potential.datum))
+    @abstractmethod
+    def pressure_field(self, excess: Floats) -> FlowField | None: ...
 
-    @cached_property
-    def _split_nodes(self) -> SplitNodes:
-        return SplitNodes(self.model, self.flowing.mask)
+    @abstractmethod
+    def _discretise(self) -> None:
+        """Make the mesh, the loads, the forms and the initial state."""
+
+    @abstractmethod
+    def _total_transmissibility(self) -> float: ...
 
     @cached_property
     def _gains(self) -> list[fem.Form]:

@@ -12,7 +12,7 @@ from cem_dolfinx.arrays import Floats, Mask, Sparse
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.flow.forcing import Forcing
 from cem_dolfinx.flow.laws import FluidLaw
-from cem_dolfinx.flow.loads import Connections, Loads
+from cem_dolfinx.flow.loads import Loads, WellNodes
 from cem_dolfinx.flow.potential import Potential
 
 DEPLETED = "the reservoir is depleted: the density falls to zero. Produce less, or add support."
@@ -32,8 +32,15 @@ class Outputs:
     probe_pressures: Floats
 
 
+@dataclass(frozen=True)
+class _WellState:
+    bounds: Floats  # as `NonlinearLoading._binding` gives them
+    pressures: Floats
+    flows: Floats  # at each node
+
+
 class FlowLoading(Loading, ABC):
-    """The columns begin with those of `Loads`. The regime says which wells hold a rate."""
+    """The columns begin with those of `Loads`. The regime begins with which wells hold a rate."""
 
     _forcing: Forcing
 
@@ -43,14 +50,14 @@ class FlowLoading(Loading, ABC):
         self.regime = np.zeros(len(loads.productivity), dtype=bool)
 
     def set(self, forcing: Forcing) -> None:
-        self._forcing, self.regime = forcing, forcing.by_rate
-        self.boundary_values = forcing.boundary_excess
+        self._forcing = forcing
+        self.boundary_values = self._loads.on_faces(forcing.boundary_excess)
         numbers = forcing.boundary_excess, forcing.source_rates, forcing.well_values
         self.controls = np.concatenate([values.ravel() for values in numbers])
 
     def split(self, outputs: Floats) -> Outputs:
         """The parts of a step's outputs."""
-        sources, wells = self._loads.sources.stop, len(self.regime)
+        sources, wells = self._loads.sources.stop, len(self._loads.productivity)
         return Outputs(*np.split(outputs, np.cumsum([sources, wells, self.shapes.shape[1], wells])))
 
     def throughput(self, readings: Floats) -> float:
@@ -80,6 +87,7 @@ class LinearLoading(FlowLoading):
 
     def set(self, forcing: Forcing) -> None:
         super().set(forcing)
+        self.regime = forcing.by_rate
         if self._in_potential:
             self.boundary_values = self._potential.from_excess(forcing.boundary_excess)
         held = self._potential.from_excess((forcing.well_values.T * ~forcing.by_rate).T)
@@ -116,81 +124,125 @@ class NonlinearLoading(FlowLoading):
     """Each node of a well gives its index times the integral of the mobility, from its own
     pressure to the well's. The mobility is the fluid's times exp(modulus * pressure).
 
-    A well's nodes are further columns, after those of `Loads`.
+    Every control is a pressure that the well holds for as long as its rate stays between two
+    bounds. A well's nodes are further columns, after those of `Loads`.
     """
 
-    def __init__(
-        self, loads: Loads, connections: Connections, law: FluidLaw, **description: Any
-    ) -> None:
-        super().__init__(loads, sp.hstack([loads.on_nodes, connections.columns]), **description)
-        self._connections, self._law = connections, law
+    def __init__(self, loads: Loads, nodes: WellNodes, law: FluidLaw, **description: Any) -> None:
+        super().__init__(loads, sp.hstack([loads.on_nodes, nodes.columns]), **description)
+        self._well_nodes, self._law, self._count = nodes, law, len(loads.productivity)
         self._nodes = slice(loads.probes.stop, None)
-        self._last: tuple[Floats, Forcing, tuple[Floats, Floats]] | None = None
+        self._last: tuple[Floats, Mask, _WellState] | None = None
+
+    def set(self, forcing: Forcing) -> None:
+        super().set(forcing)
+        by_rate, values, limits = forcing.by_rate, forcing.well_values, forcing.well_limits
+        sizes = np.bincount(self._well_nodes.wells, minlength=self._count)
+        factors = np.concatenate([[], *map(np.broadcast_to, forcing.index_factors, sizes)])
+        self._indices = self._well_nodes.indices * factors
+        self._is_open = self._by_well(self._indices) > 0
+        is_fixed = by_rate & (np.isnan(limits) | (values == 0))
+        most = np.where(by_rate, np.abs(values), np.nan_to_num(limits, nan=np.inf))
+        roles = np.where(by_rate, np.sign(values), forcing.well_roles)
+        self._bounds = np.where(
+            is_fixed, values, np.where([roles > 0, roles < 0], 0.0, [-most, most])
+        )
+        self._held = self._loads.in_wells(np.where(by_rate, np.nan_to_num(limits), values))
+        self.controls = np.concatenate([self.controls, np.nan_to_num(limits), factors])
+        self._last = None
 
     def amplitudes(self, readings: Floats) -> Floats:
         factors = np.zeros(len(readings))
         factors[self._loads.sources] = self._forcing.source_rates
-        factors[self._nodes] = self._solved(readings)[1]
+        factors[self._nodes] = self._state(readings).flows
         return factors
 
     def slopes(self, readings: Floats) -> tuple[Floats, Sparse, Sparse]:
-        wells, in_wells = self._connections.wells, self._solved(readings)[0]
-        at_rock, at_well = (self._conductance(p) for p in (readings[self._nodes], in_wells[wells]))
-        diagonal = np.zeros(len(readings))
+        wells, state = self._well_nodes.wells, self._state(readings)
+        at_rock, at_well = self._tangents(readings[self._nodes], state.pressures[wells])
+        diagonal, by_rate = np.zeros(len(readings)), state.bounds != 0
         diagonal[self._nodes] = at_rock
-        tied = np.flatnonzero(self.regime[wells])
-        places = self._nodes.start + tied, (np.cumsum(self.regime) - 1)[wells[tied]]
-        shares, shape = at_well / self._by_well(at_well)[wells], (len(readings), self.regime.sum())
-        left, right = (sp.csc_array((side[tied], places), shape) for side in (shares, at_rock))
+        tied = np.flatnonzero(by_rate[wells])
+        places = self._nodes.start + tied, (np.cumsum(by_rate) - 1)[wells[tied]]
+        shares = at_well[tied] / self._by_well(at_well)[wells[tied]]
+        shape = len(readings), by_rate.sum()
+        left, right = (sp.csc_array((side, places), shape) for side in (shares, at_rock[tied]))
         return diagonal, left, right
 
     def outputs(self, readings: Floats, reactions: Floats) -> Floats:
-        pressures = self._solved(readings)[0]
-        if not np.isfinite(pressures).all():
+        loads, state = self._loads, self._solved(readings, self._binding(readings))
+        if not np.isfinite(state.pressures).all():
             raise SolverError("no pressure in a well gives its rate. Lower the rate.")
-        probes = readings[self._loads.probes]
-        return self._joined(self._well_rates(readings), reactions, pressures, probes)
+        rates = np.where(state.bounds, self._rates_at(state.bounds), self._by_well(state.flows))
+        pressures = np.where(loads.productivity > 0, loads.at_well_datums(state.pressures), np.nan)
+        return self._joined(
+            rates + 0.0, reactions, pressures, loads.in_probes(readings[loads.probes])
+        )
 
-    def _well_rates(self, readings: Floats) -> Floats:
-        flows = self._by_well(self._solved(readings)[1])
-        return np.where(self.regime, self._forcing.well_values, flows)
-
-    def _solved(self, readings: Floats) -> tuple[Floats, Floats]:
-        if (
-            self._last is None
-            or self._last[0] is not readings
-            or self._last[1] is not self._forcing
-        ):
-            self._last = readings, self._forcing, self._solve(readings)
+    def _state(self, readings: Floats) -> _WellState:
+        """That of an iterate. A well does not jump from one bound to the other between two
+        iterates, or Newton's method could go back and forth over the pressure in between."""
+        last = self._last
+        if last and np.array_equal(last[0], readings) and np.array_equal(last[1], self.regime):
+            return last[2]
+        bounds = self._binding(readings)
+        if last:
+            at_bound, at_upper = self.regime[: 2 * self._count].reshape(2, -1)
+            bounds[at_bound & (at_upper != (bounds > 0))] = 0
+        self.regime = np.concatenate([bounds != 0, bounds > 0, self._indices > 0])
+        self._last = readings.copy(), self.regime, self._solved(readings, bounds)
         return self._last[2]
 
-    def _solve(self, readings: Floats) -> tuple[Floats, Floats]:
-        """The pressure in each well, NaN if none gives its rate, and the flow at each node."""
-        by_rate, values, rock = self.regime, self._forcing.well_values, readings[self._nodes]
-        wells = self._connections.wells
-        pressures = np.where(by_rate, readings[self._loads.wells], values)
+    def _well_rates(self, readings: Floats) -> Floats:
+        last = self._last
+        is_known = last is not None and np.array_equal(last[0], readings)
+        state = last[2] if last and is_known else self._solved(readings, self._binding(readings))
+        return self._by_well(state.flows)
+
+    def _binding(self, readings: Floats) -> Floats:
+        """For each well: -1 if it holds its lower rate, 1 if its upper, and 0 if its pressure."""
+        lower, upper = self._bounds
+        flows = self._flows(readings[self._nodes], self._held[self._well_nodes.wells])
+        rates = self._by_well(flows)
+        bounds = np.select([lower == upper, rates < lower, rates > upper], [1.0, -1.0, 1.0])
+        return np.asarray(bounds * self._is_open)
+
+    def _rates_at(self, bounds: Floats) -> Floats:
+        return np.select([bounds < 0, bounds > 0], list(self._bounds))
+
+    def _solved(self, readings: Floats, bounds: Floats) -> _WellState:
+        """A well that no pressure gives its rate has NaN. A shut one has its cells' mean."""
+        by_rate, values, rock = bounds != 0, self._rates_at(bounds), readings[self._nodes]
+        wells = self._well_nodes.wells
+        pressures = np.where(by_rate | ~self._is_open, readings[self._loads.wells], self._held)
         for _ in range(_WELL_ITERATIONS):
             flows = self._flows(rock, pressures[wells])
             if not by_rate.any():
-                return pressures, flows
-            conductance = self._conductance(pressures[wells])
-            step = by_rate * (values - self._by_well(flows)) / self._by_well(conductance)
+                return _WellState(bounds, pressures, flows)
+            conductance = self._tangents(rock, pressures[wells])[1]
+            total = np.where(by_rate, self._by_well(conductance), 1.0)
+            step = by_rate * (values - self._by_well(flows)) / total
             unsettled = ~(np.abs(step) <= 1e-7 * np.abs(pressures) + 1e-300)
             # Beyond one e-fold of the mobility, its tangent is no guide.
-            ahead = self._by_well(self._conductance((pressures + step)[wells]))
-            step /= np.maximum(np.abs(np.log(ahead / self._by_well(conductance))), 1.0).clip(0, 50)
+            ahead = self._by_well(self._tangents(rock, (pressures + step)[wells])[1])
+            step /= np.abs(np.log(np.where(by_rate, ahead, 1.0) / total)).clip(1, 50)
             pressures = pressures + step
             if not unsettled.any():
-                return pressures, flows + conductance * step[wells]
-        return np.where(unsettled, np.nan, pressures), np.where(unsettled[wells], np.nan, flows)
+                return _WellState(bounds, pressures, flows + conductance * step[wells])
+        pressures[unsettled], flows[unsettled[wells]] = np.nan, np.nan
+        return _WellState(bounds, pressures, flows)
+
+    def _tangents(self, rock: Floats, well: Floats) -> tuple[Floats, Floats]:
+        """How the flows fall with the nodes' own values, and rise with the wells'."""
+        return self._conductance(rock), self._conductance(well)
 
     def _flows(self, rock: Floats, well: Floats) -> Floats:
         points = rock + np.multiply.outer((_GAUSS_POINTS + 1) / 2, well - rock)
         return np.asarray((_GAUSS_WEIGHTS / 2 @ self._conductance(points)) * (well - rock))
 
     def _conductance(self, excess: Floats) -> Floats:
-        rock = self._connections.indices * np.exp(self._connections.moduli * excess)
+        rock = self._indices * np.exp(self._well_nodes.moduli * excess)
         return np.asarray(rock * self._law.mobility(excess))
 
     def _by_well(self, values: Floats) -> Floats:
-        return np.bincount(self._connections.wells, values, len(self.regime)).astype(float)
+        return np.bincount(self._well_nodes.wells, values, self._count).astype(float)

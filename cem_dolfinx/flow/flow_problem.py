@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
-import scipy.sparse as sp
 
 from cem_dolfinx import FineGrid, LinearModel, MultiscaleSpace, TransientProblem
 from cem_dolfinx.arrays import Floats
@@ -17,12 +16,13 @@ from cem_dolfinx.flow.flow_loading import (
     DEPLETED,
     FlowLoading,
     LinearLoading,
-    NonlinearLoading,
     Outputs,
 )
+from cem_dolfinx.flow.flow_space import digest
 from cem_dolfinx.flow.forcing import change_times, forcing_at
 from cem_dolfinx.flow.forms import jit_options
-from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.laws import nonlinear_key
+from cem_dolfinx.flow.model import CellList, CellRange, FlowModel, Grid, is_range
 from cem_dolfinx.flow.settings import Formulation
 from cem_dolfinx.parallel import fail_together
 
@@ -78,6 +78,11 @@ class FlowProblem:
     def restarted(
         self, model: FlowModel, estimate: bool | Literal["sampled"] | None = None
     ) -> Self:
+        if not self.flow.nonlinear_key and (key := nonlinear_key(model)):
+            raise InputError(
+                f"well_controls: with {key} the model is no longer linear, as it was when this "
+                "run was set up. Put such a control into the model itself."
+            )
         other = copy.copy(self)
         other.model = model
         other.transient = self.transient.restarted(
@@ -119,21 +124,20 @@ class FlowProblem:
     def _loading(self, corrected: bool) -> FlowLoading:
         flow, model = self.flow, self.model
         kinds = ["source"] * len(model.sources) + ["well"] * len(model.wells)
-        ranges = [
-            [part.indices(n) for part, n in zip(cells, model.grid.cells, strict=True)]
-            for cells in model.driven_cells
-        ]
+        places = [_place_name(each.cells, model.grid) for each in (*model.sources, *model.wells)]
+        start = model.initial_pressure
+        start_name = digest(start) if isinstance(start, np.ndarray) else start
         description: dict[str, Any] = {
-            "column_names": [f"{kind} {r}" for kind, r in zip(kinds, ranges, strict=True)],
+            "column_names": [r and f"{kind} {r}" for kind, r in zip(kinds, places, strict=True)],
             "shape_names": list(model.boundary),
-            "regions": {f"region {n}": partial(_region, flow, n) for n in _driven_regions(flow)},
-            "start_name": f"{self.formulation} {model.initial_pressure}",
+            "regions": {f"region {n}": partial(flow.region, n) for n in _driven_regions(flow)},
+            "start_name": f"{self.formulation} {start_name}",
             "capacity": flow.potential.compressibility,
             "corrected": corrected,
         }
         if flow.nonlinear_key:
-            connections = flow.loads.connections(flow.mesh, model.rock.permeability_modulus)
-            return NonlinearLoading(flow.loads, connections, flow.forms.law, **description)
+            nodes = flow.loads.well_nodes(model.rock.permeability_modulus)
+            return flow.nonlinear_loading(flow.loads, nodes, flow.forms.law, **description)
         return LinearLoading(
             flow.loads, flow.potential, self.formulation == "density", **description
         )
@@ -148,6 +152,7 @@ def _driven_regions(flow: Discretisation) -> list[int]:
     return sorted({int(n) for cells in places for n in np.unique(flow.flowing.labels[cells])} - {0})
 
 
-def _region(flow: Discretisation, label: int) -> Floats:
-    cells = (flow.flowing.labels[flow.mesh.cells] == label).astype(float)
-    return np.asarray(flow.mesh.spread(sp.csc_array(cells[:, None])).toarray()[:, 0] > 0, float)
+def _place_name(cells: CellRange | CellList, grid: Grid) -> str | None:
+    if is_range(cells):
+        return str([part.indices(n) for part, n in zip(cells, grid.cells, strict=True)])
+    return digest(cells) if cells else None

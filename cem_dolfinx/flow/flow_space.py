@@ -11,7 +11,7 @@ from cem_dolfinx import MultiscaleSpace
 from cem_dolfinx.clock import untimed
 from cem_dolfinx.flow.discretisation import Discretisation
 from cem_dolfinx.flow.forms import jit_options
-from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.model import CornerPointGrid, FlowModel, Grid, Well, is_range
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.progress import Progress
 
@@ -44,13 +44,14 @@ def build_space(
         boxes = mesh.cell_function(*origins), mesh.cell_function(*sizes)
         energy, reaction = forms.energy(initial_density), forms.reaction()
         forms.compile(energy)  # so that the space finds it in the cache
-        weight = forms.compile(forms.spectral_weight(*boxes, initial_density))
+        weight = forms.spectral_weight(*boxes, initial_density)
+        weight = None if weight is None else forms.compile(weight)
         mass = forms.compile(forms.mass())
         compiled_reaction = None if reaction is None else forms.compile(reaction)
     c = model.fluid.compressibility
     return MultiscaleSpace(
         energy,
-        blocks=dolfinx.mesh.meshtags(mesh.mesh, model.grid.dim, owned, labels),
+        blocks=dolfinx.mesh.meshtags(mesh.mesh, mesh.mesh.topology.dim, owned, labels),
         bcs=flow.loads.bcs,
         modes=settings.modes,
         layers=settings.layers,
@@ -70,42 +71,46 @@ def build_space(
 def _inputs(model: FlowModel, settings: MultiscaleSettings) -> dict[str, str]:
     """What the basis depends on, under the names that a case file uses."""
     grid, rock = model.grid, model.rock
-    wells = [
-        [
-            *(n for s, size in zip(w.cells, grid.cells, strict=True) for n in s.indices(size)),
-            w.radius,
-            w.skin,
-        ]
-        for w in model.wells
-    ]
+    wells = [number for well in model.wells for number in _numbers_of(well, grid)]
+    cells: list[Any] = [*grid.spacing, grid.thickness]
+    if isinstance(grid, CornerPointGrid):
+        cells += [grid.volumes, grid.pore_multipliers, *vars(grid.connections).values()]
+    scheme = {} if model.scheme == "elements" else {"solver.scheme": model.scheme}
     fractures = [
         [*f.lower, *f.upper, f.aperture, f.permeability, f.porosity] for f in model.fractures
     ]
-    return {
-        "grid": _digest(*grid.spacing, grid.thickness),
-        "rock.active": _digest(np.broadcast_to(rock.active, grid.cells)),
-        "rock.permeability": _digest(
+    return scheme | {
+        "grid": digest(*cells),
+        "rock.active": digest(np.broadcast_to(rock.active, grid.cells)),
+        "rock.permeability": digest(
             *(np.broadcast_to(rock.permeability_along(a), grid.cells) for a in range(grid.dim))
         ),
-        "rock.porosity": _digest(np.broadcast_to(rock.porosity, grid.cells)),
-        "fluid.viscosity": _digest(model.fluid.viscosity),
-        "fluid.compressibility": _digest(model.fluid.compressibility),
-        "set of fractures": _digest(fractures),
-        "set of wells": _digest(wells),
+        "rock.porosity": digest(np.broadcast_to(rock.porosity, grid.cells)),
+        "fluid.viscosity": digest(model.fluid.viscosity),
+        "fluid.compressibility": digest(model.fluid.compressibility),
+        "set of fractures": digest(fractures),
+        "set of wells": digest(wells),
         "set of pressure faces in boundary": " ".join(sorted(model.boundary)),
         "multiscale.preset": settings.preset,
         "multiscale.coarse_cells": " ".join(map(str, settings.coarse_cells or ())),
         "multiscale.modes": str(settings.modes),
         "multiscale.layers": str(settings.layers),
-        "time.step (set multiscale.time_scale to keep a basis across steps)": _digest(
+        "time.step (set multiscale.time_scale to keep a basis across steps)": digest(
             settings.time_scale or 0.0
         ),
     }
 
 
-def _digest(*arrays: Any) -> str:
-    digest = hashlib.sha256()
+def _numbers_of(well: Well, grid: Grid) -> list[float]:
+    if is_range(well.cells):
+        cells = [part.indices(n) for part, n in zip(well.cells, grid.cells, strict=True)]
+        return [*np.ravel(cells), well.radius, well.skin, *(well.indices or ())]
+    return [*np.ravel(well.cells), well.radius, well.skin, *(well.indices or ())]
+
+
+def digest(*arrays: Any) -> str:
+    hashed = hashlib.sha256()
     for array in arrays:
         # Single precision hides the last bit, which depends on the units in the case file.
-        digest.update(np.asarray(array, dtype="<f4").tobytes())
-    return digest.hexdigest()[:16]
+        hashed.update(np.asarray(array, dtype="<f4").tobytes())
+    return hashed.hexdigest()[:16]

@@ -1,14 +1,16 @@
 """What drives the flow during one part of a step, in which no schedule changes."""
 
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from cem_dolfinx.arrays import Floats, Mask
-from cem_dolfinx.flow.model import FlowModel, Schedule
+from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
 from cem_dolfinx.flow.potential import Potential
+
+_ROLES = {None: 0.0, "injector": 1.0, "producer": -1.0}
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,9 @@ class Forcing:
     source_rates: Floats
     by_rate: Mask  # for each well
     well_values: Floats  # the rate, or else the pressure
+    well_limits: Floats  # the pressure, or else the size of the rate; NaN for none
+    well_roles: Floats  # 1 for a well that only injects, -1 for one that only produces, or 0
+    index_factors: tuple[tuple[float, ...] | float, ...]  # 0 for a shut well
 
 
 def forcing_at(model: FlowModel, potential: Potential, time: float) -> Forcing:
@@ -40,7 +45,16 @@ def forcing_at(model: FlowModel, potential: Potential, time: float) -> Forcing:
                 for c in controls
             ]
         ),
+        np.array([_limit(c, share, datum) for c in controls]),
+        np.array([_ROLES[c.role] for c in controls]),
+        tuple(0.0 if c.shut else c.index_factors or 1.0 for c in controls),
     )
+
+
+def _limit(control: WellControl, share: float, datum: float) -> float:
+    if control.pressure_limit is not None:
+        return control.pressure_limit - datum
+    return np.nan if control.rate_limit is None else share * abs(control.rate_limit)
 
 
 def change_times(model: FlowModel) -> list[float]:
@@ -51,7 +65,7 @@ def change_times(model: FlowModel) -> list[float]:
         for value in values
         if isinstance(value, Schedule)
     ]
-    entries += [[(c.time, (c.rate, c.pressure)) for c in well.controls] for well in model.wells]
+    entries += [[(c.time, replace(c, time=0.0)) for c in well.controls] for well in model.wells]
     return sorted(
         {time for each in entries for (_, old), (time, new) in pairwise(each) if old != new}
     )

@@ -6,26 +6,19 @@ A model that is linear in the potential u has its wells' exchange here. Any othe
 in the loading.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import NDArray
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.compiler import compiled_form, native_flags
-from cem_dolfinx.flow.fractures import fracture_sides
-from cem_dolfinx.flow.grid_mesh import GridMesh
+from cem_dolfinx.flow.flow_mesh import FlowMesh
 from cem_dolfinx.flow.laws import FluidLaw
-from cem_dolfinx.flow.loads import Loads
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.potential import datum_pressure, density_and_potential, initial_excess
-
-# DOLFINx's number for a cell's faces, in the order of `FACES`.
-_FACETS = {2: (1, 2, 0, 3), 3: (2, 3, 1, 4, 0, 5)}
-_SEALED = 1e-12  # of the largest mobility: for impermeable rock that is meshed for its fracture
+from cem_dolfinx.flow.potential import datum_pressure, density_and_potential
 
 
 def jit_options() -> dict[str, Any]:
@@ -34,45 +27,15 @@ def jit_options() -> dict[str, Any]:
     return {"cffi_extra_compile_args": flags, "cffi_libraries": ["m"], "timeout": 120}
 
 
-class FlowForms:
+class FlowForms(ABC):
     """The forms of one model. The rock enters as coefficients, so all models share their code."""
 
-    def __init__(
-        self,
-        given: FlowModel,
-        model: FlowModel,
-        mesh: GridMesh,
-        flowing: NDArray[np.bool_],
-        loads: Loads,
-    ) -> None:
-        """`model` is the `given` one at the datum."""
-        self._mesh, self._is_linear = mesh, given is model
+    def __init__(self, given: FlowModel, model: FlowModel, mesh: FlowMesh, start: Floats) -> None:
+        """`model` is the `given` one at the datum, and `start` the initial unknown."""
+        self._mesh, self._is_linear, self._has_wells = mesh, given is model, bool(model.wells)
         self.law = FluidLaw(given.fluid, datum_pressure(given), mesh.mesh)
-        self._modulus, self._pore_compressibility = (
-            mesh.cell_function(mesh.on_cells(values))[0]
-            if np.any(values) and model is not given
-            else None
-            for values in (given.rock.permeability_modulus, given.rock.compressibility)
-        )
-        grid, rock, viscosity = model.grid, model.rock, model.fluid.viscosity
-        self._depth = grid.thickness if grid.dim == 2 else 1.0
-        along = np.array([mesh.on_cells(rock.permeability_along(a)) for a in range(grid.dim)])
-        largest = max(mesh.comm.allgather(along.max(initial=0.0)))
-        largest = max([largest, *(fracture.permeability for fracture in model.fractures)])
-        along[:, ~along.any(axis=0)] = _SEALED * largest
-        self._mobility = mesh.cell_function(*(along * (self._depth / viscosity)))
-        self._porosity = mesh.cell_function(mesh.on_cells(rock.porosity) * self._depth)[0]
-        # Two Gauss points along each axis are exact for the linear terms on a box.
-        self._dx = ufl.dx(mesh.mesh, degree=2)
-        self._ds = self._set_up_fractures(model, flowing) if model.fractures else None
-        self._has_wells = bool(model.wells)
-
-        exchange = loads.on_cells[:, loads.wells] @ loads.productivity / loads.volumes
-        self._exchange = mesh.cell_function(exchange)[0]
-        self._well_cells = np.flatnonzero(exchange).astype(np.int32)
-
         self.excess, self.old_excess, self._start = (fem.Function(mesh.space) for _ in range(3))
-        self.assign(self._start, initial_excess(model, mesh.nodes))
+        self.assign(self._start, start)
         self._compressibility = fem.Constant(mesh.mesh, float(model.fluid.compressibility))
         self.step_size = fem.Constant(mesh.mesh, 1.0)
         self._u, self._v = ufl.TrialFunction(mesh.space), ufl.TestFunction(mesh.space)
@@ -81,105 +44,44 @@ class FlowForms:
         function.x.array[: len(owned)] = owned
         function.x.scatter_forward()
 
-    def energy(self, initial_density: bool = False) -> ufl.Form:
-        """The integral of mobility grad u . grad v, or the paper's with rho(p0) as well."""
-        return self._flow(self._initial_density if initial_density else 1, self._u, self._v)
-
-    def mass(self) -> ufl.Form:
-        return self._storage(self._u * self._v)
-
-    def reaction(self) -> ufl.Form | None:
-        """The part of the wells' exchange that depends on the rock's potential."""
-        if not self._has_wells:
-            return None
-        return self._exchange * self._u * self._v * self._at_nodes(self._well_cells)
-
-    def spectral_weight(self, origin: Any, size: Any, initial_density: bool) -> ufl.Form:
-        """The integral of (sum over the hats chi of grad chi . mobility grad chi) u v."""
-        dim = self._mesh.grid.dim
-        x = ufl.SpatialCoordinate(self._mesh.mesh)
-        local = [(x[a] - origin[a]) / size[a] for a in range(dim)]
-        squares = [1 - 2 * t * (1 - t) for t in local]
-        slopes = [2 / size[a] ** 2 * np.prod(squares[:a] + squares[a + 1 :]) for a in range(dim)]
-        product = self._u * self._v * (self._initial_density if initial_density else 1)
-        form = ufl.dot(self._mobility, ufl.as_vector(slopes)) * product * self._dx(degree=4)
-        if self._ds is not None:
-            normal = ufl.FacetNormal(self._mesh.mesh)
-            in_plane = sum((1 - normal[a] ** 2) * slopes[a] for a in range(dim))
-            form += self._conductance * in_plane * product * self._ds(degree=4)
-        return form
-
-    def residual(self) -> ufl.Form:
-        """A backward Euler step."""
-        form = self._gain(self.old_excess, lambda gain: gain / self.step_size * self._v)
-        mobility = self.law.in_ufl(self.excess)[1]
-        opening = 1 if self._modulus is None else ufl.exp(self._modulus * self.excess)
-        form += self._flow(mobility, self.excess, self._v, opening)
-        if self._is_linear and self._has_wells:
-            _, potential = density_and_potential(self.excess, self._compressibility)
-            form += self._exchange * potential * self._v * self._at_nodes(self._well_cells)
-        return form
-
-    def stored(self, expression: Callable[[Any], Any]) -> ufl.Form:
-        """The pore-volume integral of an expression in the mass gained since the start."""
-        return self._gain(self._start, expression)
-
-    def pore_volumes(self) -> ufl.Form:
-        return self._storage(self._v)
-
     def compile(self, form: ufl.Form) -> fem.Form:
         return compiled_form(form, jit_options=jit_options())
 
-    @property
-    def _initial_density(self) -> Any:
-        return ufl.exp(self._compressibility * self._start)
+    @abstractmethod
+    def energy(self, initial_density: bool = False) -> ufl.Form:
+        """The integral of mobility grad u . grad v; for elements, also the paper's with rho(p0)."""
 
-    def _at_nodes(self, cells: NDArray[np.int32]) -> ufl.Measure:
-        """Quadrature at the nodes of some cells, which matches the columns of `Loads`."""
-        rule = {"quadrature_rule": "GLL", "quadrature_degree": 1}
-        return ufl.dx(1, domain=self._mesh.mesh, subdomain_data=[(1, cells)], metadata=rule)
+    @abstractmethod
+    def mass(self) -> ufl.Form: ...
 
-    def _gain(self, since: fem.Function, expression: Callable[[Any], Any]) -> ufl.Form:
-        """The integral of an expression in the gain of mass, over the mass at the datum."""
-        fluid = [self.law.in_ufl(state)[0] for state in (self.excess, since)]
-        rock, rate = fluid, self._pore_compressibility
+    @abstractmethod
+    def reaction(self) -> ufl.Form | None:
+        """The part of the wells' exchange that depends on the rock's potential."""
+
+    def spectral_weight(self, origin: Any, size: Any, initial_density: bool) -> ufl.Form | None:
+        """For blocks at these places. `None` leaves the weight to the space."""
+        return None
+
+    @abstractmethod
+    def square(self, field: fem.Function) -> ufl.Form:
+        """The squared L2 norm."""
+
+    @abstractmethod
+    def residual(self) -> ufl.Form:
+        """A backward Euler step."""
+
+    @abstractmethod
+    def stored(self, expression: Callable[[Any], Any]) -> ufl.Form:
+        """The pore-volume integral of an expression in the mass gained since the start."""
+
+    @abstractmethod
+    def pore_volumes(self) -> ufl.Form: ...
+
+    def _gained(self, new: Any, old: Any, pore_compressibility: Any) -> tuple[Any, Any]:
+        """The gain of mass over the mass at the datum: in pores that yield, and in rigid ones."""
+        fluid = [self.law.in_ufl(state)[0] for state in (new, old)]
+        rock, rate = fluid, pore_compressibility
         if rate is not None:
-            pores = [rate * density_and_potential(state, rate)[1] for state in (self.excess, since)]
+            pores = [rate * density_and_potential(state, rate)[1] for state in (new, old)]
             rock = [f + p + f * p for f, p in zip(fluid, pores, strict=True)]
-        return self._storage(expression(rock[0] - rock[1]), expression(fluid[0] - fluid[1]))
-
-    def _storage(self, in_rock: Any, in_fractures: Any = None) -> ufl.Form:
-        form = self._porosity * in_rock * self._dx
-        if self._ds is not None:
-            form += (
-                self._pore_width * (in_rock if in_fractures is None else in_fractures) * self._ds
-            )
-        return form
-
-    def _flow(self, density: Any, u: Any, v: Any, opening: Any = 1) -> ufl.Form:
-        flux = ufl.elem_mult(self._mobility, ufl.grad(u))
-        form = density * opening * ufl.dot(flux, ufl.grad(v)) * self._dx
-        if self._ds is not None:
-            normal = ufl.FacetNormal(self._mesh.mesh)
-            in_plane = ufl.grad(u) - normal * ufl.dot(normal, ufl.grad(u))
-            form += density * self._conductance * ufl.dot(in_plane, ufl.grad(v)) * self._ds
-        return form
-
-    def _set_up_fractures(self, model: FlowModel, flowing: NDArray[np.bool_]) -> ufl.Measure:
-        mesh, dim = self._mesh, model.grid.dim
-        conductance, pore_width = np.zeros((2, 2 * dim, len(mesh.cells[0])))
-        for fracture, face, cells, share in fracture_sides(model, flowing):
-            found, width = mesh.locate(cells, share * fracture.aperture * self._depth)
-            conductance[face, found] += width * fracture.permeability / model.fluid.viscosity
-            pore_width[face, found] += width * fracture.porosity
-        normal = ufl.FacetNormal(mesh.mesh)
-
-        def on_facet(values: Floats) -> Any:
-            by_face = mesh.cell_function(*values)
-            outward = [sign * normal[axis] for axis in range(dim) for sign in (-1, 1)]
-            return sum(ufl.conditional(n > 0.5, by_face[f], 0) for f, n in enumerate(outward))
-
-        self._conductance, self._pore_width = on_facet(conductance), on_facet(pore_width)
-        owners, faces = np.nonzero((conductance + pore_width).T)
-        facets = np.column_stack([owners, np.take(_FACETS[dim], faces)]).astype(np.int32)
-        return ufl.ds(1, domain=mesh.mesh, subdomain_data=[(1, facets.ravel())], degree=2)
+        return rock[0] - rock[1], fluid[0] - fluid[1]

@@ -8,17 +8,23 @@ import ufl
 from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.flow.model import FlowModel, Fluid
-from cem_dolfinx.flow.potential import datum_pressure, density_and_potential
+from cem_dolfinx.flow.model import FlowModel, Fluid, Hydrostatic
+from cem_dolfinx.flow.potential import datum_depth, datum_pressure, density_and_potential
+from cem_dolfinx.flow.two_point.hydrostatics import density_at
 
 
 def nonlinear_key(model: FlowModel) -> str | None:
     """The case key that keeps the model from being linear in the density, if any does."""
     rock, active = model.rock, np.asarray(model.rock.active, dtype=bool)
+    controls = [control for well in model.wells for control in well.controls]
     present = {
         "fluid.table": model.fluid.table is not None,
         "rock.permeability_modulus": np.any((np.asarray(rock.permeability_modulus) != 0) & active),
         "rock.compressibility": np.any((np.asarray(rock.compressibility) != 0) & active),
+        "gravity": model.gravity != 0,
+        "wells.pressure_limit": any(c.pressure_limit is not None for c in controls),
+        "wells.rate_limit": any(c.rate_limit is not None or c.role for c in controls),
+        "a shut well or cell": any(c.shut or c.index_factors for c in controls),
     }
     return next((key for key, is_present in present.items() if is_present), None)
 
@@ -33,7 +39,7 @@ def at_datum(model: FlowModel) -> FlowModel:
         density = fluid.reference_density * np.exp(fluid.compressibility * shift)
     else:
         fluid = Fluid.from_table(fluid.table, fluid.reference_density, datum)
-        density = float(_continued(np.array(model.fluid.table), np.array(datum)))
+        density = float(density_at(model.fluid, datum))
     active = np.broadcast_to(rock.active, model.grid.cells).astype(bool)
     pores = float(np.broadcast_to(rock.compressibility, active.shape)[active].mean())
     opening = np.exp(np.multiply(rock.permeability_modulus, shift))
@@ -43,8 +49,12 @@ def at_datum(model: FlowModel) -> FlowModel:
         if (values := getattr(rock, name)) is not None
     }
     porosity = rock.porosity * np.exp(np.multiply(rock.compressibility, shift))
+    at_rest = isinstance(model.initial_pressure, Hydrostatic)
     return replace(
         model,
+        initial_pressure=Hydrostatic(datum_depth(model), datum)
+        if at_rest
+        else model.initial_pressure,
         fluid=Fluid(fluid.viscosity, fluid.compressibility + pores, density, datum),
         rock=replace(
             rock, porosity=porosity, permeability_modulus=0.0, compressibility=0.0, **scaled
@@ -70,7 +80,7 @@ class FluidLaw:
         mobilities = densities / viscosities
         self._mobilities = mobilities / np.interp(datum, pressures, mobilities)
         steps = np.diff(pressures)
-        density = np.diff(densities) / steps / _continued(self.table, np.array(datum))
+        density = np.diff(densities) / steps / density_at(fluid, datum)
         slopes = np.pad(density, 1, mode="edge"), np.pad(np.diff(self._mobilities) / steps, 1)
         # Each row bends the line away from the datum, so that a small change is not rounded away.
         side = np.where(self._rows > 0, 1.0, -1.0)
@@ -96,10 +106,3 @@ class FluidLaw:
         if self.table is None:
             return np.exp(self._rate * excess)
         return np.asarray(np.interp(excess, self._rows, self._mobilities))
-
-
-def _continued(table: Floats, pressure: Floats) -> Floats:
-    """The table's density."""
-    row = np.clip(np.searchsorted(table[:, 0], pressure), 1, len(table) - 1)
-    (p0, rho0), (p1, rho1) = table[row - 1, :2], table[row, :2]
-    return np.asarray(rho0 + (rho1 - rho0) * (pressure - p0) / (p1 - p0))

@@ -1,21 +1,23 @@
 """Sources, wells, probes and pressure faces as vectors on the mesh."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
-from numpy.typing import NDArray
 
-from cem_dolfinx.arrays import Floats, Indices, Sparse
+from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
+from cem_dolfinx.flow.flow_mesh import FlowMesh
 from cem_dolfinx.flow.grid_mesh import GridMesh
-from cem_dolfinx.flow.model import FACES, CellRange, FlowModel
+from cem_dolfinx.flow.model import FACES, CellIndex, CellRange, FlowModel, cell_index
+from cem_dolfinx.flow.two_point.network import cell_volumes
 from cem_dolfinx.flow.wells import well_indices
 
 
 @dataclass(frozen=True)
-class Connections:
+class WellNodes:
     """The nodes of all wells. Only the columns differ between the ranks."""
 
     columns: Sparse  # each picks one dof
@@ -24,40 +26,52 @@ class Connections:
     moduli: Floats
 
 
-class Loads:
+class Loads(ABC):
     """One column for each source, then each well, then each probe. Each column sums to 1.
 
-    A column is both the load of a unit rate and the row that gives the mean over its cells.
+    A column is both the load of a unit rate and the row that gives the mean over its cells. Under
+    gravity the unknown is not the pressure less the datum, and a subclass converts between them.
     """
 
-    def __init__(self, model: FlowModel, mesh: GridMesh, flowing: NDArray[np.bool_]) -> None:
+    on_nodes: Sparse
+
+    def __init__(self, model: FlowModel, flowing: Mask) -> None:
         grid = model.grid
-        self.volumes = np.prod(
-            [h[i] for h, i in zip(grid.spacing, mesh.cells, strict=True)], axis=0
-        )
         counts = np.cumsum([len(model.sources), len(model.wells), len(model.probes)])
         self.sources, self.wells, self.probes = map(slice, [0, *counts], counts)
 
-        def by_volume(cells: CellRange) -> tuple[Indices, Floats]:
-            widths = np.ix_(*(h[s] for h, s in zip(grid.spacing, cells, strict=True)))
-            volumes = np.prod(np.broadcast_arrays(*widths), axis=0) * flowing[cells]
-            return mesh.locate(cells, volumes / volumes.sum())
+        def by_volume(box: CellRange) -> tuple[CellIndex, Floats]:
+            cells = cell_index(box, grid)
+            return cells, cell_volumes(grid, cells) * flowing[cells]
 
-        indices = [well_indices(model, n, flowing) for n in range(len(model.wells))]
+        indices = [well_indices(model, n, flowing).ravel() for n in range(len(model.wells))]
         self.productivity = np.array([wi.sum() for wi in indices]) / model.fluid.viscosity
-        shares = [by_volume(source.cells) for source in model.sources]
-        shares += [
-            mesh.locate(w.cells, wi / wi.sum()) for w, wi in zip(model.wells, indices, strict=True)
-        ]
-        shares += [by_volume(cells) for cells in model.probes.values()]
-        self.on_cells = _columns(shares, len(self.volumes))
-        self.on_nodes = mesh.spread(self.on_cells)
+        weights = [by_volume(source.cells) for source in model.sources]
+        weights += zip(model.driven_cells[self.wells], indices, strict=True)
+        weights += [by_volume(cells) for cells in model.probes.values()]
+        self.shares = [(cells, each / (each.sum() or 1.0)) for cells, each in weights]
 
-        # A node on two faces is shared between them.
-        on_face = np.zeros((mesh.size, len(model.boundary)))
-        for column, face in enumerate(model.boundary):
-            axis, upper = divmod(FACES.index(face), 2)
-            on_face[:, column] = mesh.nodes[axis] == upper * grid.cells[axis]
+    @abstractmethod
+    def well_nodes(self, modulus: Any) -> WellNodes:
+        """Collective."""
+
+    def in_wells(self, excess: Floats) -> Floats:
+        """The unknown in each well, from its bottom-hole pressure less the datum."""
+        return excess
+
+    def at_well_datums(self, unknown: Floats) -> Floats:
+        """The inverse of `in_wells`."""
+        return unknown
+
+    def on_faces(self, excess: Floats) -> Floats:
+        return excess
+
+    def in_probes(self, readings: Floats) -> Floats:
+        """The probes' pressures less the datum."""
+        return readings
+
+    def _hold(self, mesh: FlowMesh, on_face: Mask) -> None:
+        """Fix the dofs that [dof, face] marks. One on two faces is shared between them."""
         self.fixed = on_face.any(axis=1)
         self.faces = sp.csc_array(on_face / np.maximum(on_face.sum(axis=1, keepdims=True), 1))
         marked = fem.Function(mesh.space)
@@ -67,8 +81,25 @@ class Loads:
             fem.dirichletbc(0.0, np.flatnonzero(marked.x.array).astype(np.int32), mesh.space)
         ]
 
-    def connections(self, mesh: GridMesh, modulus: Any) -> Connections:
-        """Each well's index, shared among the corners of its cells. Collective."""
+
+class ElementLoads(Loads):
+    def __init__(self, model: FlowModel, mesh: GridMesh, flowing: Mask) -> None:
+        super().__init__(model, flowing)
+        self._mesh, grid = mesh, model.grid
+        self.volumes = np.prod(
+            [h[i] for h, i in zip(grid.spacing, mesh.cells, strict=True)], axis=0
+        )
+        self.on_cells = _columns([mesh.locate(*each) for each in self.shares], len(self.volumes))
+        self.on_nodes = mesh.spread(self.on_cells)
+        on_face = np.zeros((mesh.size, len(model.boundary)), dtype=bool)
+        for column, face in enumerate(model.boundary):
+            axis, upper = divmod(FACES.index(face), 2)
+            on_face[:, column] = mesh.nodes[axis] == upper * grid.cells[axis]
+        self._hold(mesh, on_face)
+
+    def well_nodes(self, modulus: Any) -> WellNodes:
+        """Each well's index, shared among the corners of its cells."""
+        mesh = self._mesh
         entries, index_map = self.on_cells[:, self.wells].tocoo(), mesh.space.dofmap.index_map
         corners = mesh.space.dofmap.list[entries.row]
         dofs, count = index_map.local_to_global(corners.ravel()), corners.shape[1]
@@ -81,7 +112,7 @@ class Loads:
         local = dofs - index_map.local_range[0]
         here = np.flatnonzero((local >= 0) & (local < mesh.size))
         columns = sp.csc_array((np.ones(len(here)), (local[here], here)), (mesh.size, len(dofs)))
-        return Connections(columns, wells, shares * self.productivity[wells], distinct[:, 2])
+        return WellNodes(columns, wells, shares * self.productivity[wells], distinct[:, 2])
 
 
 def _columns(entries: list[tuple[Indices, Floats]], size: int) -> Sparse:

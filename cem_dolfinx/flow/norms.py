@@ -18,7 +18,7 @@ class ErrorNorms:
     def __init__(self, reservoir: Reservoir) -> None:
         self._flow = flow = reservoir._flow
         self._field = field = fem.Function(flow.mesh.space)
-        self._l2 = flow.forms.compile(field**2 * ufl.dx(degree=2))
+        self._l2 = flow.forms.compile(flow.forms.square(field))
         energy = ufl.action(ufl.action(flow.forms.energy(initial_density=True), field), field)
         self._energy = flow.forms.compile(energy)
         self._sums = np.zeros(5)
@@ -31,7 +31,7 @@ class ErrorNorms:
         error = multiscale._problem.excess() - exact
         terms = [
             (self._l2, error),
-            (self._l2, exact + flow.potential.datum),
+            (self._l2, flow.pressures(exact)),
             (self._l2, exact - flow.initial_excess),
             (self._energy, error),
             (self._energy, exact),

@@ -7,7 +7,9 @@ import numpy as np
 import ufl
 
 from cem_dolfinx.arrays import Floats, Indices
-from cem_dolfinx.flow.model import FlowModel, LinearPressure
+from cem_dolfinx.flow.model import FlowModel, Hydrostatic, LinearPressure
+from cem_dolfinx.flow.two_point.hydrostatics import pressure_below
+from cem_dolfinx.flow.two_point.network import cell_centres
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,22 @@ class Potential:
 
 
 def datum_pressure(model: FlowModel) -> float:
+    """The initial pressure at the `datum_depth`, if that is hydrostatic, or else its mean."""
     start = model.initial_pressure
+    if isinstance(start, Hydrostatic):
+        head = model.gravity * (datum_depth(model) - start.depth)
+        return float(pressure_below(model.fluid, start.pressure, head))
+    if isinstance(start, np.ndarray):
+        return float(start[np.broadcast_to(model.rock.active, start.shape).astype(bool)].mean())
     return (start.lower + start.upper) / 2 if isinstance(start, LinearPressure) else start
+
+
+def datum_depth(model: FlowModel) -> float:
+    """With gravity, the mean depth of the active cells."""
+    if not model.gravity:
+        return 0.0
+    active = np.broadcast_to(model.rock.active, model.grid.cells).astype(bool)
+    return float(cell_centres(model.grid)[..., 2][active].mean())
 
 
 def density_and_potential(excess: Any, compressibility: Any) -> tuple[Any, Any]:

@@ -7,13 +7,14 @@ from mpi4py import MPI
 from cem_dolfinx import FineGrid
 from cem_dolfinx.clock import Clock
 from cem_dolfinx.compiler import require_toolchain
-from cem_dolfinx.flow.discretisation import Discretisation
+from cem_dolfinx.flow.elements import Elements
 from cem_dolfinx.flow.flow_problem import FlowProblem, check_formulation
 from cem_dolfinx.flow.forms import jit_options
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.multiscale_run import MultiscaleRun, multiscale_run
 from cem_dolfinx.flow.run import Run
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
+from cem_dolfinx.flow.two_point.scheme import TwoPointScheme
 from cem_dolfinx.flow.validation import check_model
 from cem_dolfinx.names import as_path
 from cem_dolfinx.parallel import fail_together, single_threaded
@@ -29,7 +30,7 @@ class Reservoir:
         require_toolchain(comm)
         self.model = model
         with single_threaded():
-            self._flow = Discretisation(model, comm)
+            self._flow = (Elements if model.scheme == "elements" else TwoPointScheme)(model, comm)
 
     def fine_run(self, *, formulation: Formulation = "pressure") -> Run:
         """A run on the fine grid, at step 0."""

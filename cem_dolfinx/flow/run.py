@@ -11,7 +11,7 @@ from cem_dolfinx.clock import Clock
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
-from cem_dolfinx.flow.pressure_field import PressureField
+from cem_dolfinx.flow.pressure_field import FlowField
 from cem_dolfinx.flow.report import StepReport
 from cem_dolfinx.flow.validation import check_forcing
 from cem_dolfinx.parallel import warn
@@ -112,10 +112,13 @@ class Run:
         return self._restarted(model)
 
     def pressure(self) -> Floats | None:
-        """On rank 0, the pressure at the grid's nodes; NaN at those that touch no active cell."""
+        """On rank 0, the pressure at the grid's nodes; NaN at those that touch no active cell.
+
+        With the two-point scheme it is that of the cells; NaN in inactive ones.
+        """
         return self._flow.pressure_on_grid(self._problem.excess())
 
-    def pressure_field(self) -> PressureField | None:
+    def pressure_field(self) -> FlowField | None:
         """On rank 0, `pressure` together with each side's value at the nodes that are split."""
         return self._flow.pressure_field(self._problem.excess())
 
@@ -157,9 +160,15 @@ class Run:
     def _check_end(self) -> None:
         self._balance()
         if self._flow.forms.law.table is not None:
-            excess = self._problem.excess()
-            ends = self._flow.comm.allgather([excess.min(initial=0.0), excess.max(initial=0.0)])
-            self._warn_of_table(self._flow.potential.datum + np.ravel(ends))
+            self._warn_of_table(self._extremes())
+
+    def _extremes(self) -> Floats:
+        """The least and the greatest pressure in the rock."""
+        own = self._flow.pressures(self._problem.excess())
+        ends = np.array(
+            self._flow.comm.allgather([own.min(initial=np.inf), own.max(initial=-np.inf)])
+        )
+        return np.array([ends[:, 0].min(), ends[:, 1].max()])
 
     def _balance(self) -> dict[str, Any]:
         flow, problem = self._flow, self._problem
@@ -171,6 +180,7 @@ class Run:
         return {"newton_iterations": list(self._iterations), "mass_balance": balance}
 
     def _warn_of_pressures(self, pressures: Floats) -> None:
+        pressures = pressures[~np.isnan(pressures)]  # of a well that has no cell
         self._warn_of_table(pressures)
         if (pressures < 0).any() and not self._warned_of_suction:
             self._warned_of_suction = True

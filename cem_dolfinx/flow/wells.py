@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import FlowModel, cell_index
-from cem_dolfinx.flow.network import cell_extents
+from cem_dolfinx.flow.model import FlowModel, cell_index, is_range
+from cem_dolfinx.flow.two_point.network import cell_extents
 
 
 @cache
@@ -39,7 +39,7 @@ def peaceman_radius(width_1: Floats, width_2: Floats, k1: Floats, k2: Floats) ->
 
 
 def well_indices(model: FlowModel, index: int, flowing: NDArray[np.bool_]) -> Floats:
-    """Rate times viscosity over drawdown, for each cell of a well in the order of `cell_index`."""
+    """Rate times viscosity over drawdown, for each cell of a well."""
     well = model.wells[index]
     cells = cell_index(well.cells, model.grid)
     if well.indices is not None:
@@ -51,7 +51,7 @@ def well_indices(model: FlowModel, index: int, flowing: NDArray[np.bool_]) -> Fl
         raise InputError(
             f"wells.{index}.cells: {well.name!r} has no cell that is permeable around it"
         )
-    return indices
+    return indices.reshape(flowing[well.cells].shape) if is_range(well.cells) else indices
 
 
 def _directions(cells: NDArray[np.int64]) -> Floats:

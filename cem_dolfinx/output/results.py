@@ -137,7 +137,7 @@ class Results:
     def add_closing_fields(
         self, pressures: Mapping[str, FlowField], indicators: Floats | None
     ) -> None:
-        """The pictures of the final state and the history, the indicators, and Eclipse's summary."""
+        """The pictures, the error indicators, and the summary in Eclipse's format."""
         # Matplotlib is slow to import, and only one rank draws.
         from cem_dolfinx.output.curves import draw_history
         from cem_dolfinx.output.slices import draw_indicators, draw_slices

@@ -11,8 +11,8 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.flow import hexahedra
 from cem_dolfinx.flow.model import CornerPointGrid, FlowModel
+from cem_dolfinx.flow.two_point import hexahedra
 from cem_dolfinx.output.fields import active_cells
 from cem_dolfinx.output.files import replacing
 

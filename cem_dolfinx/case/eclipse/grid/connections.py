@@ -11,10 +11,10 @@ from cem_dolfinx.case.eclipse.syntax import cell_index, choice, finite_number
 from cem_dolfinx.case.eclipse.units import Units
 from cem_dolfinx.case.messages import located, warn
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow import hexahedra
-from cem_dolfinx.flow.hexahedra import Array
 from cem_dolfinx.flow.model import Connections
-from cem_dolfinx.flow.network import in_series, transmissibilities
+from cem_dolfinx.flow.two_point import hexahedra
+from cem_dolfinx.flow.two_point.hexahedra import Array
+from cem_dolfinx.flow.two_point.network import in_series, transmissibilities
 
 _LEAST_NON_NEIGHBOUR = 1e-6  # in the deck's units: weaker ones are dropped, as simulators do
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.case.eclipse.grid.pillars import Pillars
-from cem_dolfinx.flow import hexahedra
-from cem_dolfinx.flow.hexahedra import Array
+from cem_dolfinx.flow.two_point import hexahedra
+from cem_dolfinx.flow.two_point.hexahedra import Array
 
 type Pairs = NDArray[np.int64]
 """Flat cell numbers, of shape (n, 2). The first cell has the lower index along the axis."""

@@ -14,9 +14,9 @@ from cem_dolfinx.case.eclipse.syntax import whole_number
 from cem_dolfinx.case.eclipse.units import Units, millidarcy
 from cem_dolfinx.case.messages import located
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow import hexahedra
-from cem_dolfinx.flow.hexahedra import Array
 from cem_dolfinx.flow.model import CornerPointGrid, Rock
+from cem_dolfinx.flow.two_point import hexahedra
+from cem_dolfinx.flow.two_point.hexahedra import Array
 
 _BYTES_PER_CELL = 1500
 

@@ -10,7 +10,7 @@ from cem_dolfinx.case.eclipse.edits import box_slices
 from cem_dolfinx.case.eclipse.syntax import Record, finite_number, whole_number
 from cem_dolfinx.case.messages import located, suggest
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.hexahedra import Array
+from cem_dolfinx.flow.two_point.hexahedra import Array
 
 NO_AXIS = -1  # of a connection that NNC gives
 _FACES = {

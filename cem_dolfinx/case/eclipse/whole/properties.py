@@ -11,10 +11,10 @@ from cem_dolfinx.case.eclipse.units import CENTIPOISE, Units
 from cem_dolfinx.case.eclipse.whole.sections import Phase, more_phases
 from cem_dolfinx.case.messages import located
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow import hexahedra
-from cem_dolfinx.flow.hexahedra import Array
-from cem_dolfinx.flow.hydrostatics import pressure_below
 from cem_dolfinx.flow.model import STANDARD_GRAVITY, CornerPointGrid, Fluid, Hydrostatic, Rock
+from cem_dolfinx.flow.two_point import hexahedra
+from cem_dolfinx.flow.two_point.hexahedra import Array
+from cem_dolfinx.flow.two_point.hydrostatics import pressure_below
 
 _ATMOSPHERE = 101325.0
 _MOST_TABLE_VALUES = 10**6

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.flow import hexahedra
 from cem_dolfinx.flow.fractures import fracture_sides
-from cem_dolfinx.flow.hexahedra import Array
 from cem_dolfinx.flow.model import (
     FACES,
     CellIndex,
@@ -17,6 +15,8 @@ from cem_dolfinx.flow.model import (
     Grid,
     Rock,
 )
+from cem_dolfinx.flow.two_point import hexahedra
+from cem_dolfinx.flow.two_point.hexahedra import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +28,19 @@ class CellNetwork:
     pore_volumes: Array  # zero in inactive cells
     pairs: NDArray[np.int64]  # (connections, 2): active cells, the lower number first
     transmissibilities: Array  # positive: volume rate times viscosity, over pressure drop
+    axes: NDArray[np.int64]
+    first_shares: Array  # the part of each connection's resistance that lies in its first cell
     faces: dict[str, Array]  # each cell's transmissibility to a side that is held at a pressure
 
 
 def cell_network(model: FlowModel) -> CellNetwork:
     grid, rock = model.grid, model.rock
     active = np.broadcast_to(rock.active, grid.cells).astype(bool)
-    permeability = permeabilities(grid, rock)
+    permeability, volumes = permeabilities(grid, rock), cell_volumes(grid)
     if isinstance(grid, CornerPointGrid):
-        connections, volumes = grid.connections, grid.volumes
+        connections = grid.connections
         pores = volumes * grid.pore_multipliers * rock.porosity
     else:
-        volumes = cell_extents(grid).prod(axis=-1)
         pores = volumes * rock.porosity
         ties = _add_fractures(model, active, permeability, pores)
         connections = _box_connections(grid, ties)
@@ -55,6 +56,8 @@ def cell_network(model: FlowModel) -> CellNetwork:
         np.where(active, pores, 0.0).ravel(),
         connections.pairs[kept],
         conducted[kept],
+        connections.axes[kept],
+        _first_shares(_halves(connections, permeability)[kept]),
         faces,
     )
 
@@ -66,9 +69,17 @@ def permeabilities(grid: Grid, rock: Rock) -> Array:
 
 
 def transmissibilities(connections: Connections, permeability: Array) -> Array:
+    return np.asarray(in_series(_halves(connections, permeability)) + connections.fixed)
+
+
+def _halves(connections: Connections, permeability: Array) -> Array:
     flat = permeability.reshape(len(permeability), -1)
-    halves = connections.halves * flat[connections.axes[:, np.newaxis], connections.pairs]
-    return np.asarray(in_series(halves) + connections.fixed)
+    return np.asarray(connections.halves * flat[connections.axes[:, np.newaxis], connections.pairs])
+
+
+def _first_shares(halves: Array) -> Array:
+    total = halves.sum(axis=1)
+    return np.divide(halves[:, 1], total, out=np.full(len(total), 0.5), where=total > 0)
 
 
 def in_series(conductances: Array) -> Array:
@@ -82,6 +93,12 @@ def cell_extents(grid: Grid, cells: CellIndex = ()) -> Array:
     if isinstance(grid, CornerPointGrid):
         return hexahedra.extents(grid.corners[cells])
     return _at_cells(grid, cells, grid.spacing, grid.thickness)
+
+
+def cell_volumes(grid: Grid, cells: CellIndex = ()) -> Array:
+    if isinstance(grid, CornerPointGrid):
+        return grid.volumes[cells]
+    return np.asarray(cell_extents(grid, cells).prod(axis=-1))
 
 
 def cell_centres(grid: Grid, cells: CellIndex = ()) -> Array:

@@ -1,0 +1,77 @@
+"""The unknown of the two-point scheme under gravity."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.flow.model import FlowModel, Fluid, Hydrostatic, LinearPressure
+from cem_dolfinx.flow.potential import datum_depth, datum_pressure
+from cem_dolfinx.flow.two_point.hydrostatics import density_at, pressure_below
+from cem_dolfinx.flow.two_point.network import cell_centres
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """The fluid at rest with the pressure `datum` at `depth`, and datum + s(z) elsewhere:
+
+    p = datum + s(z) + r(z) u,    r = its density at z over that at `depth`.
+
+    A constant u is then again at rest: exactly for an ideal gas, and otherwise to first order. So
+    the multiscale space, which holds the constants, holds the equilibria.
+    """
+
+    fluid: Fluid
+    gravity: float
+    datum: float
+    depth: float
+
+    @classmethod
+    def of(cls, model: FlowModel) -> "Equilibrium":
+        return cls(model.fluid, model.gravity, datum_pressure(model), datum_depth(model))
+
+    @property
+    def weight(self) -> float:
+        """The rise of the pressure with depth, at the datum."""
+        return self.gravity * float(density_at(self.fluid, self.datum))
+
+    def profile(self, depths: Floats) -> tuple[Floats, Floats]:
+        """s and r."""
+        static = self._carried(0 * depths, depths - self.depth)
+        densities = (density_at(self.fluid, self.datum + excess) for excess in (static, 0.0))
+        return static, np.divide(*densities)
+
+    def to_unknown(self, excess: Floats, given_at: Floats, wanted_at: Floats) -> Floats:
+        """u at one depth, in a column at rest whose pressure less the datum is given at another."""
+        if not self.gravity:
+            return excess
+        static, stretch = self.profile(wanted_at)
+        return (self._carried(excess, wanted_at - given_at) - static) / stretch
+
+    def to_excess(self, unknown: Floats, given_at: Floats, wanted_at: Floats) -> Floats:
+        """The inverse of `to_unknown`."""
+        if not self.gravity:
+            return unknown
+        static, stretch = self.profile(given_at)
+        return self._carried(static + stretch * unknown, wanted_at - given_at)
+
+    def _carried(self, excess: Floats, drop: Floats) -> Floats:
+        """Where the density would not be positive, the column weighs nothing."""
+        if not self.gravity:
+            return excess
+        with np.errstate(all="ignore"):
+            below = pressure_below(self.fluid, self.datum + excess, self.gravity * drop)
+        return np.where(np.isfinite(below), below - self.datum, excess)
+
+
+def initial_unknown(model: FlowModel, equilibrium: Equilibrium) -> Floats:
+    """u in every cell."""
+    start, centres = model.initial_pressure, cell_centres(model.grid)
+    if isinstance(start, Hydrostatic):
+        return np.zeros(model.grid.cells)
+    if isinstance(start, LinearPressure):
+        nodes = model.grid.nodes[start.axis]
+        along = ((nodes[1:] + nodes[:-1]) / 2 / nodes[-1])[np.indices(model.grid.cells)[start.axis]]
+        start = start.lower + along * (start.upper - start.lower)
+    static, stretch = equilibrium.profile(centres[..., 2])
+    return np.asarray((start - equilibrium.datum - static) / stretch)

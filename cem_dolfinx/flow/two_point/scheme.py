@@ -1,0 +1,93 @@
+"""A flow model in the two-point scheme."""
+
+import numpy as np
+
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.flow.defaults import crossing_ease
+from cem_dolfinx.flow.discretisation import Discretisation
+from cem_dolfinx.flow.model import FACES, CornerPointGrid
+from cem_dolfinx.flow.pressure_field import CellField
+from cem_dolfinx.flow.two_point import hexahedra
+from cem_dolfinx.flow.two_point.equilibrium import Equilibrium, initial_unknown
+from cem_dolfinx.flow.two_point.graph_forms import GraphForms
+from cem_dolfinx.flow.two_point.graph_loads import CellLoading, GraphLoads
+from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
+from cem_dolfinx.flow.two_point.hydrostatics import density_at
+from cem_dolfinx.flow.two_point.network import cell_extents, cell_network
+from cem_dolfinx.parallel import summed
+
+
+class TwoPointScheme(Discretisation):
+    mesh: GraphMesh
+    nonlinear_loading = CellLoading
+
+    def _discretise(self) -> None:
+        model, flowing = self.model, self.flowing.mask
+        self._network = network = cell_network(model)
+        self._equilibrium = equilibrium = Equilibrium.of(self.given)
+        self.mesh = GraphMesh(model.grid, network, flowing, self.comm, crossing_ease(model))
+        self.loads = loads = GraphLoads(model, self.mesh, flowing, network, equilibrium)
+        self._initial = initial_unknown(self.given, equilibrium)
+        self.initial_excess = start = self.mesh.at_dofs(self._initial)
+        self.forms = GraphForms(self.given, model, self.mesh, network, loads, equilibrium, start)
+        self._static, self._stretch = equilibrium.profile(network.centres[:, 2])
+
+    def region(self, label: int) -> Floats:
+        return self.mesh.at_dofs((self.flowing.labels == label).astype(float))
+
+    def pressures(self, excess: Floats) -> Floats:
+        static, stretch = map(self.mesh.at_dofs, (self._static, self._stretch))
+        return self.potential.datum + static + stretch * excess
+
+    def pressure_on_grid(self, excess: Floats) -> Floats | None:
+        """On rank 0, the cells' pressures; NaN in inactive cells."""
+        values = self.mesh.gather(excess)
+        return None if values is None else self._in_cells(values)
+
+    def pressure_field(self, excess: Floats) -> CellField | None:
+        if (values := self.mesh.gather(excess)) is None:
+            return None
+        pressures = self._in_cells(values)
+        return CellField(pressures, self._velocities(pressures, values))
+
+    def _total_transmissibility(self) -> float:
+        return float(summed(self.comm, self.mesh.transmissibilities.sum()))
+
+    def _in_cells(self, values: Floats) -> Floats:
+        unknown = self.mesh.onto_cells(values, self._initial)
+        excess = (self._static + self._stretch * unknown.ravel()).reshape(unknown.shape)
+        return np.where(self.model.rock.active, self.potential.datum + excess, np.nan)
+
+    def _velocities(self, pressures: Floats, values: Floats) -> Floats:
+        """Each face's outflow times the way to it, summed, over the cell's volume."""
+        network, grid, given, mesh = self._network, self.model.grid, self.given, self.mesh
+        excess = np.nan_to_num(pressures.ravel() - self.potential.datum)
+        densities = density_at(given.fluid, self.potential.datum + excess)
+        opening = np.exp(
+            np.broadcast_to(given.rock.permeability_modulus, grid.cells).ravel() * excess
+        )
+        mobility = self.forms.law.mobility(excess) * opening / self.model.fluid.viscosity
+        mobility *= density_at(given.fluid, self.potential.datum) / densities
+
+        first, second = network.pairs.T
+        heads = given.gravity * (network.centres[second, 2] - network.centres[first, 2])
+        drops = excess[first] - excess[second] + heads * (densities[first] + densities[second]) / 2
+        flows = network.transmissibilities * drops * mobility[np.where(drops > 0, first, second)]
+        flows *= self.flowing.mask.ravel()[first]
+        through = np.zeros((3, excess.size))  # the flows in at one face and out at the other, added
+        for cells in (first, second):
+            np.add.at(through, (network.axes, cells), flows)
+        unknown = mesh.onto_cells(values, self._initial).ravel()
+        for number, (face, to_face) in enumerate(network.faces.items()):
+            (axis, upper), cells = (
+                divmod(FACES.index(face), 2),
+                mesh.grid_nodes[mesh.sides == number],
+            )
+            drops = self._stretch[cells] * (unknown[cells] - values[mesh.sides == number])
+            through[axis, cells] += (2 * upper - 1) * to_face[cells] * drops * mobility[cells]
+
+        through = (through / np.where(network.volumes > 0, network.volumes, np.inf)).T
+        if not isinstance(grid, CornerPointGrid):
+            return np.asarray(through.reshape(*grid.cells, 3) * cell_extents(grid) / 2)
+        ways = np.stack([hexahedra.half_axes(grid.corners, axis) for axis in range(3)], axis=-2)
+        return np.asarray(np.einsum("...a,...ax->...x", through.reshape(*grid.cells, 3), ways))
