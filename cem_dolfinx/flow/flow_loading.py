@@ -149,7 +149,7 @@ class NonlinearLoading(FlowLoading):
         )
         self._held = self._loads.in_wells(np.where(by_rate, np.nan_to_num(limits), values))
         self.controls = np.concatenate([self.controls, np.nan_to_num(limits), factors])
-        self._last = None
+        self._last, self._releases = None, np.zeros(self._count, dtype=int)
 
     def amplitudes(self, readings: Floats) -> Floats:
         factors = np.zeros(len(readings))
@@ -160,7 +160,7 @@ class NonlinearLoading(FlowLoading):
     def slopes(self, readings: Floats) -> tuple[Floats, Sparse, Sparse]:
         wells, state = self._well_nodes.wells, self._state(readings)
         at_rock, at_well = self._tangents(readings[self._nodes], state.pressures[wells])
-        diagonal, by_rate = np.zeros(len(readings)), state.bounds != 0
+        diagonal, by_rate = np.zeros(len(readings)), self.regime[: self._count]
         diagonal[self._nodes] = at_rock
         tied = np.flatnonzero(by_rate[wells])
         places = self._nodes.start + tied, (np.cumsum(by_rate) - 1)[wells[tied]]
@@ -180,16 +180,20 @@ class NonlinearLoading(FlowLoading):
         )
 
     def _state(self, readings: Floats) -> _WellState:
-        """That of an iterate. A well does not jump from one bound to the other between two
-        iterates, or Newton's method could go back and forth over the pressure in between."""
+        """That of an iterate. The range in which a well holds its pressure can be so narrow that
+        Newton's method would go back and forth over it. So a well does not jump from one bound to
+        the other, and one that comes back to a bound keeps its pressure's slopes once more."""
         last = self._last
         if last and np.array_equal(last[0], readings) and np.array_equal(last[1], self.regime):
             return last[2]
         bounds = self._binding(readings)
+        tied = bounds != 0
         if last:
-            at_bound, at_upper = self.regime[: 2 * self._count].reshape(2, -1)
-            bounds[at_bound & (at_upper != (bounds > 0))] = 0
-        self.regime = np.concatenate([bounds != 0, bounds > 0, self._indices > 0])
+            before = last[2].bounds
+            bounds[before * bounds < 0] = 0
+            self._releases += (before != 0) & (bounds == 0)
+            tied = (bounds != 0) & ((before != 0) | (self._releases == 0))
+        self.regime = np.concatenate([tied, self._indices > 0])
         self._last = readings.copy(), self.regime, self._solved(readings, bounds)
         return self._last[2]
 

@@ -50,9 +50,8 @@ class GraphForms(FlowForms):
         self._static = self._stretch = self._head = None
         if given.gravity:
             depths = mesh.at_ends(network.centres[:, 2].reshape(given.grid.cells))
-            self._static, self._stretch = (
-                mesh.cell_function(*values) for values in equilibrium.profile(depths)
-            )
+            static, stretch = equilibrium.profile(depths)
+            self._static, self._stretch = mesh.cell_function(*static), mesh.cell_function(*stretch)
             self._head = mesh.cell_function(equilibrium.weight * (depths[1] - depths[0]))[0]
 
     def energy(self, initial_density: bool = False) -> ufl.Form:
@@ -93,9 +92,9 @@ class GraphForms(FlowForms):
         """From the second cell to the first."""
         excesses, rise = self._excesses(self.excess), self._rise(self.excess)
         gains, mobilities = zip(*map(self.law.in_ufl, excesses), strict=True)
-        if self._static is not None and self._stretch is not None:
+        if self._stretch is not None:
             first, second = self._ends(self.excess)
-            heavier = sum(gains[n] - self.law.in_ufl(self._static[n])[0] for n in (0, 1)) / 2
+            heavier = sum(gains[n] - (self._stretch[n] - 1) for n in (0, 1)) / 2
             # At rest the two cancel, and not even their rounding may drive a flow.
             heavier = ufl.conditional(ufl.And(ufl.eq(first, 0), ufl.eq(second, 0)), 0, heavier)
             rise = self._stretch[1] * rise + (self._stretch[1] - self._stretch[0]) * first
