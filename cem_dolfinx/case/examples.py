@@ -1,11 +1,13 @@
 """The built-in cases that `cem-dolfinx example` writes out."""
 
+import io
 import os
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from cem_dolfinx.case.faulted import faulted_grid
 from cem_dolfinx.case.messages import suggest
 from cem_dolfinx.case.synthetic import channel_field
 from cem_dolfinx.errors import InputError
@@ -122,6 +124,58 @@ cells = "15, 30"
 """
 
 
+_FAULTED_SUMMARY = "Wells with limits in a faulted dome of corner-point cells, under gravity"
+_FAULTED = f"""\
+# {_FAULTED_SUMMARY}.
+# Paths are relative to this file. Indices start at 0, and ranges leave out their end.
+
+version = 1
+
+[grid]
+deck = "faulted.GRDECL"  # the cells, the rock and the faults' multipliers
+
+[rock]
+compressibility = "5e-5 1/bar"
+
+[fluid]
+viscosity = "0.5 cP"
+compressibility = "4.5e-5 1/bar"
+reference_density = "1000 kg/m^3"
+reference_pressure = "200 bar"
+
+[initial]  # at rest under gravity, with this pressure at this depth
+pressure = "200 bar"
+depth = "2000 m"
+
+[[wells]]
+name = "P1"
+cells = "18, 12, 0:4"
+radius = "0.1 m"
+rate = "-1500 m^3/day"
+pressure_limit = "150 bar"  # it holds this pressure once it cannot give its rate
+
+[[wells]]
+name = "P2"
+cells = ["30, 6, 0:3", "30, 6:11, 2"]  # down, and then sideways
+radius = "0.1 m"
+schedule = [
+    {{ from = "0 day", pressure = "170 bar", rate_limit = "600 m^3/day" }},
+    {{ from = "180 day", shut = true }},
+]
+
+[[wells]]
+name = "I1"
+cells = "4, 18, 5:8"
+radius = "0.1 m"
+rate = "800 m^3/day"
+pressure_limit = "260 bar"
+
+[time]
+step = "20 day"
+steps = 15
+"""
+
+
 @dataclass(frozen=True)
 class _Example:
     summary: str
@@ -168,32 +222,44 @@ _EXAMPLES = {
 
 def example_names() -> dict[str, str]:
     """The built-in cases, each with a line about it."""
-    return {name: example.summary for name, example in _EXAMPLES.items()}
+    return {name: example.summary for name, example in _EXAMPLES.items()} | {
+        "faulted": _FAULTED_SUMMARY
+    }
 
 
 def write_example(name: str, folder: str | os.PathLike[str]) -> Path:
-    """Write `NAME.toml` and its field into `folder`, and return the case file's path.
+    """Write `NAME.toml` and its field or grid into `folder`, and return the case file's path.
 
     Raises `InputError`, and writes nothing, if either file exists.
     """
-    if name not in _EXAMPLES:
-        raise InputError(f"there is no example {name!r}; {suggest(name, _EXAMPLES)}")
-    example = _EXAMPLES[name]
+    if name not in example_names():
+        raise InputError(f"there is no example {name!r}; {suggest(name, example_names())}")
+    files = {as_path(folder) / file: content for file, content in _files(name).items()}
     case_path = as_path(folder) / f"{name}.toml"
-    field_path = as_path(folder) / f"{name}_permeability.npy"
-    for path in (case_path, field_path):
+    for path in files:
         if os.path.lexists(path):
             raise InputError(f"{path} exists already; move it away or choose another folder")
     try:
         case_path.parent.mkdir(parents=True, exist_ok=True)
-        if example.contrast is not None:
-            with field_path.open("xb") as field_file:
-                np.save(field_file, channel_field(example.cells, contrast=example.contrast, seed=1))
-        with case_path.open("x", encoding="utf-8") as case_file:
-            case_file.write(_case_text(example, field_path.name))
+        for path, content in files.items():
+            with path.open("xb") as file:
+                file.write(content)
     except OSError as error:
         raise InputError(f"cannot write into {folder}: {error.strerror or error}") from None
     return case_path
+
+
+def _files(name: str) -> dict[str, bytes]:
+    """The case file comes last, so that it is never there without its data."""
+    if name == "faulted":
+        grid = faulted_grid((36, 24, 8))
+        return {"faulted.GRDECL": grid.encode(), "faulted.toml": _FAULTED.encode()}
+    example, field_name, files = _EXAMPLES[name], f"{name}_permeability.npy", {}
+    if example.contrast is not None:
+        field = io.BytesIO()
+        np.save(field, channel_field(example.cells, contrast=example.contrast, seed=1))
+        files[field_name] = field.getvalue()
+    return files | {f"{name}.toml": _case_text(example, field_name).encode()}
 
 
 def _case_text(example: _Example, field_name: str) -> str:

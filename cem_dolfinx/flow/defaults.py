@@ -16,6 +16,7 @@ _BLOCKS_WANTED = {2: 256, 3: 512}
 _DENSE_COARSE = 5000  # unknowns up to which the coarse matrices are dense
 _HIGH_CONTRAST = 1e5
 _LARGE_3D = 100_000  # cells from which a second layer costs more than its accuracy is worth
+_LARGE_GRAPH = 5_000  # the same for the two-point scheme, whose fine step is cheaper
 
 
 def resolved_settings(model: FlowModel, settings: MultiscaleSettings) -> MultiscaleSettings:
@@ -118,17 +119,20 @@ def _layers(model: FlowModel, paper: bool) -> int:
     high = contrast(model) > _HIGH_CONTRAST
     if model.grid.dim == 2:
         return 2 + high
+    if model.scheme == "two-point":
+        return 2 if np.prod(model.grid.cells) < _LARGE_GRAPH else 1
     return 2 if high or np.prod(model.grid.cells) < _LARGE_3D else 1
 
 
 def _coarse_cells(model: FlowModel) -> tuple[int, ...]:
     """Blocks that are about as hard to cross along each axis."""
     grid, cells = model.grid, np.array(model.grid.cells)
-    side = np.clip(
-        (cells.prod() / _BLOCKS_WANTED[grid.dim]) ** (1 / grid.dim), *_BLOCK_SIDE[grid.dim]
-    )
+    wanted, narrowest = _BLOCKS_WANTED[grid.dim], 0.5
+    if model.scheme == "two-point" and grid.dim == 3:
+        wanted, narrowest = wanted // 4, 0.7
+    side = np.clip((cells.prod() / wanted) ** (1 / grid.dim), *_BLOCK_SIDE[grid.dim])
     ease = crossing_ease(model)
     shape = np.clip(
-        ease / np.exp(np.log(ease[cells > 1]).mean() if (cells > 1).any() else 0), 0.5, 2.0
+        ease / np.exp(np.log(ease[cells > 1]).mean() if (cells > 1).any() else 0), narrowest, 2.0
     )
     return tuple(int(n) for n in np.clip(np.round(cells / np.maximum(side * shape, 3)), 1, cells))
