@@ -8,12 +8,13 @@ import scipy.sparse as sp
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.defaults import crossing_ease
 from cem_dolfinx.flow.discretisation import Discretisation
+from cem_dolfinx.flow.element_checks import leak_warning
 from cem_dolfinx.flow.element_forms import ElementForms
 from cem_dolfinx.flow.grid_mesh import GridMesh, corner_offsets
 from cem_dolfinx.flow.loads import ElementLoads
 from cem_dolfinx.flow.potential import initial_excess
 from cem_dolfinx.flow.pressure_field import PressureField, SplitNodes
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.parallel import summed, warn
 
 
 class Elements(Discretisation):
@@ -23,6 +24,8 @@ class Elements(Discretisation):
     def _discretise(self) -> None:
         model, flowing = self.model, self.flowing.mask
         self.mesh = GridMesh(model.grid, flowing, self.comm, crossing_ease(model))
+        if message := leak_warning(model, flowing):
+            warn(self.comm, message)
         self.loads = ElementLoads(model, self.mesh, flowing)
         self.forms = ElementForms(self.given, model, self.mesh, flowing, self.loads)
         self.initial_excess = initial_excess(model, self.mesh.nodes)

@@ -9,6 +9,7 @@ import numpy as np
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.clock import Clock
 from cem_dolfinx.errors import InputError, SolverError
+from cem_dolfinx.flow.element_checks import overshoot_warning
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
 from cem_dolfinx.flow.pressure_field import FlowField
@@ -35,6 +36,8 @@ class Run:
         self._iterations: list[int] = []
         self._net_inflow = self._gross_inflow = 0.0
         self._warned_of_suction = self._warned_of_table = False
+        self._may_overshoot = self._model.scheme == "elements"
+        self._in_wells: list[float] = []  # the least and the greatest pressure so far
 
     @property
     def step(self) -> int:
@@ -60,6 +63,7 @@ class Run:
             self._gross_inflow += np.abs(volumes).sum()
         found = problem.in_si_units(step.parts)
         self._warn_of_pressures(np.concatenate([found.well_pressures, found.probe_pressures]))
+        self._watch_for_overshoot(step.parts)
         if self.step == len(model.step_sizes) and self._is_checked:
             self._check_end()
         names = [well.name for well in model.wells]
@@ -149,6 +153,7 @@ class Run:
         self._problem.transient.restore(state)
         self._iterations, inflow, self._clock.local_seconds = self._flow.comm.bcast(own)
         self._net_inflow, self._gross_inflow = inflow
+        self._may_overshoot &= not self._model.wells  # their earlier pressures are not known
 
     @property
     def _is_checked(self) -> bool:
@@ -161,6 +166,20 @@ class Run:
         self._balance()
         if self._flow.forms.law.table is not None:
             self._warn_of_table(self._extremes())
+
+    def _watch_for_overshoot(self, parts: Sequence[tuple[float, Floats]]) -> None:
+        """After the first step, when it is at its worst, and after the last."""
+        if not (self._may_overshoot and self._is_checked):
+            return
+        for _, outputs in parts:
+            held = self._problem.loading.split(outputs).well_pressures + self._flow.potential.datum
+            seen = [*self._in_wells, *held[~np.isnan(held)]]
+            self._in_wells = [min(seen), max(seen)] if seen else []
+        if self.step in (1, len(self._model.step_sizes)) and (
+            message := overshoot_warning(self._model, self._extremes(), self._in_wells)
+        ):
+            self._may_overshoot = False
+            warn(self._flow.comm, f"step {self.step}: {message}")
 
     def _extremes(self) -> Floats:
         """The least and the greatest pressure in the rock."""
