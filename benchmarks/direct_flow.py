@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cem_dolfinx import flow
-from cem_dolfinx.flow.wells import well_indices
+from cem_dolfinx.flow.physics.wells import well_indices
 
 LONG = np.longdouble
 FACES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")

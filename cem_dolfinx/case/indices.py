@@ -54,7 +54,7 @@ def parse_path(texts: list[str], cells: tuple[int, ...]) -> CellRange | CellList
 
 def format_cells(box: CellRange | CellList) -> str:
     if not is_range(box):
-        ends = " to ".join(dict.fromkeys(str(list(cell)) for cell in box[:1] + box[-1:]))
+        ends = " to ".join(dict.fromkeys(str(list(cell)) for cell in (*box[:1], *box[-1:])))
         return f"{ends} ({len(box)})" if box else "none"
     entries = (f"{s.start}" if s.stop == s.start + 1 else f"{s.start}:{s.stop}" for s in box)
     return f"[{', '.join(entries)}]"

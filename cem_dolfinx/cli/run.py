@@ -20,7 +20,7 @@ from cem_dolfinx.flow import (
     expected_memory,
     resolved_settings,
 )
-from cem_dolfinx.flow.pressure_field import FlowField
+from cem_dolfinx.flow.discrete.pressure_field import FlowField
 from cem_dolfinx.machine import peak_memories, total_memory
 from cem_dolfinx.output.checkpoint import RunIdentity
 from cem_dolfinx.output.results import Results

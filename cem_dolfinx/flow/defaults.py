@@ -6,8 +6,8 @@ import numpy as np
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.forcing import change_times
 from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.physics.forcing import change_times
 from cem_dolfinx.flow.settings import MultiscaleSettings
 from cem_dolfinx.time_scales import STEPS_PER_TIME_SCALE, chain_poles, step_parts
 

@@ -10,19 +10,19 @@ import numpy as np
 from cem_dolfinx import FineGrid, LinearModel, MultiscaleSpace, TransientProblem
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError, SolverError
-from cem_dolfinx.flow.connectivity import face_cells
-from cem_dolfinx.flow.discretisation import Discretisation
-from cem_dolfinx.flow.flow_loading import (
+from cem_dolfinx.flow.discrete.discretisation import Discretisation
+from cem_dolfinx.flow.discrete.flow_loading import (
     DEPLETED,
     FlowLoading,
     LinearLoading,
     Outputs,
 )
+from cem_dolfinx.flow.discrete.forms import jit_options
 from cem_dolfinx.flow.flow_space import digest
-from cem_dolfinx.flow.forcing import change_times, forcing_at
-from cem_dolfinx.flow.forms import jit_options
-from cem_dolfinx.flow.laws import nonlinear_key
-from cem_dolfinx.flow.model import CellList, CellRange, FlowModel, Grid, is_range
+from cem_dolfinx.flow.model import CellList, CellRange, FlowModel, Grid, cell_index, is_range
+from cem_dolfinx.flow.physics.connectivity import face_cells
+from cem_dolfinx.flow.physics.forcing import change_times, forcing_at
+from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.settings import Formulation
 from cem_dolfinx.parallel import fail_together
 
@@ -124,7 +124,8 @@ class FlowProblem:
     def _loading(self, corrected: bool) -> FlowLoading:
         flow, model = self.flow, self.model
         kinds = ["source"] * len(model.sources) + ["well"] * len(model.wells)
-        places = [_place_name(each.cells, model.grid) for each in (*model.sources, *model.wells)]
+        places = [_place_name(source.cells, model.grid) for source in model.sources]
+        places += [_place_name(well.cells, model.grid) for well in model.wells]
         start = model.initial_pressure
         start_name = digest(start) if isinstance(start, np.ndarray) else start
         description: dict[str, Any] = {
@@ -148,7 +149,8 @@ def _driven_regions(flow: Discretisation) -> list[int]:
     model = flow.model
     if flow.flowing.regions < 2:
         return []
-    places = [*model.driven_cells, *(face_cells(face, model.grid.dim) for face in model.boundary)]
+    sides = (cell_index(face_cells(face, model.grid.dim), model.grid) for face in model.boundary)
+    places = [*model.driven_cells, *sides]
     return sorted({int(n) for cells in places for n in np.unique(flow.flowing.labels[cells])} - {0})
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from cem_dolfinx import MultiscaleSpace
 from cem_dolfinx.clock import untimed
-from cem_dolfinx.flow.discretisation import Discretisation
-from cem_dolfinx.flow.forms import jit_options
+from cem_dolfinx.flow.discrete.discretisation import Discretisation
+from cem_dolfinx.flow.discrete.forms import jit_options
 from cem_dolfinx.flow.model import CornerPointGrid, FlowModel, Grid, Well, is_range
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.progress import Progress

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, TypeGuard
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 FACES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 STANDARD_GRAVITY = 9.80665
@@ -264,7 +267,7 @@ class FlowModel:
         return [cell_index(each.cells, self.grid) for each in driven]
 
 
-def is_range(cells: CellRange | CellList) -> TypeGuard[CellRange]:
+def is_range(cells: CellRange | CellList) -> "TypeIs[CellRange]":
     return bool(cells) and isinstance(cells[0], slice)
 
 

@@ -12,7 +12,7 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.clock import Clock
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.defaults import estimator_is_cheap, resolved_settings
-from cem_dolfinx.flow.discretisation import Discretisation
+from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.flow_space import build_space
 from cem_dolfinx.flow.model import FlowModel, Schedule

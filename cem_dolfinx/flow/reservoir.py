@@ -7,9 +7,9 @@ from mpi4py import MPI
 from cem_dolfinx import FineGrid
 from cem_dolfinx.clock import Clock
 from cem_dolfinx.compiler import require_toolchain
-from cem_dolfinx.flow.elements import Elements
+from cem_dolfinx.flow.discrete.forms import jit_options
+from cem_dolfinx.flow.elements.scheme import Elements
 from cem_dolfinx.flow.flow_problem import FlowProblem, check_formulation
-from cem_dolfinx.flow.forms import jit_options
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.multiscale_run import MultiscaleRun, multiscale_run
 from cem_dolfinx.flow.run import Run

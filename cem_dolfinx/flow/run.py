@@ -9,10 +9,10 @@ import numpy as np
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.clock import Clock
 from cem_dolfinx.errors import InputError, SolverError
-from cem_dolfinx.flow.element_checks import overshoot_warning
+from cem_dolfinx.flow.discrete.pressure_field import FlowField
+from cem_dolfinx.flow.elements.element_checks import overshoot_warning
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
-from cem_dolfinx.flow.pressure_field import FlowField
 from cem_dolfinx.flow.report import StepReport
 from cem_dolfinx.flow.validation import check_forcing
 from cem_dolfinx.parallel import warn

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.flow_problem import FlowProblem
-from cem_dolfinx.flow.forcing import Forcing, change_times, forcing_at
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.potential import Potential
+from cem_dolfinx.flow.physics.forcing import Forcing, change_times, forcing_at
+from cem_dolfinx.flow.physics.potential import Potential
 
 _AT_ONCE = 32  # scenarios whose coordinates fit in the processor's cache together
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.connectivity import flowing_cells
 from cem_dolfinx.flow.model import (
     FACES,
     CellRange,
@@ -18,7 +17,8 @@ from cem_dolfinx.flow.model import (
     check_fluid_table,
     is_range,
 )
-from cem_dolfinx.flow.wells import well_indices
+from cem_dolfinx.flow.physics.connectivity import flowing_cells
+from cem_dolfinx.flow.physics.wells import well_indices
 
 _LARGEST_EXPONENT = 50.0
 

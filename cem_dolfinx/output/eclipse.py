@@ -72,18 +72,18 @@ class EclipseFiles:
         keywords, wells, cells, units, values = zip(*curves, strict=True)
         start = self._deck.start
         specification = [
-            ("INTEHEAD", np.array([self._unit_code, 100], np.int32)),
+            ("INTEHEAD", _integers(self._unit_code, 100)),
             ("RESTART", _texts([""] * 9)),
-            ("DIMENS", np.array([len(curves), *self._grid.cells, 0, -1], np.int32)),
+            ("DIMENS", _integers(len(curves), *self._grid.cells, 0, -1)),
             ("KEYWORDS", _texts(keywords)),
             ("WGNAMES", _texts(wells)),
-            ("NUMS", np.array(cells, np.int32)),
+            ("NUMS", _integers(*cells)),
             ("UNITS", _texts(units)),
-            ("STARTDAT", np.array(_calendar(start), np.int32)),
+            ("STARTDAT", _integers(*_calendar(start))),
         ]
         self._write("SMSPEC", specification)
         steps = (
-            [("SEQHDR", np.int32([n + 1])), ("MINISTEP", np.int32([n])), ("PARAMS", _reals(row))]
+            [("SEQHDR", _integers(n + 1)), ("MINISTEP", _integers(n)), ("PARAMS", _reals(row))]
             for n, row in enumerate(np.nan_to_num(np.transpose(values)))
         )
         self._write("UNSMRY", [record for step in steps for record in step])
@@ -120,11 +120,11 @@ class EclipseFiles:
         latest = (datetime.datetime.max - self._deck.start).days * 86400.0
         date = self._deck.start + datetime.timedelta(seconds=min(time, latest))
         items = {2: self._unit_code, 14: 4 if self._deck.phase == "GAS" else 2, 68: step, 94: 100}
-        items |= zip((8, 9, 10, 11), (*active.shape, np.count_nonzero(active)), strict=True)
+        items |= zip((8, 9, 10, 11), (*active.shape, int(active.sum())), strict=True)
         items |= zip((64, 65, 66, 206, 207, 410), _calendar(date), strict=True)
         return _encoded(
             [
-                ("SEQNUM", np.int32([step])),
+                ("SEQNUM", _integers(step)),
                 ("INTEHEAD", _placed(np.zeros(411, np.int32), items)),
                 ("LOGIHEAD", np.zeros(121, dtype=bool)),
                 ("DOUBHEAD", _placed(np.zeros(229), {0: time / self._units.time})),
@@ -149,6 +149,10 @@ def _placed(header: np.ndarray, items: dict[int, Any]) -> np.ndarray:
     filled = header.copy()
     filled[list(items)] = list(items.values())
     return filled
+
+
+def _integers(*values: int) -> np.ndarray:
+    return np.array(values, np.int32)
 
 
 def _reals(values: Floats) -> np.ndarray:

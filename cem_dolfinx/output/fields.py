@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cem_dolfinx.flow.discrete.pressure_field import CellField, FlowField, PressureField
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.pressure_field import CellField, FlowField, PressureField
 
 type Floats = NDArray[np.float64]
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from cem_dolfinx.case.eclipse.whole.model import DeckConventions
+from cem_dolfinx.flow.discrete.pressure_field import CellField, FlowField
 from cem_dolfinx.flow.model import CornerPointGrid, FlowModel
-from cem_dolfinx.flow.pressure_field import CellField, FlowField
 from cem_dolfinx.flow.report import StepReport
 from cem_dolfinx.output import folder as names
 from cem_dolfinx.output.arrays import GrowingArray

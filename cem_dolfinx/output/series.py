@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from itertools import accumulate
 from pathlib import Path
 
+from cem_dolfinx.flow.discrete.pressure_field import FlowField, PressureField
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.pressure_field import FlowField, PressureField
 from cem_dolfinx.output.fields import flow_fields, rock_fields
 from cem_dolfinx.output.folder import SERIES, SERIES_FILES
 from cem_dolfinx.output.vtk import suffix_for, write_collection, write_grid

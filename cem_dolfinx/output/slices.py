@@ -12,9 +12,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import ScalarFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
+from cem_dolfinx.flow.discrete.pressure_field import FlowField
 from cem_dolfinx.flow.model import CornerPointGrid, FlowModel, cell_index
-from cem_dolfinx.flow.pressure_field import FlowField
-from cem_dolfinx.flow.two_point.network import cell_centres
+from cem_dolfinx.flow.physics.network import cell_centres
 from cem_dolfinx.output.fields import Floats, active_cells
 from cem_dolfinx.output.figure import BAR, MILLIDARCY, png_figure, time_unit
 from cem_dolfinx.output.summary import METHOD_TITLES

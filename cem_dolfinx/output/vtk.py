@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.flow.model import CornerPointGrid, FlowModel
-from cem_dolfinx.flow.two_point import hexahedra
+from cem_dolfinx.flow.physics import hexahedra
 from cem_dolfinx.output.fields import active_cells
 from cem_dolfinx.output.files import replacing
 
@@ -106,7 +106,7 @@ def _hexahedra(model: FlowModel) -> tuple[NDArray[np.bool_], dict[str, dict[str,
     _, first, numbers = np.unique(
         listed.view("V24").ravel(), return_index=True, return_inverse=True
     )
-    cells = {
+    cells: dict[str, NDArray[Any]] = {
         "connectivity": numbers.astype(np.int32),
         "offsets": 8 * np.arange(1, len(corners) + 1, dtype=np.int32),
         "types": np.full(len(corners), _HEXAHEDRON, np.uint8),

@@ -12,7 +12,7 @@ import resfo
 
 from cem_dolfinx.case import Case
 from cem_dolfinx.errors import CemWarning, InputError
-from cem_dolfinx.flow.two_point.network import cell_network
+from cem_dolfinx.flow.physics.network import cell_network
 
 type Load = Callable[..., Case]
 

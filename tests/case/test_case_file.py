@@ -133,7 +133,7 @@ def test_step_sizes(load: Load, overrides: list[str], expected: tuple[float, ...
         ([SOURCE, "sources.0.cells=::2, 0, 0"], "has a stride"),
         ([SOURCE, "sources.0.cells=0, 0"], "has 2 indices"),
         ([SOURCE, "sources.2.rate=1 L/s"], "sources is a list of 1"),
-        ([WELL, "wells.0.cells=0, :, :"], "wells.0.cells: [0, 0:3, 0:2] is not one straight row"),
+        ([WELL, "wells.0.cells=0, :, :"], "wells.0.cells: '0, :, :' is not one straight row"),
         ([WELL, WELL.replace(".0=", ".1=")], "wells.1.name: 'P' is taken by wells.0"),
         ([WELL, 'wells.0.name="a\\nb"'], "wells.0.name: "),
         ([WELL, "wells.0.pressure=1 bar"], "wells.0: give exactly one of rate, pressure and"),

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cem_dolfinx.flow import Fluid
-from cem_dolfinx.flow.pressure_field import PressureField, midway
+from cem_dolfinx.flow.discrete.pressure_field import PressureField, midway
 from cem_dolfinx.output.fields import darcy_velocity
 from cem_dolfinx.output.series import FieldSeries
 

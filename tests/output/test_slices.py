@@ -5,8 +5,8 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
+from cem_dolfinx.flow.discrete.pressure_field import PressureField, midway
 from cem_dolfinx.flow.model import Rock
-from cem_dolfinx.flow.pressure_field import PressureField, midway
 from cem_dolfinx.output.slices import draw_slices
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

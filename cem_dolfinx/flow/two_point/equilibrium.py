@@ -6,9 +6,9 @@ import numpy as np
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.model import FlowModel, Fluid, Hydrostatic, LinearPressure
-from cem_dolfinx.flow.potential import datum_depth, datum_pressure
-from cem_dolfinx.flow.two_point.hydrostatics import density_at, pressure_below
-from cem_dolfinx.flow.two_point.network import cell_centres
+from cem_dolfinx.flow.physics.hydrostatics import density_at, pressure_below
+from cem_dolfinx.flow.physics.network import cell_centres
+from cem_dolfinx.flow.physics.potential import datum_depth, datum_pressure
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ import ufl
 from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.flow.forms import FlowForms
+from cem_dolfinx.flow.discrete.forms import FlowForms
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.potential import density_and_potential
+from cem_dolfinx.flow.physics.network import CellNetwork
+from cem_dolfinx.flow.physics.potential import density_and_potential
 from cem_dolfinx.flow.two_point.equilibrium import Equilibrium
 from cem_dolfinx.flow.two_point.graph_loads import GraphLoads
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
-from cem_dolfinx.flow.two_point.network import CellNetwork
 
 
 class GraphForms(FlowForms):

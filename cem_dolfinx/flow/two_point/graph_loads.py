@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats, Mask
-from cem_dolfinx.flow.flow_loading import NonlinearLoading
-from cem_dolfinx.flow.loads import Loads, WellNodes
+from cem_dolfinx.flow.discrete.flow_loading import NonlinearLoading
+from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
 from cem_dolfinx.flow.model import FlowModel, Hydrostatic
+from cem_dolfinx.flow.physics.network import CellNetwork
 from cem_dolfinx.flow.two_point.equilibrium import Equilibrium
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
-from cem_dolfinx.flow.two_point.network import CellNetwork
 
 _STEP = 10.0  # Pa, for the slope of the mobility
 

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
-from cem_dolfinx.flow.flow_mesh import FlowMesh
+from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
 from cem_dolfinx.flow.model import FACES, Grid
-from cem_dolfinx.flow.two_point.network import CellNetwork
+from cem_dolfinx.flow.physics.network import CellNetwork
 
 _INNER = -1
 
@@ -76,7 +76,8 @@ class GraphMesh(FlowMesh):
 
     def at_ends(self, values: Any) -> Floats:
         """A number or a cell array, at the ends of each owned interval: shape (2, intervals)."""
-        return np.broadcast_to(values, self.grid.cells).ravel()[self.grid_nodes[self.ends.T]]
+        flat = np.broadcast_to(values, self.grid.cells).ravel()
+        return np.asarray(flat[self.grid_nodes[self.ends.T]])
 
     def shared_out(self, amounts: Floats) -> Floats:
         """Like `at_ends`, but each cell's amount is divided among its intervals."""

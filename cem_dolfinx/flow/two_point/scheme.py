@@ -4,16 +4,16 @@ import numpy as np
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.defaults import crossing_ease
-from cem_dolfinx.flow.discretisation import Discretisation
+from cem_dolfinx.flow.discrete.discretisation import Discretisation
+from cem_dolfinx.flow.discrete.pressure_field import CellField
 from cem_dolfinx.flow.model import FACES, CornerPointGrid
-from cem_dolfinx.flow.pressure_field import CellField
-from cem_dolfinx.flow.two_point import hexahedra
+from cem_dolfinx.flow.physics import hexahedra
+from cem_dolfinx.flow.physics.hydrostatics import density_at
+from cem_dolfinx.flow.physics.network import cell_extents, cell_network
 from cem_dolfinx.flow.two_point.equilibrium import Equilibrium, initial_unknown
 from cem_dolfinx.flow.two_point.graph_forms import GraphForms
 from cem_dolfinx.flow.two_point.graph_loads import CellLoading, GraphLoads
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
-from cem_dolfinx.flow.two_point.hydrostatics import density_at
-from cem_dolfinx.flow.two_point.network import cell_extents, cell_network
 from cem_dolfinx.parallel import summed
 
 

@@ -1,5 +1,7 @@
 """The connections of a corner-point grid, after all that its deck does to them."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,9 +14,9 @@ from cem_dolfinx.case.eclipse.units import Units
 from cem_dolfinx.case.messages import located, warn
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import Connections
-from cem_dolfinx.flow.two_point import hexahedra
-from cem_dolfinx.flow.two_point.hexahedra import Array
-from cem_dolfinx.flow.two_point.network import in_series, transmissibilities
+from cem_dolfinx.flow.physics import hexahedra
+from cem_dolfinx.flow.physics.hexahedra import Array
+from cem_dolfinx.flow.physics.network import in_series, transmissibilities
 
 _LEAST_NON_NEIGHBOUR = 1e-6  # in the deck's units: weaker ones are dropped, as simulators do
 
@@ -174,12 +176,12 @@ def _joined(parts: list[Connections]) -> Connections:
     return Connections(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
 
 
-def _scale(found: Connections, chosen: object, factors: Array | float) -> None:
+def _scale(found: Connections, chosen: Any, factors: Array | float) -> None:
     found.halves[chosen] *= np.asarray(factors)[..., np.newaxis]
     found.fixed[chosen] *= factors
 
 
-def _assign(found: Connections, chosen: object, values: Array | float) -> None:
+def _assign(found: Connections, chosen: Any, values: Array | float) -> None:
     found.halves[chosen] = 0.0
     found.fixed[chosen] = values
 

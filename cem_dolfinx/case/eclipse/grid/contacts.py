@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.case.eclipse.grid.pillars import Pillars
-from cem_dolfinx.flow.two_point import hexahedra
-from cem_dolfinx.flow.two_point.hexahedra import Array
+from cem_dolfinx.flow.physics import hexahedra
+from cem_dolfinx.flow.physics.hexahedra import Array
 
 type Pairs = NDArray[np.int64]
 """Flat cell numbers, of shape (n, 2). The first cell has the lower index along the axis."""
@@ -32,7 +32,7 @@ def lateral_contacts(pillars: Pillars, active: NDArray[np.bool_], axis: int) -> 
     numbers = np.arange(active.size).reshape(active.shape)
     depths, feet, slopes = pillars.depths, pillars.feet, pillars.slopes
     if axis == 1:
-        numbers, feet, slopes = (array.swapaxes(0, 1) for array in (numbers, feet, slopes))
+        numbers, feet, slopes = numbers.swapaxes(0, 1), feet.swapaxes(0, 1), slopes.swapaxes(0, 1)
         depths = depths.transpose(1, 0, 2, 4, 3, 5)
     layers = active.shape[2]
     # Each has the shape (pairs of columns, layers, the two pillars, top and bottom).
@@ -44,11 +44,13 @@ def lateral_contacts(pillars: Pillars, active: NDArray[np.bool_], axis: int) -> 
     pairs = np.stack([numbers[:-1].ravel()[first], numbers[1:].ravel()[second]], axis=1)
     chosen = active.ravel()[pairs].all(axis=1)
     pairs, first, second = pairs[chosen], first[chosen], second[chosen]
-    near, far = near.reshape(-1, 2, 2), far.reshape(-1, 2, 2)
+    ones, others = near.reshape(-1, 2, 2), far.reshape(-1, 2, 2)
     areas = np.empty((len(pairs), 3))
     for start in range(0, len(pairs), _CHUNK):
         part = slice(start, start + _CHUNK)
-        areas[part] = _overlaps(near[first[part]], far[second[part]], lines[first[part] // layers])
+        areas[part] = _overlaps(
+            ones[first[part]], others[second[part]], lines[first[part] // layers]
+        )
     touching = areas.any(axis=1)
     return pairs[touching], areas[touching]
 
@@ -113,11 +115,11 @@ def vertical_contacts(
     pairs = np.stack([numbers[:-1], numbers[1:]], axis=1)
     pairs = pairs[np.ptp(pairs // active.shape[2], axis=1) == 0]
     if pinch is None:
-        return pairs[pairs[:, 1] == pairs[:, 0] + 1]
+        return np.asarray(pairs[pairs[:, 1] == pairs[:, 0] + 1])
     thin = hexahedra.extents(corners)[..., 2] <= pinch.thickness
     bridged = thin | (too_small & pinch.bridges_small_cells)
     barriers = np.cumsum(~active & ~bridged)
     depths = corners[..., 2].reshape(-1, 4, 2)
     gaps = (depths[pairs[:, 1], :, 0] - depths[pairs[:, 0], :, 1]).min(axis=1)
     within_reach = (gaps < pinch.largest_gap) | (gaps <= 0)
-    return pairs[(barriers[pairs[:, 0]] == barriers[pairs[:, 1]]) & within_reach]
+    return np.asarray(pairs[(barriers[pairs[:, 0]] == barriers[pairs[:, 1]]) & within_reach])

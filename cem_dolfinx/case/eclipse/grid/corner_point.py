@@ -15,8 +15,8 @@ from cem_dolfinx.case.eclipse.units import Units, millidarcy
 from cem_dolfinx.case.messages import located
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import CornerPointGrid, Rock
-from cem_dolfinx.flow.two_point import hexahedra
-from cem_dolfinx.flow.two_point.hexahedra import Array
+from cem_dolfinx.flow.physics import hexahedra
+from cem_dolfinx.flow.physics.hexahedra import Array
 
 _BYTES_PER_CELL = 1500
 

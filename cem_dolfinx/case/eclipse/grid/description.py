@@ -14,7 +14,7 @@ from cem_dolfinx.case.messages import format_shape, warn
 from cem_dolfinx.case.units import Kind, si_factor
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import CornerPointGrid, Rock
-from cem_dolfinx.flow.two_point.hexahedra import Array
+from cem_dolfinx.flow.physics.hexahedra import Array
 
 _IN_A_BOX = keywords.ROCK | keywords.GEOMETRY | keywords.AXIS_WIDTHS | keywords.REGIONS
 _IN_A_BOX |= keywords.UNUSED_ARRAYS

@@ -10,7 +10,7 @@ from cem_dolfinx.case.eclipse.edits import box_slices
 from cem_dolfinx.case.eclipse.syntax import Record, finite_number, whole_number
 from cem_dolfinx.case.messages import located, suggest
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.two_point.hexahedra import Array
+from cem_dolfinx.flow.physics.hexahedra import Array
 
 NO_AXIS = -1  # of a connection that NNC gives
 _FACES = {
@@ -29,11 +29,11 @@ def face_multipliers(deck: Deck, cells: tuple[int, ...]) -> Array:
     factors = _fault_factors(deck)
     for record in deck.records("FAULTS"):
         with located(f"{record.place}: FAULTS"):
-            name, *bounds, face = record.items(8)
+            fault, *bounds, face = record.items(8)
             box = box_slices(tuple(map(whole_number, bounds)), cells)
             if (face or "").upper() not in _FACES:
                 raise InputError(f"expected a face such as X, Y- or K, got {face!r}")
-            multipliers[_FACES[(face or "").upper()]][box] *= factors[name or ""]
+            multipliers[_FACES[(face or "").upper()]][box] *= factors[fault or ""]
     return multipliers
 
 

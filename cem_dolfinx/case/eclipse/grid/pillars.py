@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.messages import warn
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.two_point.hexahedra import Array
+from cem_dolfinx.flow.physics.hexahedra import Array
 
 _ROUNDING = 1e-2  # of the mean thickness: corners that are out of order by less are moved silently
 _TWIST = 0.1  # of a cell's largest thickness

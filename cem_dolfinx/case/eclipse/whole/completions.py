@@ -8,8 +8,8 @@ from cem_dolfinx.case.eclipse.syntax import Record, cell_index, choice, whole_nu
 from cem_dolfinx.case.eclipse.units import Units, millidarcy
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import CornerPointGrid, Rock
-from cem_dolfinx.flow.two_point import hexahedra
-from cem_dolfinx.flow.wells import peaceman_radius
+from cem_dolfinx.flow.physics import hexahedra
+from cem_dolfinx.flow.physics.wells import peaceman_radius
 
 type Cell = tuple[int, ...]
 

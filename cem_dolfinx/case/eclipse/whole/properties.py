@@ -12,9 +12,9 @@ from cem_dolfinx.case.eclipse.whole.sections import Phase, more_phases
 from cem_dolfinx.case.messages import located
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import STANDARD_GRAVITY, CornerPointGrid, Fluid, Hydrostatic, Rock
-from cem_dolfinx.flow.two_point import hexahedra
-from cem_dolfinx.flow.two_point.hexahedra import Array
-from cem_dolfinx.flow.two_point.hydrostatics import pressure_below
+from cem_dolfinx.flow.physics import hexahedra
+from cem_dolfinx.flow.physics.hexahedra import Array
+from cem_dolfinx.flow.physics.hydrostatics import pressure_below
 
 _ATMOSPHERE = 101325.0
 _MOST_TABLE_VALUES = 10**6
@@ -215,7 +215,7 @@ class Properties:
 
 
 def _numbers(record: Record, keyword: str, defaults: tuple[float | None, ...]) -> list[float]:
-    values = []
+    values: list[float] = []
     with located(f"{record.place}: {keyword}"):
         for given, default in zip(record.numbers(len(defaults)), defaults, strict=True):
             if (value := default if given is None else given) is None:

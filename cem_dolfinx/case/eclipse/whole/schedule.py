@@ -17,7 +17,7 @@ from cem_dolfinx.case.eclipse.whole.sections import Phase, more_phases
 from cem_dolfinx.case.messages import listed, located, suggest, warn
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import CornerPointGrid, Rock, Well, WellControl, WellRole
-from cem_dolfinx.flow.two_point import hexahedra
+from cem_dolfinx.flow.physics import hexahedra
 
 _MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 DEFAULT_START = datetime.datetime(1983, 1, 1)

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from cem_dolfinx import Loading
 from cem_dolfinx.arrays import Floats, Mask, Sparse
 from cem_dolfinx.errors import SolverError
-from cem_dolfinx.flow.forcing import Forcing
-from cem_dolfinx.flow.laws import FluidLaw
-from cem_dolfinx.flow.loads import Loads, WellNodes
-from cem_dolfinx.flow.potential import Potential
+from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
+from cem_dolfinx.flow.physics.forcing import Forcing
+from cem_dolfinx.flow.physics.laws import FluidLaw
+from cem_dolfinx.flow.physics.potential import Potential
 
 DEPLETED = "the reservoir is depleted: the density falls to zero. Produce less, or add support."
 
@@ -40,7 +40,11 @@ class _WellState:
 
 
 class FlowLoading(Loading, ABC):
-    """The columns begin with those of `Loads`. The regime begins with which wells hold a rate."""
+    """The columns begin with those of `Loads`. The regime begins with which wells hold a rate.
+
+    `controls` has a fixed length, and each slot keeps its meaning: the faces' pressures, the
+    sources' rates, the wells' rates, and the wells' pressures. What a well does not hold is 0.
+    """
 
     _forcing: Forcing
 
@@ -52,7 +56,9 @@ class FlowLoading(Loading, ABC):
     def set(self, forcing: Forcing) -> None:
         self._forcing = forcing
         self.boundary_values = self._loads.on_faces(forcing.boundary_excess)
-        numbers = forcing.boundary_excess, forcing.source_rates, forcing.well_values
+        by_rate, values = forcing.by_rate, forcing.well_values.T
+        rates, pressures = (np.where(kind, values, 0.0).T for kind in (by_rate, ~by_rate))
+        numbers = forcing.boundary_excess, forcing.source_rates, rates, pressures
         self.controls = np.concatenate([values.ravel() for values in numbers])
 
     def split(self, outputs: Floats) -> Outputs:
@@ -125,7 +131,8 @@ class NonlinearLoading(FlowLoading):
     pressure to the well's. The mobility is the fluid's times exp(modulus * pressure).
 
     Every control is a pressure that the well holds for as long as its rate stays between two
-    bounds. A well's nodes are further columns, after those of `Loads`.
+    bounds. A well's nodes are further columns, after those of `Loads`. The wells' limits on the
+    pressure, those on the rate, and their nodes' index factors are further controls.
     """
 
     def __init__(self, loads: Loads, nodes: WellNodes, law: FluidLaw, **description: Any) -> None:
@@ -138,7 +145,8 @@ class NonlinearLoading(FlowLoading):
         super().set(forcing)
         by_rate, values, limits = forcing.by_rate, forcing.well_values, forcing.well_limits
         sizes = np.bincount(self._well_nodes.wells, minlength=self._count)
-        factors = np.concatenate([[], *map(np.broadcast_to, forcing.index_factors, sizes)])
+        given = zip(forcing.index_factors, sizes, strict=True)
+        factors = np.concatenate([[], *(np.full(int(size), each) for each, size in given)])
         self._indices = self._well_nodes.indices * factors
         self._is_open = self._by_well(self._indices) > 0
         is_fixed = by_rate & (np.isnan(limits) | (values == 0))
@@ -148,7 +156,8 @@ class NonlinearLoading(FlowLoading):
             is_fixed, values, np.where([roles > 0, roles < 0], 0.0, [-most, most])
         )
         self._held = self._loads.in_wells(np.where(by_rate, np.nan_to_num(limits), values))
-        self.controls = np.concatenate([self.controls, np.nan_to_num(limits), factors])
+        given_limits = (np.nan_to_num(limits) * kind for kind in (by_rate, ~by_rate))
+        self.controls = np.concatenate([self.controls, *given_limits, factors])
         self._last, self._releases = None, np.zeros(self._count, dtype=int)
 
     def amplitudes(self, readings: Floats) -> Floats:

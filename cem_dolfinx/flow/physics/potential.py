@@ -8,8 +8,8 @@ import ufl
 
 from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.flow.model import FlowModel, Hydrostatic, LinearPressure
-from cem_dolfinx.flow.two_point.hydrostatics import pressure_below
-from cem_dolfinx.flow.two_point.network import cell_centres
+from cem_dolfinx.flow.physics.hydrostatics import pressure_below
+from cem_dolfinx.flow.physics.network import cell_centres
 
 
 @dataclass(frozen=True)

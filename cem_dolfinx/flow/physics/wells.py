@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import FlowModel, cell_index, is_range
-from cem_dolfinx.flow.two_point.network import cell_extents
+from cem_dolfinx.flow.physics.network import cell_extents
 
 
 @cache
@@ -51,7 +51,7 @@ def well_indices(model: FlowModel, index: int, flowing: NDArray[np.bool_]) -> Fl
         raise InputError(
             f"wells.{index}.cells: {well.name!r} has no cell that is permeable around it"
         )
-    return indices.reshape(flowing[well.cells].shape) if is_range(well.cells) else indices
+    return np.reshape(indices, flowing[well.cells].shape if is_range(well.cells) else -1)
 
 
 def _directions(cells: NDArray[np.int64]) -> Floats:

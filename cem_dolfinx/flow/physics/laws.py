@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.model import FlowModel, Fluid, Hydrostatic
-from cem_dolfinx.flow.potential import datum_depth, datum_pressure, density_and_potential
-from cem_dolfinx.flow.two_point.hydrostatics import density_at
+from cem_dolfinx.flow.physics.hydrostatics import density_at
+from cem_dolfinx.flow.physics.potential import datum_depth, datum_pressure, density_and_potential
 
 
 def nonlinear_key(model: FlowModel) -> str | None:

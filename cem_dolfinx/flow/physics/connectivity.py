@@ -8,9 +8,9 @@ import scipy.sparse.csgraph
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.fractures import fracture_sides
-from cem_dolfinx.flow.model import FACES, CellRange, FlowModel, Schedule, cell_index
-from cem_dolfinx.flow.two_point.network import cell_network
+from cem_dolfinx.flow.model import FACES, CellIndex, CellRange, FlowModel, Schedule, cell_index
+from cem_dolfinx.flow.physics.fractures import fracture_sides
+from cem_dolfinx.flow.physics.network import cell_network
 
 
 @dataclass(frozen=True)
@@ -110,8 +110,8 @@ def _connected_regions(
     graph = scipy.sparse.coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (size, size))
     count, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
     involved = np.zeros(permeable.shape, dtype=bool)
-    sides = (face_cells(face, model.grid.dim) for face in model.boundary)
-    for cells in (*model.driven_cells, *model.probes.values(), *sides):
+    places: list[CellIndex | CellRange] = [*model.driven_cells, *model.probes.values()]
+    for cells in places + [face_cells(face, model.grid.dim) for face in model.boundary]:
         involved[cells] = permeable[cells]
     involved.flat[pairs] = True
     return (labels.reshape(involved.shape) + 1) * involved, count

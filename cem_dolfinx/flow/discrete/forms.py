@@ -15,10 +15,10 @@ from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.compiler import compiled_form, native_flags
-from cem_dolfinx.flow.flow_mesh import FlowMesh
-from cem_dolfinx.flow.laws import FluidLaw
+from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.potential import datum_pressure, density_and_potential
+from cem_dolfinx.flow.physics.laws import FluidLaw
+from cem_dolfinx.flow.physics.potential import datum_pressure, density_and_potential
 
 
 def jit_options() -> dict[str, Any]:

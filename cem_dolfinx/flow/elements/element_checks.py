@@ -32,7 +32,7 @@ def leak_warning(model: FlowModel, flowing: Mask) -> str | None:
     is_large = np.bincount(parts.ravel()) >= _LARGE_PART * is_open.sum()
     for plane in combinations(range(flowing.ndim), 2):
         in_plane = np.zeros((3,) * flowing.ndim, dtype=bool)
-        np.moveaxis(in_plane, plane, (0, 1))[(..., *[1] * (flowing.ndim - 2))] = True
+        np.moveaxis(in_plane, plane, (0, 1)).reshape(3, 3, -1)[:, :, flowing.ndim - 2] = True
         barriers, _ = scipy.ndimage.label(tight, in_plane)
         sizes = np.bincount(barriers.ravel())
         for turn in (1, -1):

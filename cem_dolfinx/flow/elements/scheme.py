@@ -7,13 +7,13 @@ import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.defaults import crossing_ease
-from cem_dolfinx.flow.discretisation import Discretisation
-from cem_dolfinx.flow.element_checks import leak_warning
-from cem_dolfinx.flow.element_forms import ElementForms
-from cem_dolfinx.flow.grid_mesh import GridMesh, corner_offsets
-from cem_dolfinx.flow.loads import ElementLoads
-from cem_dolfinx.flow.potential import initial_excess
-from cem_dolfinx.flow.pressure_field import PressureField, SplitNodes
+from cem_dolfinx.flow.discrete.discretisation import Discretisation
+from cem_dolfinx.flow.discrete.pressure_field import PressureField, SplitNodes
+from cem_dolfinx.flow.elements.element_checks import leak_warning
+from cem_dolfinx.flow.elements.element_forms import ElementForms
+from cem_dolfinx.flow.elements.element_loads import ElementLoads
+from cem_dolfinx.flow.elements.grid_mesh import GridMesh, corner_offsets
+from cem_dolfinx.flow.physics.potential import initial_excess
 from cem_dolfinx.parallel import summed, warn
 
 

@@ -9,12 +9,12 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.flow.forms import FlowForms
-from cem_dolfinx.flow.fractures import fracture_sides
-from cem_dolfinx.flow.grid_mesh import GridMesh
-from cem_dolfinx.flow.loads import ElementLoads
+from cem_dolfinx.flow.discrete.forms import FlowForms
+from cem_dolfinx.flow.elements.element_loads import ElementLoads
+from cem_dolfinx.flow.elements.grid_mesh import GridMesh
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.potential import density_and_potential, initial_excess
+from cem_dolfinx.flow.physics.fractures import fracture_sides
+from cem_dolfinx.flow.physics.potential import density_and_potential, initial_excess
 
 # DOLFINx's number for a cell's faces, in the order of `FACES`.
 _FACETS = {2: (1, 2, 0, 3), 3: (2, 3, 1, 4, 0, 5)}

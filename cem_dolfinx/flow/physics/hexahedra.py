@@ -15,7 +15,7 @@ def centres(corners: Array) -> Array:
 
 def face(corners: Array, axis: int, side: int) -> Array:
     """The corners of one face of each cell, of shape `(..., 2, 2, 3)`."""
-    return np.take(corners, side, axis=axis - 4)
+    return np.asarray(np.take(corners, side, axis=axis - 4))
 
 
 def area_vectors(faces: Array) -> Array:
@@ -41,7 +41,7 @@ def volumes(corners: Array) -> Array:
 def extents(corners: Array) -> Array:
     """The horizontal widths along i and j, and the vertical thickness: shape `(..., 3)`."""
     across = [np.linalg.norm(half_axes(corners, axis)[..., :2], axis=-1) for axis in (0, 1)]
-    return 2 * np.stack([*across, half_axes(corners, 2)[..., 2]], axis=-1)
+    return np.asarray(2 * np.stack([*across, half_axes(corners, 2)[..., 2]], axis=-1))
 
 
 def area_over_distance(areas: Array, to_face: Array) -> Array:

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cem_dolfinx.arrays import Floats, Indices, Mask
-from cem_dolfinx.flow.grid_mesh import corner_offsets, number_nodes
+from cem_dolfinx.flow.elements.grid_mesh import corner_offsets, number_nodes
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.potential import initial_excess
+from cem_dolfinx.flow.physics.potential import initial_excess
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
-from cem_dolfinx.flow.potential import Potential
+from cem_dolfinx.flow.physics.potential import Potential
 
 _ROLES = {None: 0.0, "injector": 1.0, "producer": -1.0}
 

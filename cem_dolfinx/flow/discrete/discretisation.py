@@ -10,15 +10,15 @@ import numpy as np
 from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.flow.connectivity import flowing_cells
-from cem_dolfinx.flow.flow_loading import NonlinearLoading
-from cem_dolfinx.flow.flow_mesh import FlowMesh
-from cem_dolfinx.flow.forms import FlowForms
-from cem_dolfinx.flow.laws import at_datum, nonlinear_key
-from cem_dolfinx.flow.loads import Loads
+from cem_dolfinx.flow.discrete.flow_loading import NonlinearLoading
+from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
+from cem_dolfinx.flow.discrete.forms import FlowForms
+from cem_dolfinx.flow.discrete.loads import Loads
+from cem_dolfinx.flow.discrete.pressure_field import FlowField
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.potential import Potential
-from cem_dolfinx.flow.pressure_field import FlowField
+from cem_dolfinx.flow.physics.connectivity import flowing_cells
+from cem_dolfinx.flow.physics.laws import at_datum, nonlinear_key
+from cem_dolfinx.flow.physics.potential import Potential
 from cem_dolfinx.parallel import summed
 
 

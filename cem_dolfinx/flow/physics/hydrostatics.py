@@ -1,15 +1,14 @@
 """The pressure in a column of fluid at rest: dp = density * gravity * dz."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.flow.model import Fluid
 
 _FLAT = 1e-40  # stands in for a slope of zero
 
 
-def density_at(fluid: Fluid, pressure: ArrayLike) -> Floats:
+def density_at(fluid: Fluid, pressure: Floats | float) -> Floats:
     """Outside a table, the density goes on along the nearest slope."""
     if fluid.table is None:
         rise = np.subtract(pressure, fluid.reference_pressure)
@@ -19,14 +18,14 @@ def density_at(fluid: Fluid, pressure: ArrayLike) -> Floats:
     return np.asarray(densities[row] + slopes[row] * (pressure - pressures[row]))
 
 
-def pressure_below(fluid: Fluid, pressure: ArrayLike, head: ArrayLike) -> Floats:
+def pressure_below(fluid: Fluid, pressure: Floats | float, head: Floats | float) -> Floats:
     """The pressure at `head` = gravity * (depth - the depth of `pressure`), exactly."""
     if fluid.table is None:
         c = fluid.compressibility or _FLAT
         return np.asarray(pressure - np.log1p(-c * density_at(fluid, pressure) * head) / c)
     pressures, densities, slopes = _segments(fluid)
 
-    def from_row(row: ArrayLike, to: ArrayLike) -> Floats:
+    def from_row(row: Indices, to: Floats | float) -> Floats:
         return np.asarray(
             np.log1p(slopes[row] * (to - pressures[row]) / densities[row]) / slopes[row]
         )
@@ -45,5 +44,5 @@ def _segments(fluid: Fluid) -> tuple[Floats, Floats, Floats]:
     return pressures, densities, np.maximum(np.diff(densities) / np.diff(pressures), _FLAT)
 
 
-def _row(column: Floats, values: ArrayLike) -> np.ndarray:
-    return np.searchsorted(column[1:-1], values)
+def _row(column: Floats, values: Floats | float) -> Indices:
+    return np.asarray(np.searchsorted(column[1:-1], values))

@@ -13,7 +13,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cem_dolfinx.arrays import Floats, Indices, Sparse
-from cem_dolfinx.flow.flow_mesh import FlowMesh
+from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
 from cem_dolfinx.flow.model import CellIndex, CellRange, Grid
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.flow.fractures import fracture_sides
 from cem_dolfinx.flow.model import (
     FACES,
     CellIndex,
@@ -15,8 +14,9 @@ from cem_dolfinx.flow.model import (
     Grid,
     Rock,
 )
-from cem_dolfinx.flow.two_point import hexahedra
-from cem_dolfinx.flow.two_point.hexahedra import Array
+from cem_dolfinx.flow.physics import hexahedra
+from cem_dolfinx.flow.physics.fractures import fracture_sides
+from cem_dolfinx.flow.physics.hexahedra import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ def _halves(connections: Connections, permeability: Array) -> Array:
 
 def _first_shares(halves: Array) -> Array:
     total = halves.sum(axis=1)
-    return np.divide(halves[:, 1], total, out=np.full(len(total), 0.5), where=total > 0)
+    return np.asarray(np.divide(halves[:, 1], total, out=np.full(len(total), 0.5), where=total > 0))
 
 
 def in_series(conductances: Array) -> Array:
@@ -110,7 +110,7 @@ def cell_centres(grid: Grid, cells: CellIndex = ()) -> Array:
 
 def _at_cells(grid: Grid, cells: CellIndex, along_axes: tuple[Array, ...], third: float) -> Array:
     indices = cells or np.indices(grid.cells, sparse=True)
-    columns = [*(values[i] for values, i in zip(along_axes, indices, strict=True)), third]
+    columns = [*(values[i] for values, i in zip(along_axes, indices, strict=True)), np.array(third)]
     return np.stack(np.broadcast_arrays(*columns[:3]), axis=-1)
 
 

@@ -1,0 +1,1 @@
+"""First-order elements on a box."""
