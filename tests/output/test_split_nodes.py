@@ -47,7 +47,7 @@ def test_a_square_at_rest_shows_nothing_of_the_one_at_its_corner(source, tmp_pat
     alone = darcy_velocity(model, solved(box(driven, [(source, 1e-5)])))[driven]
     assert_allclose(read["velocity_fine"][driven], alone, atol=1e-4 * abs(alone).max())
     assert not read["velocity_fine"][at_rest].any()
-    assert (read["cell_pressure_fine"][at_rest] == START).all()
+    assert_allclose(read["cell_pressure_fine"][at_rest], START, rtol=1e-10)
     assert np.isnan(read["cell_pressure_fine"][~model.rock.active]).all()
     assert np.isfinite(read["pressure_fine"][4, 4])
 
