@@ -116,8 +116,9 @@ class DirectFlow:
         start, fluid = model.initial_pressure, model.fluid
         share = np.exp(self.c * (fluid.reference_pressure - start))
         values = [*model.boundary.values(), *(source.rate for source in model.sources)]
-        changes = {t for v in values if isinstance(v, flow.Schedule) for t in v.times}
-        changes |= {control.time for well in model.wells for control in well.controls}
+        series = [zip(v.times, v.values, strict=True) for v in values if hasattr(v, "times")]
+        series += [[(c.time, (c.rate, c.pressure)) for c in w.controls] for w in model.wells]
+        changes = {t for each in series for (_, old), (t, new) in pairwise(each) if old != new}
         for first, last in pairwise(np.cumsum([0.0, *model.step_sizes])):
             margin = 1e-9 * (last - first)
             cuts = sorted(t for t in changes if first + margin < t < last - margin)

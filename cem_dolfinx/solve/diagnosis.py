@@ -46,25 +46,47 @@ def warn_of_rounding(comm: MPI.Comm, unresolved: float) -> bool:
     return unresolved > _UNRESOLVED
 
 
-def refuse_if_unbalanced(setup: Setup, field: Floats) -> None:
-    """Raise if the equations of a component add up to one that no field can meet. Collective."""
-    equation, V = setup.equation, setup.space.function_space
-    try:
-        operator = equation.jacobian(field, lumped=False)
-    except SolverError:
-        return
-    residual, diagonal = equation.residual_at(field, {}), np.abs(operator.diagonal())
-    components, fixed = component_of_dofs(V), fixed_dofs(V, setup.bcs)
-    ones, sums = operator.matrix.createVecs()
-    for component in range(max(equation.comm.allgather(components.max(initial=0))) + 1):
-        ones.array_w[:] = chosen = components == component
-        operator.matrix.multTranspose(ones, sums)
-        responds = np.any(np.abs(sums.array_r) > 1e-12 * diagonal) or fixed[chosen].any()
-        local = [responds, residual[chosen].sum(), np.abs(residual[chosen]).sum()]
-        any_responds, net, gross = summed(equation.comm, local)
-        if not any_responds and not operator.left.shape[1] and abs(net) > 1e-6 * gross:
+def refuse_if_unbalanced(setup: Setup, guess: Floats, solution: Floats | None = None) -> bool:
+    """Raise if the equations of a component add up to one that no field can meet. Collective.
+
+    Return whether any component is closed: no field changes the sum of its equations.
+    """
+    equation, components = setup.equation, component_of_dofs(setup.space.function_space)
+    closed = _closed_components(setup, guess)
+    if closed and solution is not None:
+        closed &= _closed_components(setup, solution)
+    for component in sorted(closed):
+        residual = equation.residual_at(guess, {})[components == component]
+        net, gross = summed(equation.comm, [residual.sum(), np.abs(residual).sum()])
+        if abs(net) > 1e-6 * gross:
             raise SolverError(
                 f"the problem has no solution: the domain is closed, and its loads add up to "
                 f"{-net:.3g}, not to zero. Balance them, or add a Dirichlet condition or a "
                 "reaction term."
             ) from None
+    return bool(closed)
+
+
+def _closed_components(setup: Setup, field: Floats) -> set[int]:
+    comm, V = setup.equation.comm, setup.space.function_space
+    components, fixed = component_of_dofs(V), fixed_dofs(V, setup.bcs)
+    present, held = (
+        set().union(*comm.allgather(set(each.tolist()))) for each in (components, components[fixed])
+    )
+    if not present - held:
+        return set()
+    try:
+        operator = setup.equation.jacobian(field, lumped=False)
+    except SolverError:
+        return set()
+    closed, diagonal = set(), np.abs(operator.diagonal())
+    ones, sums = operator.matrix.createVecs()
+    for component in sorted(present - held):
+        ones.array_w[:] = components == component
+        operator.matrix.multTranspose(ones, sums)
+        responds = np.any(np.abs(sums.array_r) > 1e-12 * diagonal) or operator.left.shape[1]
+        if not comm.allreduce(int(responds)):
+            closed.add(component)
+    for item in (ones, sums, operator):
+        item.destroy()
+    return closed

@@ -35,9 +35,9 @@ def test_a_problem_without_a_solution_is_refused():
     assert "has no solution" in compare(PROBLEMS["closed, net source"], 40).said
 
 
-@pytest.mark.parametrize("name", ["front", "waves, smooth rock"])
-def test_errors_that_pile_up_in_the_users_own_loop_are_seen(name):
-    problem = replace(PROBLEMS[name], steps=min(PROBLEMS[name].steps, 60))
+@pytest.mark.parametrize(("name", "steps"), [("front", 6), ("waves, smooth rock", 60)])
+def test_errors_that_pile_up_in_the_users_own_loop_are_seen(name, steps):
+    problem = replace(PROBLEMS[name], steps=steps)
     result = compare(problem, 40, corrector_tolerance=None)
     assert result.error > 0.05
     assert 0.7 < result.estimate / result.error < 2

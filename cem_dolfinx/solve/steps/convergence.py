@@ -7,6 +7,7 @@ import numpy as np
 _ROUNDING = 1e-13  # of the field: smaller updates are noise
 _STALLS = 3  # iterations without progress, after which rounding may be the cause
 _LARGEST_NOISE = 1e-4  # of the field
+_DEPENDENT = 1e-9  # of its terms: the residual along functions that a coarse solve leaves out
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ class Convergence:
             is_small = update.size <= _LARGEST_NOISE * update.field
             is_stalled = is_small and jacobian_is_fresh and self._stalls >= _STALLS
         noise = update.size / (update.field or np.inf)
-        allowed = np.sqrt(self._rtol) * self.scale + max(noise, _ROUNDING) * self.rounding
+        allowed = np.sqrt(self._rtol) * self.scale + max(noise, _DEPENDENT) * self.rounding
         if not (is_stalled and update.residual <= allowed):
             return False
         self._experience.noise = max(self._experience.noise, min(3 * noise, _LARGEST_NOISE))
