@@ -1,4 +1,4 @@
-"""For the demos on general meshes: making or reading triangles, and comparing two solutions."""
+"""For the demos on general meshes: making or reading a mesh, and comparing two solutions."""
 
 from pathlib import Path
 from typing import Any
@@ -9,11 +9,12 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, io, mesh
+from dolfinx.fem.petsc import NonlinearProblem
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from scipy.spatial import Delaunay
 
-from cem_dolfinx import MultiscaleSpace
+from cem_dolfinx import MultiscaleSpace, TransientProblem
 
 DIRECT = {
     "ksp_type": "preonly",
@@ -21,6 +22,7 @@ DIRECT = {
     "pc_factor_mat_solver_type": "mumps",
     "snes_error_if_not_converged": True,
 }
+_TIGHT = {"snes_rtol": 1e-9, "snes_atol": 0.0, "snes_stol": 1e-9}
 _HOLES = ((0.5, 0.35, 0.14), (1.05, 0.7, 0.17), (1.55, 0.3, 0.12))  # x, y and radius
 
 
@@ -42,6 +44,20 @@ def section_with_holes(comm: MPI.Comm, spacing: float) -> mesh.Mesh:
         for *centre, radius in _HOLES:
             cells = cells[np.linalg.norm(points[cells].mean(axis=1) - centre, axis=1) > radius]
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    return mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+
+
+def cube_of_tetrahedra(comm: MPI.Comm, count: int) -> mesh.Mesh:
+    """The unit cube: the Delaunay mesh of about 2 count^3 shaken points."""
+    points, cells = np.empty((0, 3)), np.empty((0, 4), dtype=np.int64)
+    if comm.rank == 0:
+        corners, centres = (np.mgrid[:n, :n, :n].reshape(3, -1).T for n in (count + 1, count))
+        points = np.concatenate([corners, centres + 0.5]) / count
+        shifts = np.random.default_rng(1).uniform(-0.2, 0.2, points.shape) / count
+        points += shifts * (points > 0) * (points < 1)
+        cells = Delaunay(points).simplices.astype(np.int64)
+        cells = cells[np.abs(np.linalg.det(np.diff(points[cells], axis=1))) > 1e-9 / count**3]
+    element = basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,))
     return mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
 
 
@@ -74,6 +90,13 @@ def compared(
         "fine_dofs": V.dofmap.index_map.size_global * components,
     }
 
+    return numbers, drawn(coefficient, found, exact, name)
+
+
+def drawn(coefficient: fem.Function, found: fem.Function, exact: fem.Function, name: str) -> Figure:
+    """The coefficient, two first-order solutions on triangles, and their difference."""
+    V = found.function_space
+    comm, components = V.mesh.comm, V.dofmap.index_map_bs
     fields = [f.x.array.reshape(-1, components) for f in (exact, found)]
     fields.append(fields[1] - fields[0])
     values = [f[:, 0] if components == 1 else np.linalg.norm(f, axis=1) for f in fields]
@@ -94,4 +117,43 @@ def compared(
             image = axes.tripcolor(*triangulation, np.concatenate(field), shading="gouraud")
         axes.set(title=title, aspect="equal")
         figure.colorbar(image)
-    return numbers, figure
+    return figure
+
+
+def against_plain_dolfinx(
+    problem: TransientProblem,
+    F: ufl.Form,
+    previous: fem.Function,
+    dt: fem.Constant,
+    energies: dict[str, ufl.Form],
+) -> tuple[dict[str, Any], fem.Function, fem.Function]:
+    """Take the problem's steps, and then the same steps of F with DOLFINx's own direct solver.
+
+    Give the numbers, with the relative error of all steps in each of some energy forms, and the
+    last multiscale and fine states.
+    """
+    u, space = problem.u, problem.space
+    comm, initial, found = u.function_space.mesh.comm, u.x.array.copy(), u.copy()
+    states = []
+    while problem.estimated_error is None:  # the last step sets it
+        start = problem.time
+        step = problem.advance()
+        states.append((step.time - start, u.x.array.copy()))
+
+    fine = NonlinearProblem(
+        F, u, bcs=space.bcs, petsc_options_prefix="fine_", petsc_options=DIRECT | _TIGHT
+    )
+    forms = [[fem.form(a(f, f)) for f in (found - u, u)] for a in energies.values()]
+    squares = np.zeros((len(energies), 2))
+    u.x.array[:] = initial
+    for dt.value, found.x.array[:] in states:
+        previous.x.array[:] = u.x.array
+        fine.solve()
+        squares += [[fem.assemble_scalar(form) for form in pair] for pair in forms]
+    errors = np.sqrt(np.divide(*comm.allreduce(squares).T))
+    numbers = dict(zip(energies, errors.tolist(), strict=True)) | {
+        "estimate": problem.estimated_error,
+        "dofs": problem.dimension,
+        "fine_dofs": u.x.petsc_vec.getSize(),
+    }
+    return numbers, found, u
