@@ -15,6 +15,7 @@ from cem_dolfinx.solve.fine_grid import FineGrid  # noqa: E402
 from cem_dolfinx.solve.loading import LinearModel, Loading  # noqa: E402
 from cem_dolfinx.solve.preconditioner import MultiscalePreconditioner  # noqa: E402
 from cem_dolfinx.solve.problem import MultiscaleProblem  # noqa: E402
+from cem_dolfinx.solve.scenarios.model import ReducedModel  # noqa: E402
 from cem_dolfinx.solve.space import MultiscaleSpace  # noqa: E402
 from cem_dolfinx.solve.transient import TransientProblem  # noqa: E402
 
@@ -32,6 +33,7 @@ __all__ = [
     "MultiscalePreconditioner",
     "MultiscaleProblem",
     "MultiscaleSpace",
+    "ReducedModel",
     "SolverError",
     "TransientProblem",
 ]

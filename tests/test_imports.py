@@ -8,7 +8,7 @@ import pytest
 import cem_dolfinx
 
 ROOT = Path(__file__).parent.parent
-ENGINE = ["kernels", "blocks", "coarse", "basis", "accuracy", "solve"]
+ENGINE = ["kernels", "blocks", "coarse", "basis", "accuracy", "reduced", "solve"]
 ORDER = [*ENGINE, "flow", "case", "output", "cli"]
 
 

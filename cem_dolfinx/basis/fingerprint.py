@@ -78,6 +78,11 @@ def _digest(names: NDArray[Any], rows: NDArray[Any]) -> int:
     return int(state.sum(dtype=np.uint64))
 
 
+def scrambled(names: NDArray[Any]) -> NDArray[np.uint64]:
+    """Numbers that look random, and depend on the names alone."""
+    return _mixed(_mixed(names.astype(np.uint64) + np.uint64(1)))
+
+
 def _mixed(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
     for shift, factor in ((32, 0x9E3779B97F4A7C15), (29, 0xBF58476D1CE4E5B9)):
         words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)

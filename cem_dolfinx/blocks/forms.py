@@ -142,6 +142,11 @@ class MeshMatrices:
         local = float(copies @ kernels.multiply(self._forms.energy, copies))
         return max(float(self._layout.comm.allreduce(local)), 0.0)
 
+    def energy_load(self, field: Floats) -> Floats:
+        """The energy's matrix times a field."""
+        copies = self._layout.to_blocks(field)
+        return self._layout.sum_to_mesh(kernels.multiply(self._forms.energy, copies))
+
     def block_energies(self, fields: Floats) -> Floats:
         """The squared energy norm of some columns together, on each block."""
         layout = self._layout

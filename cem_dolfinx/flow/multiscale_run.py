@@ -10,17 +10,18 @@ from numpy.typing import ArrayLike
 from cem_dolfinx import MultiscaleSpace
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.clock import Clock
-from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.defaults import estimator_is_cheap, resolved_settings
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.flow_space import build_space
 from cem_dolfinx.flow.model import FlowModel, Schedule
+from cem_dolfinx.flow.physics.schedules import Schedules
 from cem_dolfinx.flow.run import Run
-from cem_dolfinx.flow.scenarios import Scenarios, run_scenarios
+from cem_dolfinx.flow.scenarios import ScenarioRunner, Scenarios
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
+from cem_dolfinx.names import as_path
 from cem_dolfinx.parallel import holds_something
-from cem_dolfinx.progress import Progress
+from cem_dolfinx.progress import Progress, silent
 
 _ADVICE = (
     "Set multiscale.tolerance, raise multiscale.layers or multiscale.coarse_cells, or use the "
@@ -37,6 +38,7 @@ class OfflineWork:
     is_estimated: bool
     seconds: float
     loaded: bool
+    scenarios: ScenarioRunner
     checked: set[object] = field(default_factory=set)  # the kinds of linear run
 
 
@@ -72,7 +74,9 @@ def multiscale_run(
         )
     if basis is not None and not loaded:
         space.save(basis)
-    return MultiscaleRun(problem, OfflineWork(space, settings, estimate, clock.seconds(), loaded))
+    runner = ScenarioRunner(enriches=settings.tolerance is not None)
+    offline = OfflineWork(space, settings, estimate, clock.seconds(), loaded, runner)
+    return MultiscaleRun(problem, offline)
 
 
 class MultiscaleRun(Run):
@@ -148,14 +152,20 @@ class MultiscaleRun(Run):
         source_rates: ArrayLike | None = None,
         well_rates: ArrayLike | None = None,
         well_pressures: ArrayLike | None = None,
+        tolerance: float = 0.025,
+        trained: str | Path | None = None,
+        progress: Progress = silent,
     ) -> Scenarios:
         """Run many schedules from the initial state, each indexed [scenario, step, which].
 
-        In each step, a well takes the kind of value that the model holds it at.
+        In each step, a well takes the kind of value that the model holds it at. The pressure
+        formulation trains a `ReducedModel` to the `tolerance`, and keeps it for the next call. It
+        is loaded from the file `trained` if that exists, and saved there when it has learnt more.
         """
-        if self._problem.formulation != "density" or self._offline.settings.tolerance:
-            raise InputError('scenarios needs formulation="density" and no tolerance; use rerun')
-        return run_scenarios(self._problem, source_rates, well_rates, well_pressures)
+        problem, path = self._problem, None if trained is None else as_path(trained)
+        arrays = source_rates, well_rates, well_pressures
+        schedules = Schedules(self._model, self._flow.potential, *arrays)
+        return self._offline.scenarios.run(problem, schedules, tolerance, path, progress)
 
     @property
     def _is_checked(self) -> bool:

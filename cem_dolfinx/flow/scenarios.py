@@ -1,136 +1,179 @@
-"""Many schedules for one model."""
+"""Many schedules on one basis: as copies of a linear run, or by a reduced model."""
 
-from bisect import bisect_right
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import pairwise
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx import ReducedModel, TransientProblem
+from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.flow_problem import FlowProblem
-from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.physics.forcing import Forcing, change_times, forcing_at
-from cem_dolfinx.flow.physics.potential import Potential
+from cem_dolfinx.flow.physics.schedules import Schedules
+from cem_dolfinx.parallel import on_root, warn
+from cem_dolfinx.progress import Progress
 
 _AT_ONCE = 32  # scenarios whose coordinates fit in the processor's cache together
 
 
 @dataclass(frozen=True)
 class Scenarios:
-    """By name, indexed [scenario, step]: pressures at the steps' ends, and mean rates."""
+    """By name, indexed [scenario, step]: pressures at the steps' ends, and mean rates.
+
+    Attributes:
+        indicators: For each scenario, its estimated relative energy error.
+        reduced: For each scenario, whether the reduced model ran it, not the multiscale space.
+    """
 
     times: Floats
     well_pressures: dict[str, Floats]
     probe_pressures: dict[str, Floats]
-    well_rates: dict[str, Floats]
+    well_rates: dict[str, Floats] = field(default_factory=dict)
+    indicators: Floats = field(default_factory=lambda: np.empty(0))
+    reduced: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
+    _pressure: Callable[[int, int], Floats | None] | None = field(default=None, repr=False)
+
+    def pressure(self, scenario: int, step: int = -1) -> Floats | None:
+        """As `Run.pressure`, at the end of a step, counted from 0. Collective."""
+        count, steps = len(self.indicators), len(self.times)
+        if self._pressure is None or not (-count <= scenario < count and -steps <= step < steps):
+            raise InputError(f"there is no step {step} of scenario {scenario}")
+        return self._pressure(scenario % count, step % steps)
 
 
-class Schedules:
-    """Values indexed [scenario, step, which], in place of the model's own."""
+@dataclass(frozen=True)
+class _Found:
+    means: Floats  # [output, scenario, step] of the loading
+    ends: Floats
+    indicators: Floats
+    reduced: Mask
+    unknown: Callable[[int, int], Floats]
 
-    def __init__(
+
+class ScenarioRunner:
+    """Keeps what scenarios on one basis have taught. Everything here is collective."""
+
+    def __init__(self, *, enriches: bool) -> None:
+        self._enriches = enriches
+        self._models: dict[object, ReducedModel] = {}
+        self._estimates: dict[object, float] = {}  # of linear runs, by their steps and drives
+
+    def run(
         self,
-        model: FlowModel,
-        potential: Potential,
-        source_rates: ArrayLike | None,
-        well_rates: ArrayLike | None,
-        well_pressures: ArrayLike | None,
-    ) -> None:
-        self._model, self._potential, steps = model, potential, len(model.step_sizes)
-        self._sources = _checked("source_rates", source_rates, steps, len(model.sources))
-        self._rates = _checked("well_rates", well_rates, steps, len(model.wells))
-        self._pressures = _checked("well_pressures", well_pressures, steps, len(model.wells))
-        counts = {len(a) for a in (self._sources, self._rates, self._pressures) if a is not None}
-        if len(counts) != 1:
-            raise InputError(
-                "give source_rates, well_rates or well_pressures, for the same number of scenarios"
+        problem: FlowProblem,
+        schedules: Schedules,
+        tolerance: float,
+        trained: Path | None,
+        progress: Progress,
+    ) -> Scenarios:
+        flow, model = problem.flow, problem.model
+        if not 0 < tolerance < 1:
+            raise InputError(f"tolerance: expected a number between 0 and 1, got {tolerance!r}")
+        if problem.formulation != "density":
+            found = self._reduced(problem, schedules, tolerance, trained, progress)
+        else:
+            if trained is not None:
+                warn(flow.comm, f"a linear model needs no training: {trained} is left alone")
+            found = self._linear(problem, schedules, tolerance, progress)
+        rates = problem.in_si_units([(1.0, found.means)]).well_rates
+        ends, names = problem.in_si_units([(1.0, found.ends)]), [well.name for well in model.wells]
+
+        def pressure(scenario: int, step: int) -> Floats | None:
+            unknown = found.unknown(scenario, step)[: flow.mesh.size]
+            return flow.pressure_on_grid(problem.to_excess(unknown))
+
+        return Scenarios(
+            schedules.times,
+            dict(zip(names, ends.well_pressures, strict=True)),
+            dict(zip(model.probes, ends.probe_pressures, strict=True)),
+            dict(zip(names, rates, strict=True)),
+            found.indicators,
+            found.reduced,
+            pressure,
+        )
+
+    def _reduced(
+        self,
+        problem: FlowProblem,
+        schedules: Schedules,
+        tolerance: float,
+        trained: Path | None,
+        progress: Progress,
+    ) -> _Found:
+        key = problem.model.step_sizes, tolerance, trained
+        is_saved = trained is not None and on_root(problem.flow.comm, trained.exists)
+        if key not in self._models:
+            self._models[key] = ReducedModel(
+                problem.transient, tolerance=tolerance, load_from=trained if is_saved else None
             )
-        self.count, self.times = counts.pop(), np.cumsum(model.step_sizes)
-        self._usual: dict[float, Forcing] = {}
-
-    def breaks(self) -> list[float]:
-        """The model's changes that the given values leave in force."""
-        model = self._model
-        sources = model.sources if self._sources is None else ()
-        times = set(change_times(replace(model, sources=sources, wells=())))
-        for well in model.wells:
-            for old, new in pairwise(well.controls):
-                given = self._pressures if new.rate is None else self._rates
-                differs = given is None and replace(old, time=new.time) != new
-                if differs or (old.rate is None) != (new.rate is None):
-                    times.add(new.time)
-        return sorted(times)
-
-    def forcing(self, chosen: int | slice, start: float, end: float) -> Forcing:
-        """That of one scenario, or of several, with a column for each."""
-        time, potential = (start + end) / 2, self._potential
-        if time not in self._usual:
-            self._usual[time] = forcing_at(self._model, potential, time)
-        usual, step = self._usual[time], bisect_right(self.times, time)
-        columns = np.shape(range(self.count)[chosen])
-
-        def values(given: Floats | None, own: Floats, factor: float, offset: float) -> Floats:
-            if given is None:
-                return np.broadcast_to(own, (*columns, len(own)))
-            return factor * given[chosen, step] - offset
-
-        rates = values(self._rates, usual.well_values, potential.reference_share, 0.0)
-        pressures = values(self._pressures, usual.well_values, 1.0, potential.datum)
-        return replace(
-            usual,
-            source_rates=values(self._sources, usual.source_rates, potential.reference_share, 0).T,
-            well_values=np.where(usual.by_rate, rates, pressures).T,
+        model, known = self._models[key], self._models[key].trained
+        if trained is not None and not is_saved:
+            model.save(trained)  # a path that cannot be written must fail before the long work
+        updates = [partial(_update, problem, schedules, n) for n in range(schedules.count)]
+        results = model.run(updates, breaks=schedules.breaks(), progress=progress)
+        if trained is not None and model.trained > known:
+            model.save(trained)
+        means, ends = (
+            np.moveaxis(table, -1, 0)
+            if table.shape[-1]
+            else np.full((problem.loading.output_count, *table.shape[:2]), np.nan)
+            for table in (results.loading_means, results.loading_ends)
+        )
+        return _Found(
+            means, ends, results.indicators, results.reduced, lambda *at: results.field(*at).x.array
         )
 
+    def _linear(
+        self, problem: FlowProblem, schedules: Schedules, tolerance: float, progress: Progress
+    ) -> _Found:
+        count, breaks, size = schedules.count, schedules.breaks(), 1 if self._enriches else _AT_ONCE
+        means, ends = np.empty((2, problem.loading.output_count, count, len(schedules.times)))
+        indicators = np.empty(count)
 
-def run_scenarios(
-    problem: FlowProblem,
-    source_rates: ArrayLike | None,
-    well_rates: ArrayLike | None,
-    well_pressures: ArrayLike | None,
-) -> Scenarios:
-    """Collective."""
-    model, potential = problem.model, problem.flow.potential
-    schedules = Schedules(model, potential, source_rates, well_rates, well_pressures)
+        def run(chosen: int | slice, **options: Any) -> TransientProblem:
+            update = partial(_update, problem, schedules, chosen)
+            return problem.transient.restarted(update=update, breaks=breaks, **options)
 
-    def update(batch: slice, start: float, end: float) -> None:
-        problem.loading.set(schedules.forcing(batch, start, end))
-
-    shape = schedules.count, len(model.step_sizes)
-    rates, pressures = np.empty((2, len(model.wells), *shape))
-    probes, breaks = np.empty((len(model.probes), *shape)), schedules.breaks()
-    for first in range(0, schedules.count, _AT_ONCE):
-        batch = slice(first, min(first + _AT_ONCE, schedules.count))
-        copies = problem.transient.restarted(
-            update=partial(update, batch), breaks=breaks, copies=batch.stop - first
-        )
-        for step, solved in enumerate(copies.finish()):
-            found = problem.in_si_units(solved.parts)
-            rates[:, batch, step], pressures[:, batch, step] = (
-                found.well_rates,
-                found.well_pressures,
+        for first in range(0, count, size):
+            progress("Scenarios", first, count)
+            last = min(first + size, count)
+            chosen = first if self._enriches else slice(first, last)
+            runs = run(chosen, copies=None if self._enriches else last - first)
+            for step, solved in enumerate(runs.finish()):
+                lengths, values = zip(*solved.parts, strict=True)
+                means[:, chosen, step] = sum(map(np.multiply, lengths, values)) / sum(lengths)
+                ends[:, chosen, step] = values[-1]
+            indicators[chosen] = runs.estimated_error or 0.0
+        progress("Scenarios", count, count)
+        if count and not self._enriches:
+            # The error of a linear run depends on what drives it, not on how hard.
+            driven = schedules.drives() > 0
+            key = problem.model.step_sizes, driven.any(axis=0).tobytes()
+            if key not in self._estimates:
+                checked = run(int(driven.sum(axis=1).argmax()), estimate="sampled")
+                checked.finish()
+                self._estimates[key] = checked.estimated_error or 0.0
+            indicators[:] = self._estimates[key]
+        if (indicators > tolerance).any():
+            warn(
+                problem.flow.comm,
+                f"the scenarios' estimated energy error is up to {indicators.max():.2g}, which is "
+                "above their tolerance. Raise multiscale.layers, or set multiscale.tolerance.",
             )
-            probes[:, batch, step] = found.probe_pressures
-    names = [well.name for well in model.wells]
-    return Scenarios(
-        schedules.times,
-        dict(zip(names, pressures, strict=True)),
-        dict(zip(model.probes, probes, strict=True)),
-        dict(zip(names, rates, strict=True)),
-    )
+
+        def unknown(scenario: int, step: int) -> Floats:
+            again = run(scenario, estimate=False)
+            for _ in range(step + 1):
+                again.advance()
+            return np.array(again.solution().x.array)
+
+        return _Found(means, ends, indicators, np.zeros(count, dtype=bool), unknown)
 
 
-def _checked(name: str, values: ArrayLike | None, steps: int, count: int) -> Floats | None:
-    if values is None:
-        return None
-    array = np.asarray(values, dtype=np.float64)
-    if array.shape[1:] != (steps, count):
-        raise InputError(
-            f"{name}: expected the shape (scenarios, {steps}, {count}), got {array.shape}"
-        )
-    if not np.isfinite(array).all():
-        raise InputError(f"{name}: a value is not finite")
-    return array
+def _update(
+    problem: FlowProblem, schedules: Schedules, chosen: int | slice, start: float, end: float
+) -> None:
+    problem.loading.set(schedules.forcing(chosen, start, end))

@@ -1,6 +1,6 @@
 """A compiled form as integrals whose kernels we run ourselves, on all entities or on a few."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,12 @@ class Input:
     indices: Indices  # [entity, index]
     block: int
     offset: int  # in the kernel's array of coefficients
-    function: fem.Function | None = None  # whose array `values` is
+    function: fem.Function | None = None  # whose values these are
+
+    def at(self, entities: Indices) -> Floats:
+        """[entity, value]: what the kernel reads for some entities."""
+        shape = len(entities), self.indices.shape[1] * self.block
+        return np.reshape(self.values.reshape(-1, self.block)[self.indices[entities]], shape)
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,9 @@ class Integral:
     sides: Indices | None  # [entity, (facet, facet, permutation, permutation)]
     rows: Indices  # [entity, node] of the test function
     block: int
+    is_tested: bool  # a functional has one row for all entities
+    domain: tuple[int, int]  # the kind of entity, and the subdomain's number
+    entities: Indices  # [entity, (cell, facet, cell, facet)], as far as its kind has those
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -49,12 +57,6 @@ class Integral:
         tensors = np.empty((len(self), *shape))
         self._run(constants, int(np.prod(shape)), None, None, tensors)
         return tensors
-
-    def on(self, entities: Indices) -> "Integral":
-        """The same integral over some of its entities."""
-        inputs = tuple(replace(each, indices=each.indices[entities]) for each in self.inputs)
-        sides = None if self.sides is None else self.sides[entities]
-        return replace(self, inputs=inputs, sides=sides, rows=self.rows[entities])
 
     @cached_property
     def _table(self) -> Indices:
@@ -76,15 +78,13 @@ class CompiledForm:
     """A UFL form, compiled. Construction and `assemble_vector` are collective."""
 
     def __init__(self, form: ufl.Form, options: dict[str, Any]) -> None:
-        self.form = compiled_form(form, **options)
+        self.source, self.form = form, compiled_form(form, **options)
         compiled, given = self.form.ufcx_form, form.coefficients()
         positions = compiled.original_coefficient_positions
         self.functions = [given[positions[n]] for n in range(compiled.num_coefficients)]
         self.constants: list[fem.Constant] = list(form.constants())
         self._space = form.arguments()[0].ufl_function_space() if form.arguments() else None
-        self.reads_in_place = not any(
-            function.function_space.element.needs_dof_transformations for function in self.functions
-        )
+        self._packed: dict[tuple[Any, int], Floats] = {}
 
     def constant_values(self) -> Floats:
         return np.concatenate([[], *(constant.value.ravel() for constant in self.constants)])
@@ -102,24 +102,28 @@ class CompiledForm:
         """The owned values of a linear form."""
         vector = self._vector
         vector.array[:] = 0.0
-        if self.reads_in_place:
-            constants = self.constant_values()
-            for integral in self.integrals:
-                integral.add_to(vector.array, constants)
-        else:
-            fem.assemble_vector(vector.array, self.form)
+        constants = self.constant_values()
+        for integral in self.refreshed():
+            integral.add_to(vector.array, constants)
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         owned: Floats = vector.array[: vector.index_map.size_local * vector.block_size].copy()
         return owned
 
     def assemble_scalar(self) -> float:
         """This rank's part of a functional."""
-        if not self.reads_in_place:
-            return float(fem.assemble_scalar(self.form))
         total, constants = np.zeros(1), self.constant_values()
-        for integral in self.integrals:
+        for integral in self.refreshed():
             integral.add_to(total, constants)
         return float(total[0])
+
+    def refreshed(self) -> list[Integral]:
+        """The integrals. Only DOLFINx can orient the dofs of RT and the like, so it packs those."""
+        integrals = self.integrals
+        if self._packed:
+            for key, values in fem.pack_coefficients(self.form).items():
+                if key in self._packed and values.size:
+                    self._packed[key][:] = values
+        return integrals
 
     @cached_property
     def _vector(self) -> Any:
@@ -127,7 +131,8 @@ class CompiledForm:
 
     def _integral(self, kind: Any, index: int) -> Integral:
         compiled, mesh = self.form.ufcx_form, self.form.mesh
-        integral = compiled.form_integrals[compiled.form_integral_offsets[kind.value] + index]
+        position = compiled.form_integral_offsets[kind.value] + index
+        integral = compiled.form_integrals[position]
         per_entity = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
         entities = np.array(self.form._cpp_object.domains(kind, index)).reshape(-1, per_entity)
         cells = entities[:, ::2]
@@ -139,12 +144,23 @@ class CompiledForm:
             return np.reshape(table[cells], (len(cells), cells.shape[1] * table.shape[1]))
 
         inputs, offset = [], 0
+        total = cells.shape[1] * sum(
+            f.function_space.element.space_dimension for f in self.functions
+        )
         for number, function in enumerate(self.functions):
             dofmap = function.function_space.dofmap
-            if integral.enabled_coefficients[number]:
+            width = cells.shape[1] * dofmap.list.shape[1] * dofmap.bs
+            if not integral.enabled_coefficients[number]:
+                pass
+            elif function.function_space.element.needs_dof_transformations:
+                packed = self._packed.setdefault((kind, index), np.zeros((len(cells), total)))
+                places = np.arange(packed.size, dtype=np.int32).reshape(packed.shape)
+                indices: Indices = places[:, offset : offset + width].copy()
+                inputs.append(Input(packed.reshape(-1), indices, 1, offset, function))
+            else:
                 indices = at_cells(dofmap.list)
                 inputs.append(Input(function.x.array, indices, dofmap.bs, offset, function))
-            offset += cells.shape[1] * dofmap.list.shape[1] * dofmap.bs
+            offset += width
         inputs.append(Input(mesh.geometry.x, at_cells(mesh.geometry.dofmaps[0]), 3, offset))
 
         sides = None
@@ -157,10 +173,13 @@ class CompiledForm:
                 table = table.reshape(len(mesh.geometry.dofmaps[0]), -1 if table.size else 1)
                 sides[:, 2 : 2 + cells.shape[1]] = table[cells, entities[:, 1::2]]
         kernel = int(self.form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
-        if self._space is None:
-            return Integral(kernel, tuple(inputs), sides, np.zeros((len(cells), 1), np.int32), 1)
-        dofmap = self._space.dofmap
-        return Integral(kernel, tuple(inputs), sides, at_cells(dofmap.list), dofmap.bs)
+        rows: Indices = np.zeros((len(cells), 1), np.int32)
+        block = 1
+        if self._space is not None:
+            rows, block = at_cells(self._space.dofmap.list), self._space.dofmap.bs
+        domain = kind.value, compiled.form_integral_ids[position]
+        is_tested = self._space is not None
+        return Integral(kernel, tuple(inputs), sides, rows, block, is_tested, domain, entities)
 
 
 def assign(function: fem.Function, owned: Floats) -> None:

@@ -74,6 +74,14 @@ class Driver:
         self.setup.update_space()
         self._follow_space()
 
+    def take(self, duration: float | None, number: int) -> Solved:
+        """Solve and accept a step or a part of one, in a turn of its own."""
+        self.notice_changes()
+        with self.turn():
+            solved = self.solve(duration, number)
+            self.accept(number)
+        return solved
+
     def solve(self, duration: float | None, number: int) -> Solved:
         """Solve a step or a part of one, and enrich as the estimate asks."""
         try:

@@ -14,6 +14,7 @@ from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.parallel import single_threaded, warn
 from cem_dolfinx.solve.diagnosis import ADVICE, complaint, refuse_if_unbalanced, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
+from cem_dolfinx.solve.scenarios.sweep import Sweep
 from cem_dolfinx.solve.setup import Setup, Space
 from cem_dolfinx.solve.space import MultiscaleSpace
 from cem_dolfinx.solve.steps.equation import Equation
@@ -92,7 +93,7 @@ class MultiscaleProblem:
                 equation, space, bcs, initial=guess, prefix=petsc_options_prefix, ksp_options=ksp
             )
             self._driver = Driver(setup, settings, [guess], [])
-        self._warned_at = 0.0
+        self._warned_at, self._may_be_closed = 0.0, True
 
     def __enter__(self) -> Self:
         return self
@@ -117,6 +118,14 @@ class MultiscaleProblem:
         self._warn(unresolved)
         return self.u
 
+    def _sweep(self, outputs: Mapping[str, ufl.Form] | None) -> Sweep:
+        setup = self._driver.setup
+        guess, forms = (
+            self.u.x.array[: setup.equation.size].copy(),
+            setup.equation.functionals(outputs or {}),
+        )
+        return Sweep(setup, self._driver.settings, None, [guess], None, forms)
+
     def _solve(self, guess: Floats) -> float:
         driver, comm = self._driver, self.u.function_space.mesh.comm
         driver.notice_changes()
@@ -136,8 +145,9 @@ class MultiscaleProblem:
             self.estimated_error = estimate.last if isinstance(estimate, DefectEstimate) else None
             driver.accept(1)
             driver.end_step()
-        if self.estimated_error == np.inf:
-            refuse_if_unbalanced(driver.setup, guess)
+        # Rounding gives a singular problem a level so high that any error is noise beside it.
+        if self._may_be_closed or self.estimated_error in (0.0, np.inf):
+            self._may_be_closed = refuse_if_unbalanced(driver.setup, guess, stepper.unknown())
         assign(self.u, stepper.unknown())
         return solved.unresolved
 

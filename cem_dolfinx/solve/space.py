@@ -211,6 +211,10 @@ def offline_of(space: MultiscaleSpace) -> Offline:
     return space._offline
 
 
+def fingerprint_of(space: MultiscaleSpace) -> dict[str, str]:
+    return dict(space._fingerprint)
+
+
 def _space_of(energy: ufl.Form) -> Any:
     if not isinstance(energy, ufl.Form) or len(energy.arguments()) != 2:
         raise InputError("energy: expected a bilinear UFL form")

@@ -52,6 +52,12 @@ class TimeGrid:
                 "alike. Give dt a Constant for each previous state."
             )
 
+    def changed(
+        self, *, steps: Sequence[float] | None = None, breaks: Iterable[float] | None = None
+    ) -> "TimeGrid":
+        sizes = self.sizes if steps is None else steps
+        return TimeGrid(sizes, self.breaks if breaks is None else breaks, even=self._even)
+
     def take[T](self, number: int, solve: Callable[[float, float], T]) -> list[tuple[float, T]]:
         """Solve each part of a step, given its start and length; in halves if Newton fails."""
 

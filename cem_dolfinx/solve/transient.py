@@ -13,12 +13,13 @@ from dolfinx import fem
 from cem_dolfinx.accuracy.estimate import State
 from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.errors import InputError, SolverError
-from cem_dolfinx.kernels.integrals import CompiledForm, assign
+from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.parallel import single_threaded, summed, warn
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solve.diagnosis import ADVICE, complaint, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.loading import LinearModel, Loading
+from cem_dolfinx.solve.scenarios.sweep import Sweep
 from cem_dolfinx.solve.setup import Setup, Space
 from cem_dolfinx.solve.space import MultiscaleSpace
 from cem_dolfinx.solve.state import StateExchange
@@ -124,8 +125,7 @@ class TransientProblem:
         sizes = [dt] if isinstance(dt, fem.Constant) else list(dt)
         _check_time_terms(F, u, previous, sizes, linear)
         self.u, self.space, self._advice, self._dof_numbers = u, space, advice, dof_numbers
-        self._even = len(previous) > len(sizes)
-        grid = TimeGrid(steps, breaks, even=self._even)
+        grid = TimeGrid(steps, breaks, even=len(previous) > len(sizes))
         snes, ksp = split_options(petsc_options, multiscale=isinstance(space, MultiscaleSpace))
         settings = Settings(
             tolerance=tolerance,
@@ -142,9 +142,7 @@ class TransientProblem:
         equation = Equation(
             F, u, J, compiler, previous=previous, step_sizes=sizes, loading=loading, linear=linear
         )
-        self._outputs = {
-            name: _functional(name, form, compiler) for name, form in (outputs or {}).items()
-        }
+        self._outputs = equation.functionals(outputs or {})
         self._initial = [f.x.array[: equation.size].copy() for f in (u, *previous[1:])]
         with single_threaded():
             setup = Setup(
@@ -258,11 +256,7 @@ class TransientProblem:
         What is not given stays as it is. A linear model in a multiscale space can run as several
         `copies` at once, unchecked: its loading then has a column of numbers for each.
         """
-        driver, grid, other = self._driver, self._grid, copy.copy(self)
-        steps, breaks = (
-            grid.sizes if steps is None else steps,
-            grid.breaks if breaks is None else breaks,
-        )
+        driver, other = self._driver, copy.copy(self)
         settings = driver.settings
         settings = replace(settings, estimate=settings.estimate if estimate is None else estimate)
         setup = driver.setup if driver.setup.is_current else driver.setup.renewed()
@@ -271,7 +265,7 @@ class TransientProblem:
                 raise InputError("copies: they need a multiscale linear model with no tolerance")
             settings = replace(settings, estimate=False)
         with single_threaded():
-            grid = TimeGrid(steps, breaks, even=self._even)
+            grid = self._grid.changed(steps=steps, breaks=breaks)
             other._begin(setup, settings, grid, update or self._update)
         if copies is not None:
             assert isinstance(other._driver.stepper, LinearStepper)
@@ -310,24 +304,18 @@ class TransientProblem:
         self._driver = Driver(setup, settings, list(self._initial), before)
 
     def _take_part(self, start: float, length: float) -> Solved:
-        driver = self._driver
         if self._update is not None:
             self._update(start, start + length)
-        driver.notice_changes()
-        with driver.turn():
-            solved = driver.solve(length, self.step + 1)
-            driver.accept(self.step + 1)
-        return solved
+        return self._driver.take(length, self.step + 1)
+
+    def _sweep(self, outputs: Mapping[str, ufl.Form] | None) -> Sweep:
+        setup, settings = self._driver.setup, self._driver.settings
+        forms = self._outputs if outputs is None else setup.equation.functionals(outputs)
+        return Sweep(setup, settings, self._grid, self._initial, self._update, forms)
 
     @cached_property
     def _exchange(self) -> StateExchange:
         return StateExchange(self.u.function_space, self._dof_numbers)
-
-
-def _functional(name: str, form: ufl.Form, compiler: dict[str, Any]) -> CompiledForm:
-    if not isinstance(form, ufl.Form) or form.arguments():
-        raise InputError(f"outputs: {name!r} must be a form with no test or trial function")
-    return CompiledForm(form, compiler)
 
 
 def _check_time_terms(

@@ -35,4 +35,3 @@ def test_our_assembly_equals_that_of_dolfinx():
         expected.scatter_reverse(dolfinx.la.InsertMode.add)
         found = compiled.assemble_vector()
         assert found == pytest.approx(expected.array[: len(found)], abs=1e-13)
-        assert compiled.reads_in_place == (form is F)

@@ -43,7 +43,8 @@ class FlowLoading(Loading, ABC):
     """The columns begin with those of `Loads`. The regime begins with which wells hold a rate.
 
     `controls` has a fixed length, and each slot keeps its meaning: the faces' pressures, the
-    sources' rates, the wells' rates, and the wells' pressures. What a well does not hold is 0.
+    sources' rates, the wells' rates, their pressures, and which of the two each holds. What a well
+    does not hold is 0.
     """
 
     _forcing: Forcing
@@ -58,8 +59,12 @@ class FlowLoading(Loading, ABC):
         self.boundary_values = self._loads.on_faces(forcing.boundary_excess)
         by_rate, values = forcing.by_rate, forcing.well_values.T
         rates, pressures = (np.where(kind, values, 0.0).T for kind in (by_rate, ~by_rate))
-        numbers = forcing.boundary_excess, forcing.source_rates, rates, pressures
+        numbers = forcing.boundary_excess, forcing.source_rates, rates, pressures, by_rate
         self.controls = np.concatenate([values.ravel() for values in numbers])
+
+    @property
+    def output_count(self) -> int:
+        return int(self._loads.probes.stop + len(self._loads.productivity) + self.shapes.shape[1])
 
     def split(self, outputs: Floats) -> Outputs:
         """The parts of a step's outputs."""

@@ -58,6 +58,17 @@ class Equation:
             f for f in functions if f is not self.u and f.function_space == self.u.function_space
         ]
 
+    def functionals(self, outputs: Mapping[str, ufl.Form]) -> dict[str, CompiledForm]:
+        for name, form in outputs.items():
+            if not isinstance(form, ufl.Form) or form.arguments():
+                raise InputError(f"outputs: {name!r} must be a form with no test or trial function")
+        return {name: CompiledForm(form, self.compiler) for name, form in outputs.items()}
+
+    @cached_property
+    def derivative(self) -> CompiledForm:
+        """That of F itself, whatever Jacobian the user gave."""
+        return CompiledForm(ufl.derivative(self._F, self.u), self.compiler)
+
     def set_past(self, fields: Sequence[Floats], durations: Sequence[float]) -> None:
         """The accepted states and the steps' sizes, the newest first."""
         for function, field in zip(self.previous, fields, strict=False):

@@ -1,0 +1,1 @@
+"""Many scenarios of one problem, in a reduced model that teaches itself."""

@@ -1,0 +1,184 @@
+"""A saved reduced model: one `.npz` file of plain arrays. See docs/scenarios.md."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cem_dolfinx.errors import InputError, SolverError
+from cem_dolfinx.kernels.integrals import assign
+from cem_dolfinx.parallel import fail_together, on_root
+from cem_dolfinx.reduced.sample import Sample
+from cem_dolfinx.solve.scenarios.lessons import Lesson, Lessons, Ranges
+from cem_dolfinx.solve.scenarios.reduction import Reduction
+from cem_dolfinx.solve.scenarios.sweep import Sweep
+from cem_dolfinx.solve.scenarios.training import Modes, Samples
+from cem_dolfinx.solve.state import StateExchange
+
+FORMAT_VERSION = 1
+_FORMAT = "cem_dolfinx reduced model"
+
+
+def save(
+    path: Path,
+    sweep: Sweep,
+    lessons: Lessons,
+    reduction: Reduction | None,
+    about: Mapping[str, Any],
+) -> None:
+    """Write beside `path` and rename, so that it appears whole or not at all. Collective."""
+    arrays: dict[str, Any] = {
+        f"run{n}_{name}": value
+        for n, run in enumerate(lessons.runs)
+        for name, value in vars(run).items()
+    }
+    if reduction is not None:
+        modes, samples = reduction.modes, reduction.samples
+        arrays |= {
+            "modes": modes.vectors,
+            "singular_values": modes.values,
+            **vars(reduction.ranges),
+        }
+        for number, sample in enumerate([samples.solved, samples.checked, *samples.outputs]):
+            if sample is not None:
+                arrays |= {f"sample{number}_{name}": value for name, value in vars(sample).items()}
+    manifest = {"format": _FORMAT, "version": FORMAT_VERSION, "runs": len(lessons.runs), **about}
+    arrays |= {"manifest": json.dumps(manifest), "probe": _probe(sweep, lessons)}
+    vectors = {"library": np.vstack(lessons.library.blocks).T, "fixed": lessons.fixed.T}
+    gathered = StateExchange(sweep.equation.u.function_space, None).gather(vectors, arrays)
+
+    def write() -> None:
+        if path.exists() and not _is_a_model(path):
+            raise InputError(f"{path} exists, and is not a reduced model: it is left as it is")
+        scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+        try:
+            with open(scratch, "wb") as file:
+                np.savez(file, **(gathered or {}))
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(path)
+        except OSError as error:
+            scratch.unlink(missing_ok=True)
+            raise SolverError(f"the reduced model could not be saved to {path}: {error}") from None
+
+    on_root(lessons.comm, write)
+
+
+def load(
+    path: Path, sweep: Sweep, lessons: Lessons, fingerprint: Mapping[str, str], tolerance: float
+) -> tuple[Reduction | None, dict[str, Any]]:
+    """Fill the lessons, and return the reduction and what `save` was told. Collective."""
+    arrays = None
+    with fail_together(lessons.comm):
+        if lessons.comm.rank == 0:
+            arrays = _read(path, fingerprint)
+    vectors, shared = StateExchange(sweep.equation.u.function_space, None).scatter(arrays)
+    manifest = json.loads(str(shared["manifest"]))
+    lessons.library.blocks.append(vectors["library"].T.copy())
+    for number in range(manifest["runs"]):
+        values = {field.name: shared[f"run{number}_{field.name}"] for field in fields(Lesson)}
+        values["size"] = float(values["size"])
+        lessons.runs.append(Lesson(**values))
+    saved = shared["probe"]
+    if vectors["fixed"].T.shape == lessons.fixed.shape and lessons.fits(sweep):
+        lessons.fixed[: lessons.lift_count] = vectors["fixed"].T[: lessons.lift_count]
+        probe = _probe(sweep, lessons)
+        if (
+            probe.shape == saved.shape
+            and (
+                np.abs(probe - saved) <= 1e-6 * np.abs(saved).max(axis=1, keepdims=True, initial=0)
+            ).all()
+        ):
+            return _reduction(shared, sweep, lessons, tolerance), manifest
+    raise _refusal(path, "is stale: its form, loading, outputs or initial state were different")
+
+
+def _reduction(
+    arrays: Mapping[str, Any], sweep: Sweep, lessons: Lessons, tolerance: float
+) -> Reduction | None:
+    if "modes" not in arrays:
+        return None
+
+    def sample(number: int) -> Sample | None:
+        names = arrays.get(f"sample{number}_names")
+        return None if names is None else Sample(names, arrays[f"sample{number}_weights"])
+
+    solved, checked, *outputs = map(sample, range(2 + len(sweep.outputs)))
+    assert solved is not None
+    assert checked is not None
+    modes = Modes(lessons, arrays["modes"], arrays["singular_values"])
+    ranges = Ranges(arrays["low"], arrays["high"])
+    return Reduction(sweep, lessons, modes, Samples(solved, checked, outputs), ranges, tolerance)
+
+
+def _probe(sweep: Sweep, lessons: Lessons) -> Any:
+    """Rows of numbers that change with the form, its functions, the loading and the outputs."""
+    if not lessons.runs:
+        return np.empty((0, 0))
+    run, library = lessons.runs[0], lessons.library
+    sweep.set_constants(run.constants[-1])
+    state = (
+        library.fields(run.coordinates[-1])
+        + run.boundaries[-1] @ lessons.fixed[: lessons.lift_count]
+    )
+    for function, field in zip(sweep.states[1:], sweep.initial, strict=False):
+        assign(function, field)
+    outputs = sweep.outputs_at(0.9 * state)
+    columns = sweep.equation.loading.columns
+    loads = [
+        sweep.form.assemble_vector(),
+        columns @ np.ones(columns.shape[1]),
+        *sweep.boundary_shapes(),
+    ]
+    loads[2:] = map(lessons.product, loads[2:])
+    rows = library.tested(np.array(loads))[:, :8]
+    return np.vstack([rows, np.outer(outputs, np.ones(rows.shape[1]))])
+
+
+def _read(path: Path, fingerprint: Mapping[str, str]) -> dict[str, Any]:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            manifest = json.loads(str(file["manifest"]))
+            if manifest["format"] != _FORMAT:
+                raise _refusal(path, "is something else")
+            if manifest["version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"the reduced model in {path} has the newer format version "
+                    f"{manifest['version']}, and this release reads up to {FORMAT_VERSION}. "
+                    "Upgrade cem_dolfinx."
+                )
+            for name in {**fingerprint, **manifest["fingerprint"]}:
+                if manifest["fingerprint"].get(name) != fingerprint.get(name):
+                    raise _refusal(path, f"is stale: it was trained with a different {name}")
+            return dict(file)
+    except InputError:
+        raise
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise _refusal(path, f"is missing, damaged or cut short ({error})") from None
+
+
+def _is_a_model(path: Path) -> bool:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            return bool(json.loads(str(file["manifest"]))["format"] == _FORMAT)
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        return False
+
+
+def _refusal(path: Path, reason: str) -> InputError:
+    return InputError(f"the reduced model in {path} {reason}. Delete it, or name another file.")
