@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cem_dolfinx.case.messages import warn
+from cem_dolfinx.case.messages import listed, warn
 from cem_dolfinx.case.units import Kind
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import FlowModel, Schedule
+from cem_dolfinx.flow.model import FlowModel, Schedule, cell_index
 from cem_dolfinx.flow.validation import initial_range
 
 _USUAL_RANGES = {  # in SI units; wide enough for a core plug or a basin, and for gas or bitumen
@@ -43,6 +43,13 @@ def check_plausibility(model: FlowModel) -> None:
     for key, porosity in porosities.items():
         if porosity > 1:
             warn(f"{key}: {porosity:g} is above 1 and is used as it is; it may be in per cent")
+    active = np.broadcast_to(model.rock.active, model.grid.cells)
+    for well in model.wells:
+        cells = cell_index(well.cells, model.grid)
+        inactive = np.transpose(cells)[active[cells] == 0].tolist()
+        if 0 < len(inactive) < len(cells[0]):
+            names = listed([str(cell) for cell in inactive])
+            warn(f"well {well.name!r} is not open in its inactive cells: {names}")
 
 
 def _require_finite_density(key: str, pressure: float, model: FlowModel) -> None:

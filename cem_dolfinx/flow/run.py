@@ -20,6 +20,7 @@ from cem_dolfinx.parallel import warn
 type State = dict[str, Any]
 
 _POOR_BALANCE = 1e-5
+_AT_REST = 1e-9  # of the mass in place
 
 
 class Run:
@@ -192,7 +193,9 @@ class Run:
     def _balance(self) -> dict[str, Any]:
         flow, problem = self._flow, self._problem
         gained, moved = flow.mass_gained(problem.excess(), problem.formulation == "density")
-        gross = max(self._gross_inflow, moved)
+        # Under gravity, the mass of a fluid at rest is itself a rounded number.
+        least = _AT_REST * flow.pore_volume if self._model.gravity else 0.0
+        gross = max(self._gross_inflow, moved, least)
         balance = float(abs(gained - self._net_inflow) / gross) if gross else 0.0
         if not balance <= _POOR_BALANCE:
             warn(flow.comm, f"the mass balance is off by {balance:.1e}. {self._balance_advice}")

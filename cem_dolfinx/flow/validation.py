@@ -212,8 +212,6 @@ def _check_places(model: FlowModel) -> None:
     for index, well in enumerate(model.wells):
         _check_positive(f"wells.{index}.radius", well.radius)
         _check_well_cells(f"wells.{index}", well, model)
-    if model.fractures and isinstance(model.grid, CornerPointGrid):
-        raise InputError("fractures: they need a box grid, and this one has corner-point cells")
     for index, fracture in enumerate(model.fractures):
         lower, upper = np.array(fracture.lower), np.array(fracture.upper)
         fits = len(lower) == len(upper) == len(cells)

@@ -184,9 +184,9 @@ def _label(axes: Axes, model: FlowModel, cut: _Cut, *, leftmost: bool) -> None:
 
 
 def _mark_features(axes: Axes, model: FlowModel, cut: _Cut) -> None:
-    """The fractures that cross the cut, and, in plan view, the wells."""
+    """The fractures that cross the cut of a box, and, in plan view, the wells."""
     nodes = model.grid.nodes
-    for fracture in model.fractures:
+    for fracture in () if isinstance(model.grid, CornerPointGrid) else model.fractures:
         lower, upper = fracture.lower, fracture.upper
         if model.grid.dim == 2 or lower[cut.normal] <= cut.layer < upper[cut.normal]:
             axes.plot(*(nodes[a][[lower[a], upper[a]]] for a in cut.axes), color="red", lw=1.5)

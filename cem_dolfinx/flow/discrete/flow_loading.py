@@ -33,7 +33,7 @@ class Outputs:
 
 
 @dataclass(frozen=True)
-class _WellState:
+class WellState:
     bounds: Floats  # as `NonlinearLoading._binding` gives them
     pressures: Floats
     flows: Floats  # at each node
@@ -144,7 +144,7 @@ class NonlinearLoading(FlowLoading):
         super().__init__(loads, sp.hstack([loads.on_nodes, nodes.columns]), **description)
         self._well_nodes, self._law, self._count = nodes, law, len(loads.productivity)
         self._nodes = slice(loads.probes.stop, None)
-        self._last: tuple[Floats, Mask, _WellState] | None = None
+        self._last: tuple[Floats, Mask, WellState] | None = None
 
     def set(self, forcing: Forcing) -> None:
         super().set(forcing)
@@ -193,7 +193,7 @@ class NonlinearLoading(FlowLoading):
             rates + 0.0, reactions, pressures, loads.in_probes(readings[loads.probes])
         )
 
-    def _state(self, readings: Floats) -> _WellState:
+    def _state(self, readings: Floats) -> WellState:
         """That of an iterate. The range in which a well holds its pressure can be so narrow that
         Newton's method would go back and forth over it. So a well does not jump from one bound to
         the other, and one that comes back to a bound keeps its pressure's slopes once more."""
@@ -222,13 +222,13 @@ class NonlinearLoading(FlowLoading):
         lower, upper = self._bounds
         flows = self._flows(readings[self._nodes], self._held[self._well_nodes.wells])
         rates = self._by_well(flows)
-        bounds = np.select([lower == upper, rates < lower, rates > upper], [1.0, -1.0, 1.0])
+        bounds = np.where((lower == upper) | (rates > upper), 1.0, np.where(rates < lower, -1.0, 0))
         return np.asarray(bounds * self._is_open)
 
     def _rates_at(self, bounds: Floats) -> Floats:
-        return np.select([bounds < 0, bounds > 0], list(self._bounds))
+        return np.where(bounds < 0, self._bounds[0], np.where(bounds > 0, self._bounds[1], 0.0))
 
-    def _solved(self, readings: Floats, bounds: Floats) -> _WellState:
+    def _solved(self, readings: Floats, bounds: Floats) -> WellState:
         """A well that no pressure gives its rate has NaN. A shut one has its cells' mean."""
         by_rate, values, rock = bounds != 0, self._rates_at(bounds), readings[self._nodes]
         wells = self._well_nodes.wells
@@ -236,7 +236,7 @@ class NonlinearLoading(FlowLoading):
         for _ in range(_WELL_ITERATIONS):
             flows = self._flows(rock, pressures[wells])
             if not by_rate.any():
-                return _WellState(bounds, pressures, flows)
+                return WellState(bounds, pressures, flows)
             conductance = self._tangents(rock, pressures[wells])[1]
             total = np.where(by_rate, self._by_well(conductance), 1.0)
             step = by_rate * (values - self._by_well(flows)) / total
@@ -246,9 +246,9 @@ class NonlinearLoading(FlowLoading):
             step /= np.abs(np.log(np.where(by_rate, ahead, 1.0) / total)).clip(1, 50)
             pressures = pressures + step
             if not unsettled.any():
-                return _WellState(bounds, pressures, flows + conductance * step[wells])
+                return WellState(bounds, pressures, flows + conductance * step[wells])
         pressures[unsettled], flows[unsettled[wells]] = np.nan, np.nan
-        return _WellState(bounds, pressures, flows)
+        return WellState(bounds, pressures, flows)
 
     def _tangents(self, rock: Floats, well: Floats) -> tuple[Floats, Floats]:
         """How the flows fall with the nodes' own values, and rise with the wells'."""

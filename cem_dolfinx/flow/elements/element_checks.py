@@ -66,9 +66,10 @@ def overshoot_warning(model: FlowModel, extremes: Floats, in_wells: list[float])
     for reached, bound, way in ((extremes[1], high, 1), (extremes[0], low, -1)):
         if way * (reached - bound) > _OVERSHOOT * (high - low) + 1e-9 * abs(bound):
             return (
-                f"the pressure has overshot to {reached / 1e5:.4g} bar, though nothing drives it "
-                f"{'above' if way > 0 else 'below'} {bound / 1e5:.4g} bar. Elements do so where a "
-                f"step is short for the size and the permeability of the cells. {_OTHER_SCHEME}"
+                f"the pressure has overshot by {abs(reached - bound) / 1e5:.3g} bar: nothing "
+                f"drives it {'above' if way > 0 else 'below'} {bound / 1e5:.4g} bar. Elements do "
+                "so where a step is short for the size and the permeability of the cells. "
+                + _OTHER_SCHEME
             )
     return None
 

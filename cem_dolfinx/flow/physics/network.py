@@ -1,6 +1,6 @@
 """A model as the two-point scheme sees it: cells with pore volumes, and their connections."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,13 +37,13 @@ def cell_network(model: FlowModel) -> CellNetwork:
     grid, rock = model.grid, model.rock
     active = np.broadcast_to(rock.active, grid.cells).astype(bool)
     permeability, volumes = permeabilities(grid, rock), cell_volumes(grid)
+    pores = volumes * rock.porosity
     if isinstance(grid, CornerPointGrid):
-        connections = grid.connections
-        pores = volumes * grid.pore_multipliers * rock.porosity
+        connections, pores = grid.connections, pores * grid.pore_multipliers
     else:
-        pores = volumes * rock.porosity
-        ties = _add_fractures(model, active, permeability, pores)
-        connections = _box_connections(grid, ties)
+        connections = _box_connections(grid)
+    if model.fractures:
+        connections = _tied(connections, _add_fractures(model, active, permeability, pores))
     conducted = transmissibilities(connections, permeability)
     kept = (conducted > 0) & active.ravel()[connections.pairs].all(axis=1)
     faces = {
@@ -119,13 +119,13 @@ def _box_halves(grid: Grid, axis: int) -> Array:
     return np.asarray(2 * extents.prod(axis=-1) / extents[..., axis] ** 2)
 
 
-def _box_connections(grid: Grid, ties: Array) -> Connections:
+def _box_connections(grid: Grid) -> Connections:
     numbers = np.arange(np.prod(grid.cells)).reshape(grid.cells)
     parts = []
     for axis in range(grid.dim):
         pairs = np.stack([np.delete(numbers, end, axis).ravel() for end in (-1, 0)], axis=1)
         halves = _box_halves(grid, axis).ravel()[pairs]
-        parts.append((pairs, np.full(len(pairs), axis), halves, ties[axis].ravel()[pairs[:, 0]]))
+        parts.append((pairs, np.full(len(pairs), axis), halves, np.zeros(len(pairs))))
     return Connections(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -153,10 +153,10 @@ def _add_fractures(
     sides together: as strongly as the fracture joins neighbours along itself.
     """
     ties = np.zeros(permeability.shape)
-    extents = cell_extents(model.grid) if model.fractures else np.empty(0)
+    extents = cell_extents(model.grid)
     for fracture, face, cells, share in fracture_sides(model, active):
         normal, upper = divmod(face, 2)
-        width = extents[cells][..., normal]
+        width = np.where(share > 0, extents[cells][..., normal], 1.0)
         filled = share * fracture.aperture / width  # the part of the cell's volume
         volume = extents[cells].prod(axis=-1)
         pores[cells] += filled * volume * fracture.porosity
@@ -165,3 +165,12 @@ def _add_fractures(
         if upper:
             ties[normal][cells] += 2 * filled * fracture.permeability * volume / width**2
     return ties
+
+
+def _tied(connections: Connections, ties: Array) -> Connections:
+    """Each face's tie goes to the connections through it, by area. A sealed face stays sealed."""
+    faces = connections.axes * ties[0].size + connections.pairs[:, 0]
+    areas = connections.halves[:, 0]
+    totals = np.bincount(faces, areas)[faces]
+    shares = np.divide(areas, totals, out=np.zeros(len(areas)), where=totals > 0)
+    return replace(connections, fixed=connections.fixed + shares * ties.ravel()[faces])

@@ -37,31 +37,38 @@ class Equilibrium:
 
     def profile(self, depths: Floats) -> tuple[Floats, Floats]:
         """s and r."""
-        static = self._carried(0 * depths, depths - self.depth)
+        static = self.carried(0 * depths, depths - self.depth)
         densities = (density_at(self.fluid, self.datum + excess) for excess in (static, 0.0))
         return static, np.divide(*densities)
 
-    def to_unknown(self, excess: Floats, given_at: Floats, wanted_at: Floats) -> Floats:
-        """u at one depth, in a column at rest whose pressure less the datum is given at another."""
-        if not self.gravity:
-            return excess
-        static, stretch = self.profile(wanted_at)
-        return (self._carried(excess, wanted_at - given_at) - static) / stretch
+    def carried(self, excess: Floats, drop: Floats) -> Floats:
+        """The pressure less the datum, `drop` further down in a column at rest.
 
-    def to_excess(self, unknown: Floats, given_at: Floats, wanted_at: Floats) -> Floats:
-        """The inverse of `to_unknown`."""
-        if not self.gravity:
-            return unknown
-        static, stretch = self.profile(given_at)
-        return self._carried(static + stretch * unknown, wanted_at - given_at)
-
-    def _carried(self, excess: Floats, drop: Floats) -> Floats:
-        """Where the density would not be positive, the column weighs nothing."""
-        if not self.gravity:
+        Where the density would not be positive, the column weighs nothing.
+        """
+        if not (self.gravity and excess.size):
             return excess
         with np.errstate(all="ignore"):
             below = pressure_below(self.fluid, self.datum + excess, self.gravity * drop)
         return np.where(np.isfinite(below), below - self.datum, excess)
+
+
+class Column:
+    """Columns of fluid at rest, each with its pressure given at one depth and u at another."""
+
+    def __init__(self, equilibrium: Equilibrium, pressure_at: Floats, unknown_at: Floats) -> None:
+        self._equilibrium, self._drop = equilibrium, unknown_at - pressure_at
+        self._static, self._stretch = equilibrium.profile(unknown_at)
+
+    def to_unknown(self, excess: Floats) -> Floats:
+        if not self._equilibrium.gravity:
+            return excess
+        return (self._equilibrium.carried(excess, self._drop) - self._static) / self._stretch
+
+    def to_excess(self, unknown: Floats) -> Floats:
+        if not self._equilibrium.gravity:
+            return unknown
+        return self._equilibrium.carried(self._static + self._stretch * unknown, -self._drop)
 
 
 def initial_unknown(model: FlowModel, equilibrium: Equilibrium) -> Floats:

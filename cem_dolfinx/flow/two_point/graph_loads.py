@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats, Mask
-from cem_dolfinx.flow.discrete.flow_loading import NonlinearLoading
+from cem_dolfinx.flow.discrete.flow_loading import NonlinearLoading, WellState
 from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
 from cem_dolfinx.flow.model import FlowModel, Hydrostatic
 from cem_dolfinx.flow.physics.network import CellNetwork
-from cem_dolfinx.flow.two_point.equilibrium import Equilibrium
+from cem_dolfinx.flow.two_point.equilibrium import Column, Equilibrium
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
 
 _STEP = 10.0  # Pa, for the slope of the mobility
@@ -28,7 +28,7 @@ class GraphLoads(Loads):
         equilibrium: Equilibrium,
     ) -> None:
         super().__init__(model, flowing)
-        self._mesh, self._equilibrium = mesh, equilibrium
+        self._mesh = mesh
         depths, count = network.centres[:, 2], self.probes.stop
         numbers = [np.ravel_multi_index(cells, model.grid.cells) for cells, _ in self.shares]
         cells = np.concatenate([np.empty(0, np.int64), *numbers])
@@ -51,9 +51,10 @@ class GraphLoads(Loads):
             depths[own[:1]].sum() if well.datum_depth is None else well.datum_depth
             for well, own in zip(model.wells, numbers[self.wells], strict=True)
         ]
-        self._well_depths = np.array(given), means
+        self._in_wells = Column(equilibrium, np.array(given), means)
         start = model.initial_pressure
-        self._face_depths = (
+        self._on_faces = Column(
+            equilibrium,
             np.array(start.depth if isinstance(start, Hydrostatic) else equilibrium.depth),
             np.array(
                 [depths[mesh.grid_nodes[mesh.sides == n]].mean() for n in range(len(network.faces))]
@@ -69,13 +70,13 @@ class GraphLoads(Loads):
         return WellNodes(sp.csc_array(columns), self._wells, self._indices, np.nan_to_num(moduli))
 
     def in_wells(self, excess: Floats) -> Floats:
-        return self._equilibrium.to_unknown(excess, *self._well_depths)
+        return self._in_wells.to_unknown(excess)
 
     def at_well_datums(self, unknown: Floats) -> Floats:
-        return self._equilibrium.to_excess(unknown, *self._well_depths[::-1])
+        return self._in_wells.to_excess(unknown)
 
     def on_faces(self, excess: Floats) -> Floats:
-        return self._equilibrium.to_unknown(excess, *self._face_depths)
+        return self._on_faces.to_unknown(excess)
 
     def in_probes(self, readings: Floats) -> Floats:
         return np.asarray(readings + self._probe_offsets)
@@ -86,13 +87,22 @@ class CellLoading(NonlinearLoading):
 
     _loads: GraphLoads
 
+    def _solved(self, readings: Floats, bounds: Floats) -> WellState:
+        """The flows are linear in the well's pressure, so one correction finds it."""
+        by_rate, rock, wells = bounds != 0, readings[self._nodes], self._well_nodes.wells
+        pressures = np.where(by_rate | ~self._is_open, readings[self._loads.wells], self._held)
+        conductance = self._of_cells(rock)
+        flows = conductance * (pressures[wells] - rock)
+        total = np.where(by_rate, self._by_well(conductance), 1.0)
+        step = by_rate * (self._rates_at(bounds) - self._by_well(flows)) / total
+        return WellState(bounds, pressures + step, flows + conductance * step[wells])
+
     def _flows(self, rock: Floats, well: Floats) -> Floats:
         return np.asarray(self._of_cells(rock) * (well - rock))
 
     def _tangents(self, rock: Floats, well: Floats) -> tuple[Floats, Floats]:
-        conductance = self._of_cells(rock)
-        slope = (self._of_cells(rock + _STEP) - self._of_cells(rock - _STEP)) / (2 * _STEP)
-        return conductance - slope * (well - rock), conductance
+        below, conductance, above = self._of_cells(rock + _STEP * np.array([[-1], [0], [1]]))
+        return conductance - (above - below) / (2 * _STEP) * (well - rock), conductance
 
     def _of_cells(self, unknown: Floats) -> Floats:
         stretch = self._loads.stretch
