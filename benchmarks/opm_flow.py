@@ -1,4 +1,4 @@
-"""A flow model in OPM Flow: water only, no gravity, and the model's own steps.
+"""OPM Flow on a deck, or on a flow model as water without gravity, always with their own steps.
 
 OPM is under the GPL, and starts an MPI of its own, so it runs in another process.
 """
@@ -25,8 +25,8 @@ _OPTIONS = [
 # `run` would ignore the options.
 _PROGRAM = """
 import sys
-from opm.simulators import OnePhaseSimulator
-simulator = OnePhaseSimulator("CASE.DATA", sys.argv[1:])
+import opm.simulators
+simulator = getattr(opm.simulators, sys.argv[1])(sys.argv[2], sys.argv[3:])
 simulator.step_init()
 while not simulator.check_simulation_finished():
     simulator.step()
@@ -35,33 +35,76 @@ sys.exit(simulator.step_cleanup())
 _READER = """
 import json, sys
 from opm.io.ecl import ESmry
-summary = ESmry("CASE.SMSPEC")
-print(json.dumps({name: summary["WBHP:" + name].tolist() for name in sys.argv[1:]}))
+summary = ESmry(sys.argv[1])
+print(json.dumps({key: summary[key].tolist() for key in summary.keys()}))
 """
+STRICT = "--tolerance-cnv=1e-6", "--tolerance-mb=1e-9"
+_UNITS = {  # of a pressure, a volume of water, and one of gas
+    "METRIC": (BAR, 1.0, 1.0),
+    "FIELD": (6894.757293, 0.158987295, 28.316846592),
+}
 
 
 @dataclass(frozen=True)
 class OpmResult:
+    """By well, after each step, in SI units. A shut well has a pressure of 0."""
+
     seconds: float  # of the time steps, by OPM's own clock: without reading and set-up
-    well_pressures: dict[str, np.ndarray]  # in Pa, after each step
+    well_pressures: dict[str, np.ndarray]
+    well_rates: dict[str, np.ndarray]  # into the rock; those that the summary leaves out are 0
+
+    def misfits(self, pressures: dict, rates: dict) -> tuple[float, float]:
+        """The largest differences: over the range of the pressures, and over the largest rate."""
+        (theirs, ours), (their_rates, our_rates) = (
+            np.array([list(own.values()), [other[name] for name in own]])
+            for own, other in ((self.well_pressures, pressures), (self.well_rates, rates))
+        )
+        is_open = theirs > 0
+        return (
+            float(np.abs(ours - theirs)[is_open].max() / np.ptp(theirs[is_open])),
+            float(np.abs(our_rates - their_rates).max() / np.abs(their_rates).max()),
+        )
 
 
 def simulate(model: FlowModel, folder: Path, *options: str) -> OpmResult:
     """Run a closed 3-D box with constant rates or well pressures."""
     (folder / "CASE.DATA").write_text(_deck(model))
-    names = [well.name for well in model.wells]
-    log = _python(
-        folder, _PROGRAM, *_OPTIONS, f"--enable-ecl-output={bool(names)}".lower(), *options
-    )
+    output = f"--enable-ecl-output={bool(model.wells)}".lower()
+    return simulate_deck(folder / "CASE.DATA", folder, len(model.step_sizes), output, *options)
+
+
+def simulate_deck(deck: Path, folder: Path, steps: int, *options: str) -> OpmResult:
+    """Run a deck of water, or of gas and idle water, with the results in `folder`."""
+    words = set(re.sub("--.*", "", deck.read_text()).partition("\nGRID")[0].split())
+    simulator = "GasWaterSimulator" if "GAS" in words else "OnePhaseSimulator"
+    options = *_OPTIONS, f"--output-dir={folder.resolve()}", *options
+    log = _python(folder, _PROGRAM, simulator, str(deck.resolve()), *options)
     (folder / "log.txt").write_text(log)
     found = re.findall(r"Simulation time:\s*([\d.]+)", log)
     if not found:
         raise RuntimeError(f"OPM Flow did not finish:\n{log[-2000:]}")
-    steps = int(re.findall(r"Number of timesteps:\s*(\d+)", log)[-1])
-    if steps != len(model.step_sizes):
-        raise RuntimeError(f"OPM Flow took {steps} steps, not {len(model.step_sizes)}")
-    bars = json.loads(_python(folder, _READER, *names)) if names else {}
-    return OpmResult(float(found[-1]), {name: BAR * np.array(p) for name, p in bars.items()})
+    taken = int(re.findall(r"Number of timesteps:\s*(\d+)", log)[-1])
+    if taken != steps:
+        raise RuntimeError(f"OPM Flow took {taken} steps, not {steps}")
+    summary = folder / f"{deck.stem.upper()}.SMSPEC"
+    curves = read_summary(summary) if summary.exists() else {}
+    pressure, *volumes = _UNITS["FIELD" if "FIELD" in words else "METRIC"]
+    phase, unit = "WG"["GAS" in words], volumes["GAS" in words] / DAY
+    names = [key.removeprefix("WBHP:") for key in curves if key.startswith("WBHP:")]
+
+    def rate(way: str, name: str) -> np.ndarray:
+        return unit * curves.get(f"W{phase}{way}R:{name}", np.zeros(steps))
+
+    return OpmResult(
+        float(found[-1]),
+        {name: pressure * curves[f"WBHP:{name}"] for name in names},
+        {name: rate("I", name) - rate("P", name) for name in names},
+    )
+
+
+def read_summary(path: Path) -> dict[str, np.ndarray]:
+    curves = json.loads(_python(path.parent, _READER, path.name))
+    return {key: np.array(values) for key, values in curves.items()}
 
 
 def _python(folder: Path, program: str, *arguments: str) -> str:
@@ -99,7 +142,7 @@ def _deck(model: FlowModel) -> str:
         _keyword("DENSITY", 800, fluid.reference_density, 1),
         "SOLUTION",
         field("PRESSURE", model.initial_pressure, BAR),
-        "SUMMARY\nWBHP\n/\nSCHEDULE",
+        "SUMMARY\nWBHP\n/\nWWIR\n/\nWWPR\n/\nSCHEDULE",
         *_sources(model, spacing),
         *(line for well in model.wells for line in _well(model, well)),
         _keyword("TSTEP", *(size / DAY for size in model.step_sizes)),
