@@ -6,11 +6,11 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from cem_dolfinx.arrays import Floats, Sparse
+from cem_dolfinx.arrays import Floats
 from cem_dolfinx.basis.auxiliary import Auxiliary
 from cem_dolfinx.basis.chains import ACCURACY, Chains
 from cem_dolfinx.basis.patch_operator import PatchOperator, PatchOptions
-from cem_dolfinx.basis.region_solver import RegionSolver
+from cem_dolfinx.basis.region_solver import BlockOperator, RegionSolver
 from cem_dolfinx.basis.rescaling import Rescaling
 from cem_dolfinx.blocks.regions import Regions
 from cem_dolfinx.coarse.galerkin import GalerkinSpace
@@ -54,13 +54,13 @@ class Correctors:
         return np.stack([regions.fields(link) for link in links], axis=-1)
 
     @cached_property
-    def _energy(self) -> Sparse:
-        return self._galerkin.forms.step(self._options.mass_factor)
+    def _operator(self) -> BlockOperator:
+        energy = self._galerkin.forms.step(self._options.mass_factor)
+        return BlockOperator(energy, self._auxiliary.constraints, self._options.penalty)
 
     def _chains_on(self, regions: Regions, sweeps: bool) -> Chains:
         galerkin, options = self._galerkin, self._options
-        constraints, prefix = self._auxiliary.constraints, options.prefix + "patch_"
-        solver = RegionSolver(regions, self._energy, None, constraints, options.penalty, prefix)
+        solver = RegionSolver(regions, self._operator, None, options.prefix + "patch_")
 
         def swept(residual: Floats, allowed: Floats) -> Floats:
             shared = regions.fields(regions.copied(residual)) / self._layout.multiplicity[:, None]

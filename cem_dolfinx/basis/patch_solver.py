@@ -15,8 +15,11 @@ from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.halo import Halo, Patch
 from cem_dolfinx.errors import SolverError
+from cem_dolfinx.kernels.lines import PENALTY_SHARE, empty_lines
 
 _SINGLE_PRECISION_RTOL = 1e-4  # a solve this rough does not notice products in single precision
+_OMEGA = 1.15  # of the over-relaxation
+_SINGLE_PRECISION_SHIFT = 1e-4  # about the smallest eigenvalue, which rounding must leave alone
 
 type VecMap = Callable[[PETSc.Vec, PETSc.Vec], None]
 
@@ -25,20 +28,49 @@ def solve_relaxed(
     halo: Halo, patch: Patch, loads: Floats, rtol: float, prefix: str, guess: Floats | None = None
 ) -> Floats:
     """Solve (A + Q Q^T) x = loads, in the halo's scaling."""
-    single = rtol >= _SINGLE_PRECISION_RTOL
-    matrix = halo.matrix_on(patch, single=single)
-    size, width = loads.shape
-    modes = len(matrix[0]) - 1 - size
-    work = (
-        np.empty((size + modes + 1, 8), np.float32) if single else np.empty((size + modes, width))
+    if not loads.any():
+        return np.zeros(loads.shape)
+    relaxation = _Relaxation(halo, patch, loads.shape[1], rtol >= _SINGLE_PRECISION_RTOL)
+    start = None if guess is None else relaxation.mapped("GUESS", guess)
+    found = _conjugate_gradients(
+        relaxation.product, relaxation.mapped("LOAD", loads), rtol, prefix, start
     )
-    kernel = "multiply_relaxed_single" if single else "multiply_relaxed"
-    product = kernels.bound(kernel, size, modes, *matrix, width)
+    return relaxation.mapped("SOLUTION", found)
 
-    def apply(x: Floats, y: Floats) -> None:
-        product(x, y, work)
 
-    return _conjugate_gradients(apply, loads, rtol, prefix, guess)
+class _Relaxation:
+    """A patch's operator with SSOR along lines built in: see kernels/relaxation.h."""
+
+    def __init__(self, halo: Halo, patch: Patch, width: int, single: bool) -> None:
+        rows, entries = halo.rows_of(patch)
+        size, length = len(patch.rows), len(rows) + 1
+        room = (entries + 3 * length + 3) // 4 * 4
+        shift = PENALTY_SHARE * halo.mean_penalty(patch)
+        self._fields = {
+            "lines": empty_lines(size, shift, _OMEGA),
+            "modes": len(rows) - size,
+            "single": single and shift > _SINGLE_PRECISION_SHIFT,
+            "room": room,
+            "lower_starts": np.empty(length, np.int32),
+            "upper_starts": np.empty(length, np.int32),
+            "columns": halo.scratch("columns", 2 * room, np.int32),
+            "values": halo.scratch("values", 2 * room, np.float64),
+            "work": halo.scratch("work", 12 * (length + 1), np.float64),
+        }
+        self._structure = kernels.structure("relaxation", **self._fields)
+        matrices = *halo.matrix, *halo.strong_couplings
+        kernels.call("prepare_relaxation", self._structure, rows, halo.position, *matrices)
+        self._relax = kernels.bound("relax", self._structure, width)
+
+    def product(self, x: Floats, y: Floats) -> None:
+        self._relax(kernels.library().RELAXED_PRODUCT, x, y)
+
+    def mapped(self, kind: str, vectors: Floats) -> Floats:
+        """A load or a guess for CG, or the solution that CG's stands for."""
+        result = np.empty(vectors.shape)
+        task = getattr(kernels.library(), f"RELAXED_{kind}")
+        self._relax(task, np.ascontiguousarray(vectors), result)
+        return result
 
 
 def solve_constrained(halo: Halo, patch: Patch, modes: slice, rtol: float, prefix: str) -> Floats:
@@ -126,7 +158,7 @@ def _conjugate_gradients(
     prefix: str,
     guess: Floats | None = None,
 ) -> Floats:
-    """Without a preconditioner: the halo has applied Jacobi already."""
+    """Without a preconditioner: `apply` has it built in."""
     solution = np.zeros(loads.shape) if guess is None else guess.copy()
     if not loads.any():
         return solution

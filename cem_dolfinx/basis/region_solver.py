@@ -10,36 +10,39 @@ from petsc4py import PETSc
 from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.basis.patch_solver import Shell, run_cg
 from cem_dolfinx.blocks.functions import BlockFunctions
+from cem_dolfinx.blocks.lines import BlockLines
 from cem_dolfinx.blocks.regions import Regions
+
+
+class BlockOperator:
+    """What all regions share: E and Q on the blocks. Construction is collective."""
+
+    def __init__(self, energy: Sparse, constraints: BlockFunctions, penalty: float) -> None:
+        self.energy, self.constraints, self.penalty = energy, constraints, penalty
+        self.lines = BlockLines(energy, constraints, penalty)
 
 
 class RegionSolver:
     """`own` is a diagonal that each region adds to E, as values. Everything is collective."""
 
     def __init__(
-        self,
-        regions: Regions,
-        energy: Sparse,
-        own: Floats | None,
-        constraints: BlockFunctions,
-        penalty: float,
-        prefix: str,
+        self, regions: Regions, operator: BlockOperator, own: Floats | None, prefix: str
     ) -> None:
-        self._regions, self._energy, self._own = regions, energy, own
-        self._constraints, self._penalty, self._prefix = constraints, penalty, prefix
-        diagonal = regions.assemble(energy.diagonal()[regions.rows] + (0 if own is None else own))
-        free = regions.inside & (diagonal > 0)
-        self._jacobi = np.divide(1, diagonal, where=free, out=np.zeros(len(free)))
+        self._regions, self._operator, self._own, self._prefix = regions, operator, own, prefix
+        diagonal = operator.lines.diagonal[regions.rows]
+        diagonal = regions.assemble(diagonal if own is None else diagonal + own)
+        self._free = regions.inside & (diagonal > 0)
+        self._jacobi = np.divide(1, diagonal, where=self._free, out=np.zeros(len(diagonal)))
 
     def energy_times(self, fields: Floats) -> Floats:
-        product = self._regions.times(self._energy, fields)
+        product = self._regions.times(self._operator.energy, fields)
         if self._own is not None:
             product += self._own * fields
         return product
 
     def squared_norms(self, residual: Floats) -> Floats:
-        """Of an assembled residual in each region: the dual norm of Jacobi."""
-        return self._regions.assembled_dots(residual, self._jacobi * residual)
+        """Of an assembled residual in each region: the dual norm of the preconditioner."""
+        return self._regions.assembled_dots(residual, self._preconditioned(residual))
 
     def solve(self, residual: Floats, allowed: Floats) -> Floats:
         """The values of B^-1 residual, until each region's squared norm is within `allowed`.
@@ -54,7 +57,7 @@ class RegionSolver:
         left = np.zeros(regions.count)
 
         def precondition(r: PETSc.Vec, z: PETSc.Vec) -> None:
-            np.multiply(self._jacobi, r.array_r, out=z.array_w)
+            z.array_w[:] = self._preconditioned(r.array_r)
             left[:] = regions.assembled_dots(r.array_r, z.array_r)
 
         b, x = regions.assembled.duplicate(), regions.assembled.duplicate()
@@ -73,8 +76,15 @@ class RegionSolver:
             b.destroy()
             x.destroy()
 
+    def _preconditioned(self, residual: Floats) -> Floats:
+        regions, lines = self._regions, self._operator.lines
+        if not lines.are_common:
+            return self._jacobi * residual
+        copies = regions.functions(regions.copied(residual * self._free))
+        return regions.assemble(lines.solve(copies)) * self._free
+
     def _relaxed_times(self, fields: Floats) -> Floats:
-        regions, product = self._regions, self.energy_times(fields)
-        moments = self._penalty * regions.tested(self._constraints, fields)
-        self._constraints.add_to_each(regions.functions(product), moments)
+        regions, operator, product = self._regions, self._operator, self.energy_times(fields)
+        moments = operator.penalty * regions.tested(operator.constraints, fields)
+        operator.constraints.add_to_each(regions.functions(product), moments)
         return product

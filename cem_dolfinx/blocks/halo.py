@@ -18,6 +18,7 @@ from cem_dolfinx.arrays import (
     runs,
 )
 from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.kernels.lines import strong_couplings
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,9 @@ class Halo:
         self._starts = offsets_of(sizes[arrival])
         self._dofs, self._first = number_by_first_use(self._fetch(layout.dofs))
         self.size = len(self._first)
-        self._is_first = np.zeros(len(self._dofs), dtype=bool)
-        self._is_first[self._first] = True
         # A fixed dof asks for more blocks than any patch has, so it is never inside.
-        self._needed = self.values_of(np.where(layout.fixed, -1, layout.multiplicity)).astype(int)
+        needed = np.where(layout.fixed, layout.block_count + 1, layout.multiplicity)
+        self._needed = self.values_of(needed).astype(np.int32)
 
         operator = self._assembled(matrix)
         diagonal = operator.diagonal()
@@ -84,11 +84,14 @@ class Halo:
             parts = layout.comm.alltoall([constraints[sent] for sent in self._sent])
             modes = self._adder() @ sp.vstack(parts, format="csr")[:, runs(mode_starts, blocks)]
             modes.data *= np.repeat(self.scale, np.diff(modes.indptr))
+            self._mode_squares = np.bincount(modes.indices, modes.data**2, modes.shape[1])
             corner = sp.csr_array((modes.shape[1],) * 2)
             operator = sp.block_array([[operator, modes], [modes.T.tocsr(), corner]], format="csr")
         self.matrix = kernels.csr_arrays(operator)
-        self._position = np.full(operator.shape[0], -1, dtype=np.int32)
-        self._count = np.zeros(self.size, dtype=int)
+        self.strong_couplings = strong_couplings(self.matrix, self.size)
+        self._scratch: dict[str, NDArray[Any]] = {}
+        self._row_lengths = np.diff(operator.indptr)
+        self.position = np.full(operator.shape[0], -1, dtype=np.int32)  # scratch: -1 between calls
 
     def values_of(self, field: Floats) -> Floats:
         """The halo's values of a block vector whose copies agree. Collective."""
@@ -106,15 +109,13 @@ class Halo:
 
     def patch(self, blocks: Indices) -> Patch:
         local = np.searchsorted(self.blocks, blocks)
-        copies = runs(self._starts, local)
-        dofs = self._dofs[copies]
-        np.add.at(self._count, dofs, 1)
-        candidates = dofs[self._is_first[copies]]
-        rows = candidates[self._count[candidates] == self._needed[candidates]]
-        self._count[dofs] = 0
-        self._position[rows] = np.arange(len(rows))
-        places = self._position[dofs]
-        self._position[rows] = -1
+        spans = zip(self._starts[local].tolist(), self._starts[local + 1].tolist(), strict=True)
+        dofs = np.concatenate([self._dofs[start:stop] for start, stop in spans])
+        rows, places = np.empty((2, len(dofs)), dtype=np.int32)
+        found = kernels.call(
+            "inner_dofs", len(dofs), dofs, self._needed, self.position, rows, places
+        )
+        rows = rows[:found]
         starts = offsets_of(self._starts[local + 1] - self._starts[local])
         return Patch(blocks, rows, places, starts, self.scale[rows])
 
@@ -124,24 +125,33 @@ class Halo:
         self._apply_scale(assembled)
         return kernels.csr_arrays(assembled)
 
-    def matrix_on(self, patch: Patch, *, single: bool = False) -> CsrArrays:
+    def matrix_on(self, patch: Patch) -> CsrArrays:
         """The matrix on a patch: its dofs, then the modes of its blocks."""
-        rows, matrix = patch.rows, self.matrix
-        if self._mode_starts[-1]:
-            modes = runs(self._mode_starts, np.searchsorted(self.blocks, patch.blocks))
-            rows = np.concatenate([rows, self.size + modes], dtype=np.int32, casting="unsafe")
-        room = (matrix[0][rows + 1] - matrix[0][rows]).sum()
+        rows, room = self.rows_of(patch)
         starts = np.empty(len(rows) + 1, dtype=np.int32)
-        columns, values = (
-            np.empty(room, dtype=np.int32),
-            np.empty(room, np.float32 if single else np.float64),
-        )
-        self._position[rows] = np.arange(len(rows))
-        kernels.call(
-            "extract", len(rows), rows, self._position, *matrix, starts, columns, values, single
-        )
-        self._position[rows] = -1
+        columns, values = np.empty(room, dtype=np.int32), np.empty(room)
+        self.position[rows] = np.arange(len(rows))
+        arrays = *self.matrix, starts, columns, values
+        kernels.call("extract", len(rows), rows, self.position, *arrays, False)
+        self.position[rows] = -1
         return starts, columns[: starts[-1]], values[: starts[-1]]
+
+    def rows_of(self, patch: Patch) -> tuple[NDArray[np.int32], int]:
+        """The rows of a patch's dofs and then of its modes, and the entries in them."""
+        modes = runs(self._mode_starts, np.searchsorted(self.blocks, patch.blocks))
+        rows = np.concatenate([patch.rows, self.size + modes], dtype=np.int32, casting="unsafe")
+        return rows, int(self._row_lengths.take(rows).sum())
+
+    def scratch(self, name: str, size: int, dtype: type) -> NDArray[Any]:
+        """An array for one patch at a time. A new one for each would cost its page faults."""
+        if name not in self._scratch or len(self._scratch[name]) < size:
+            self._scratch[name] = np.empty(size, dtype)
+        return self._scratch[name]
+
+    def mean_penalty(self, patch: Patch) -> float:
+        """The mean of the eigenvalues of Q Q^T on a patch that are not zero."""
+        modes = runs(self._mode_starts, np.searchsorted(self.blocks, patch.blocks))
+        return float(self._mode_squares[modes].mean()) if len(modes) else 0.0
 
     def _apply_scale(self, matrix: Sparse) -> None:
         matrix.data *= np.repeat(self.scale, np.diff(matrix.indptr))

@@ -41,11 +41,19 @@ def bound(name: str, *first: Any) -> Callable[..., Any]:
     return lambda *rest: kernel(*map(_converted, rest))
 
 
+def structure(name: str, **fields: Any) -> Any:
+    """A pointer to a new C structure. The caller keeps the arrays in it alive."""
+    library()
+    return _ffi.new(f"{name} *", _converted(fields))
+
+
 def _converted(argument: Any) -> Any:
     if argument is None:
         return _ffi.NULL
     if isinstance(argument, np.ndarray):
         return _ffi.from_buffer(_POINTERS[argument.dtype], argument)
+    if isinstance(argument, dict):
+        return {key: _converted(value) for key, value in argument.items()}
     return argument
 
 

@@ -4,6 +4,18 @@
 #include "rows.h"
 #include "submatrix.h"
 
+int inner_dofs(int count, const int *dofs, const int *needed, int *scratch, int *rows, int *places) {
+  int found = 0;
+  for (int i = 0; i < count; i++) scratch[dofs[i]]--;
+  for (int i = 0; i < count; i++) {
+    const int dof = dofs[i];
+    if (scratch[dof] == -1 - needed[dof]) rows[scratch[dof] = found++] = dof;
+    places[i] = scratch[dof] < 0 ? -1 : scratch[dof];
+  }
+  for (int i = 0; i < count; i++) scratch[dofs[i]] = -1;
+  return found;
+}
+
 void extract(int size, const int *rows, const int *position, const int *starts,
              const int *columns, const double *values, int *sub_starts, int *sub_columns,
              void *sub_values, int single) {

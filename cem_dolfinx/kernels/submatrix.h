@@ -1,5 +1,10 @@
 /* Principal submatrices of a CSR matrix. Vectors are interlaced, as in multiply.h. */
 
+/* Of a list of copies, the dofs that have all their `needed` copies in it, in order of appearance;
+ * returns their number. `places` gets each copy's index in `rows`, or -1. `scratch` is -1 for all
+ * dofs, before and after. */
+int inner_dofs(int count, const int *dofs, const int *needed, int *scratch, int *rows, int *places);
+
 /* The principal submatrix on `rows`, in single or double precision. `position` maps a row to its
  * place there, or to -1. */
 void extract(int size, const int *rows, const int *position, const int *starts,
