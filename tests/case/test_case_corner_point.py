@@ -160,7 +160,9 @@ def opm_init(path: Path, cells: tuple[int, ...]) -> tuple[np.ndarray, dict[tuple
         for a, b, value in zip(first.tolist(), second.tolist(), values.tolist(), strict=True):
             if value > 0:
                 found[min(a, b), max(a, b)] = found.get((min(a, b), max(a, b)), 0.0) + value
-    return arrays["PORV"].reshape(cells, order="F").ravel(), found
+    pores = arrays["PORV"].reshape(cells, order="F").ravel()
+    # The file repeats an NNC of the deck even if one of its cells is inactive.
+    return pores, {pair: value for pair, value in found.items() if pores[list(pair)].all()}
 
 
 def differences(path: Path, load_deck: Load) -> tuple[float, dict[tuple, tuple]]:
@@ -178,7 +180,7 @@ def differences(path: Path, load_deck: Load) -> tuple[float, dict[tuple, tuple]]
 
 
 @pytest.mark.filterwarnings("ignore::cem_dolfinx.errors.CemWarning")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(6), 7, 16, 59, 190])
 def test_random_grids_agree_with_opm(load_deck: Load, tmp_path: Path, seed: int) -> None:
     (tmp_path / "R.DATA").write_text(random_deck(seed))
     assert differences(tmp_path / "R.DATA", load_deck) == (pytest.approx(0, abs=1e-3), {})

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.eclipse.grid import contacts, multipliers
-from cem_dolfinx.case.eclipse.grid.contacts import Pairs, Pinch
+from cem_dolfinx.case.eclipse.grid.contacts import Dropped, Pairs, Pinch
 from cem_dolfinx.case.eclipse.grid.pillars import Pillars
 from cem_dolfinx.case.eclipse.syntax import cell_index, choice, finite_number
 from cem_dolfinx.case.eclipse.units import Units
@@ -33,8 +33,8 @@ class ConnectionBuilder:
         self._multipliers = multipliers.face_multipliers(deck, active.shape).reshape(3, 2, -1)
         self._pinch = _read_pinch(deck, self._units)
 
-    def build(self, pillars: Pillars, too_small: NDArray[np.bool_]) -> Connections:
-        parts = [self._lateral(pillars, 0), self._lateral(pillars, 1), self._vertical(too_small)]
+    def build(self, pillars: Pillars, dropped: Dropped) -> Connections:
+        parts = [self._lateral(pillars, 0), self._lateral(pillars, 1), self._vertical(dropped)]
         found = _joined(parts)
         factors = self._between_regions(found.pairs, found.axes, self._adjacent(found.pairs))
         _scale(found, np.s_[:], factors)
@@ -53,9 +53,9 @@ class ConnectionBuilder:
         _scale(found, np.s_[:], self._of_faces(pairs, axis))
         return found
 
-    def _vertical(self, too_small: NDArray[np.bool_]) -> Connections:
+    def _vertical(self, dropped: Dropped) -> Connections:
         pinch = self._pinch
-        pairs = contacts.vertical_contacts(self._corners, self._active, too_small, pinch)
+        pairs = contacts.vertical_contacts(self._corners, self._active, dropped, pinch)
         bottoms = hexahedra.area_vectors(hexahedra.face(self._corners, 2, 1)).reshape(-1, 3)
         found = self._through(pairs, bottoms[pairs[:, 0]], 2)
         factors = self._of_faces(pairs, 2)
@@ -133,10 +133,8 @@ class ConnectionBuilder:
             return found
         keys = found.pairs @ [self._active.size, 1]
         keys, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        fixed = np.bincount(inverse, found.fixed)
+        fixed = np.bincount(inverse, found.fixed).astype(float)
         found = Connections(found.pairs[first], found.axes[first], found.halves[first], fixed)
-        listed = np.zeros(len(keys), dtype=bool)
-        listed[inverse[len(inverse) - len(pairs) :]] = True
         for keyword in ("EDITNNC", "EDITNNCR"):
             pairs, values = self._listed(keyword)
             wanted = pairs @ [self._active.size, 1]
@@ -149,14 +147,10 @@ class ConnectionBuilder:
                     _scale(found, place, value)
                 else:
                     _assign(found, place, value * unit)
-                    listed[place] = True
-        count = np.count_nonzero(listed)
-        kinds = np.full(count, multipliers.NO_AXIS), np.zeros(count, dtype=bool)
-        _scale(found, listed, self._between_regions(found.pairs[listed], *kinds))
         return found
 
     def _listed(self, keyword: str) -> tuple[Pairs, Array]:
-        """The records that join two active cells."""
+        """The records that join two active cells. MULTREGT acts on their transmissibilities."""
         records = self._deck.records(keyword)
         pairs, values = np.zeros((len(records), 2), np.int64), np.zeros(len(records))
         for number, record in enumerate(records):
@@ -169,7 +163,11 @@ class ConnectionBuilder:
                 default = "1" if keyword == "EDITNNC" else "0"
                 values[number] = multipliers.multiplier(items[6] or default)
         kept = self._active.ravel()[pairs].all(axis=1) & (pairs[:, 0] != pairs[:, 1])
-        return pairs[kept], values[kept]
+        pairs, values = pairs[kept], values[kept]
+        if keyword != "EDITNNC" and len(pairs):
+            kinds = np.full(len(pairs), multipliers.NO_AXIS), np.zeros(len(pairs), dtype=bool)
+            values *= self._between_regions(pairs, *kinds)
+        return pairs, values
 
 
 def _joined(parts: list[Connections]) -> Connections:

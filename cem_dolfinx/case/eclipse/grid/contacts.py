@@ -27,6 +27,14 @@ class Pinch:
     least_multiplier: bool  # the least MULTZ on the way counts, and not the top cell's
 
 
+@dataclass(frozen=True)
+class Dropped:
+    """The cells that are inactive though the deck gives them rock."""
+
+    too_small: NDArray[np.bool_]  # for MINPV
+    collapsed: NDArray[np.bool_]  # without volume, where there is no MINPV
+
+
 def lateral_contacts(pillars: Pillars, active: NDArray[np.bool_], axis: int) -> tuple[Pairs, Array]:
     """The cells of neighbouring columns whose faces overlap, and the overlaps' area vectors."""
     numbers = np.arange(active.size).reshape(active.shape)
@@ -105,21 +113,30 @@ def _overlaps(near: Array, far: Array, lines: Array) -> Array:
 
 
 def vertical_contacts(
-    corners: Array, active: NDArray[np.bool_], too_small: NDArray[np.bool_], pinch: Pinch | None
+    corners: Array, active: NDArray[np.bool_], dropped: Dropped, pinch: Pinch | None
 ) -> Pairs:
     """Each active cell and the next below it, unless cells that PINCH does not bridge lie between.
 
-    `too_small` marks the cells that only MINPV has made inactive.
+    As in OPM Flow, an empty gap is bridged too, except beside a collapsed cell, or under the
+    cell that follows a thin or small one.
     """
     numbers = np.flatnonzero(active)
     pairs = np.stack([numbers[:-1], numbers[1:]], axis=1)
     pairs = pairs[np.ptp(pairs // active.shape[2], axis=1) == 0]
-    if pinch is None:
-        return np.asarray(pairs[pairs[:, 1] == pairs[:, 0] + 1])
-    thin = hexahedra.extents(corners)[..., 2] <= pinch.thickness
-    bridged = thin | (too_small & pinch.bridges_small_cells)
-    barriers = np.cumsum(~active & ~bridged)
+    adjacent = pairs[:, 1] == pairs[:, 0] + 1
     depths = corners[..., 2].reshape(-1, 4, 2)
-    gaps = (depths[pairs[:, 1], :, 0] - depths[pairs[:, 0], :, 1]).min(axis=1)
-    within_reach = (gaps < pinch.largest_gap) | (gaps <= 0)
-    return np.asarray(pairs[(barriers[pairs[:, 0]] == barriers[pairs[:, 1]]) & within_reach])
+    gaps = depths[pairs[:, 1], :, 0] - depths[pairs[:, 0], :, 1]
+    thin = hexahedra.extents(corners)[..., 2] <= (pinch.thickness if pinch else 0.0)
+    removed = (~active & thin & ~dropped.collapsed) | dropped.too_small
+    follows_removed = np.pad(removed[..., :-1], ((0, 0), (0, 0), (1, 0))).ravel()
+
+    def none_between(cells: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        return np.asarray(np.diff(np.cumsum(cells)[pairs], axis=1)[:, 0] == 0)
+
+    kept = ~(adjacent & follows_removed[pairs[:, 0]]) & none_between(dropped.collapsed)
+    kept |= ~gaps.any(axis=1)
+    if pinch is None:
+        return np.asarray(pairs[kept & adjacent])
+    kept &= none_between(~active & ~(thin | (dropped.too_small & pinch.bridges_small_cells)))
+    kept &= (gaps.min(axis=1) < pinch.largest_gap) | (gaps.min(axis=1) <= 0)
+    return np.asarray(pairs[kept])

@@ -9,6 +9,7 @@ from cem_dolfinx.case import limits
 from cem_dolfinx.case.eclipse.deck import IN_EDIT, Deck, region_set
 from cem_dolfinx.case.eclipse.grid import pillars
 from cem_dolfinx.case.eclipse.grid.connections import ConnectionBuilder
+from cem_dolfinx.case.eclipse.grid.contacts import Dropped
 from cem_dolfinx.case.eclipse.grid.multipliers import multiplier, region_labels
 from cem_dolfinx.case.eclipse.syntax import whole_number
 from cem_dolfinx.case.eclipse.units import Units, millidarcy
@@ -35,8 +36,9 @@ def build_corner_point_grid(
         pillars.refuse_crossed_pillars(corners, given)
     volumes = hexahedra.volumes(corners)
     pores = _pore_volumes(deck, np.where(given, volumes * rock.porosity, 0.0), given)
-    given &= (pores > 0) & (volumes > 1e-12 * volumes[given].max())
-    active = given & (pores >= _least_pore_volume(deck, cells))
+    least, flat = _least_pore_volume(deck, cells), volumes <= 1e-12 * volumes[given].max()
+    sound = given & (pores > 0) & ~flat
+    active = sound & (pores >= least)
     if not active.any():
         raise InputError("no active cell has a pore volume above MINPV")
 
@@ -45,7 +47,7 @@ def build_corner_point_grid(
         bridged = np.nan_to_num(deck.array(vertical, cells)) * millidarcy()
         permeability[2] = np.where(rock.active, permeability[2], bridged)
     builder = ConnectionBuilder(deck, corners, active, permeability)
-    connections = builder.build(lines, given & ~active)
+    connections = builder.build(lines, Dropped(sound & ~active, given & flat & (least == 0)))
 
     with np.errstate(divide="ignore", invalid="ignore"):
         porosity = np.where(
