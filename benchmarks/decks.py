@@ -9,12 +9,10 @@ largest difference: of pressures over their range, and of rates over the largest
 """
 
 import argparse
-import importlib.util
-import sys
 import tempfile
 from pathlib import Path
 
-from opm_flow import STRICT, OpmResult, simulate, simulate_deck
+from opm_flow import STRICT, OpmResult, require_opm, simulate, simulate_deck
 from running import CASES, header, row
 
 from cem_dolfinx.case import Case, load_case
@@ -64,13 +62,9 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", type=Path)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
-    if not (importlib.util.find_spec("opm") and importlib.util.find_spec("opm.simulators")):
-        print('Skipped: this benchmark needs OPM Flow, from pip install ".[benchmarks]"')
-        sys.exit(0)
-    if not (options.cases or CASES.is_dir()):
-        print("Skipped: give a deck, or put the project's own into ../shared")
-        sys.exit(0)
-    for path in options.cases or [CASES.parent / "data" / name for name in DECKS]:
+    paths = options.cases or [CASES.parent / "data" / name for name in DECKS]
+    require_opm(*paths)
+    for path in paths:
         case = load_case(path, ["solver.scheme=two-point", *options.set])
         one_run(case, strict=case.deck is not None)
 

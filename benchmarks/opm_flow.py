@@ -3,6 +3,7 @@
 OPM is under the GPL, and starts an MPI of its own, so it runs in another process.
 """
 
+import importlib.util
 import json
 import re
 import subprocess
@@ -64,6 +65,16 @@ class OpmResult:
             float(np.abs(ours - theirs)[is_open].max() / np.ptp(theirs[is_open])),
             float(np.abs(our_rates - their_rates).max() / np.abs(their_rates).max()),
         )
+
+
+def require_opm(*inputs: Path) -> None:
+    """End a benchmark that lacks OPM Flow or one of its inputs."""
+    missing = [str(path) for path in inputs if not path.exists()]
+    if not (importlib.util.find_spec("opm") and importlib.util.find_spec("opm.simulators")):
+        missing.append('OPM Flow, from pip install ".[benchmarks]"')
+    if missing:
+        print(f"Skipped: this benchmark needs {missing[0]}")
+        sys.exit(0)
 
 
 def simulate(model: FlowModel, folder: Path, *options: str) -> OpmResult:
