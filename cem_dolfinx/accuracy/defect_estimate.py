@@ -99,7 +99,8 @@ class DefectEstimate(Estimate):
         return Errors(float(np.sqrt(squares.sum())) if self._all_trusted else np.inf, squares)
 
     def state(self) -> tuple[State, State]:
-        pairs = np.reshape(self._inheritance.solutions, (-1, 2, self._layout.owned_size))
+        solutions = self._inheritance.solutions
+        pairs = np.reshape(solutions, (len(solutions), 2, self._layout.owned_size))
         fields = {"solutions": pairs[:, 0].T, "errors": pairs[:, 1].T}
         return fields, {"block_errors": self._on_blocks, "sums": [self._energy, self._all_trusted]}
 

@@ -174,6 +174,15 @@ def test_a_well_that_starts_again_by_itself_is_named(cli):
     assert np.sign(well_results("out", "fine")[1]["P2"][:6]).tolist() == [-1, -1, 0, 0, 0, -1]
 
 
+@pytest.mark.parametrize("phase", ["WATER", "GAS"])
+def test_a_deck_without_wells_stays_at_rest(cli, phase):
+    write_deck(deck_text(phase).partition("WELSPECS")[0] + "TSTEP\n 1 1000 /")
+    assert not cli("run MODEL.DATA --method both --arrays --out out").err
+    for method in ("cem", "fine"):
+        pressures = np.load(f"out/pressure_{method}.npy")
+        assert_allclose(pressures[-1], pressures[0], rtol=1e-12)
+
+
 def test_spe1_agrees_with_opm_flow(cli, workdir, shared):
     pytest.importorskip("opm.simulators")
     deck = shared / "data/spe1/SPE1CASE1_WATER.DATA"

@@ -96,7 +96,7 @@ class GraphForms(FlowForms):
             first, second = self._ends(self.excess)
             heavier = sum(gains[n] - (self._stretch[n] - 1) for n in (0, 1)) / 2
             # At rest the two cancel, and not even their rounding may drive a flow.
-            heavier = ufl.conditional(ufl.And(ufl.eq(first, 0), ufl.eq(second, 0)), 0, heavier)
+            heavier = _unless_at_rest(first, second, heavier, 0)
             rise = self._stretch[1] * rise + (self._stretch[1] - self._stretch[0]) * first
             rise -= self._head * heavier
         flux = self._conductance * ufl.conditional(rise > 0, mobilities[1], mobilities[0]) * rise
@@ -109,7 +109,14 @@ class GraphForms(FlowForms):
         """The mass that each end's cell has gained, over its mass at the datum."""
         rates = [None] * 2 if self._pore_compressibility is None else self._pore_compressibility
         states = zip(self._excesses(self.excess), self._excesses(since), rates, strict=True)
-        return [self._gained(new, old, rate)[0] for new, old, rate in states]
+        gains = [self._gained(new, old, rate)[0] for new, old, rate in states]
+        if self._static is None:
+            return gains
+        # At rest the gain is exactly zero, and the linear model's storage gives it a slope.
+        ends = zip(self._ends(self.excess), self._ends(since), gains, strict=True)
+        return [
+            _unless_at_rest(new, old, gain, self._compressibility * new) for new, old, gain in ends
+        ]
 
     def _excesses(self, unknown: Any) -> list[Any]:
         """The two cells' pressures, less the datum."""
@@ -130,3 +137,7 @@ class GraphForms(FlowForms):
     def _summed(self, term: Any) -> ufl.Form:
         """The sum of a term over the connections."""
         return term / ufl.CellVolume(self._mesh.mesh) * self._dx
+
+
+def _unless_at_rest(one: Any, other: Any, value: Any, at_rest: Any) -> Any:
+    return ufl.conditional(ufl.And(ufl.eq(one, 0), ufl.eq(other, 0)), at_rest, value)
