@@ -11,6 +11,7 @@ from cem_dolfinx.requirements_check import require_dolfinx
 require_dolfinx()
 
 from cem_dolfinx.errors import CemWarning, InputError, SolverError  # noqa: E402
+from cem_dolfinx.solve.candidates import CandidateResponses  # noqa: E402
 from cem_dolfinx.solve.fine_grid import FineGrid  # noqa: E402
 from cem_dolfinx.solve.loading import LinearModel, Loading  # noqa: E402
 from cem_dolfinx.solve.preconditioner import MultiscalePreconditioner  # noqa: E402
@@ -25,6 +26,7 @@ except PackageNotFoundError:  # run from a source tree that was not installed
     __version__ = "unknown"
 
 __all__ = [
+    "CandidateResponses",
     "CemWarning",
     "FineGrid",
     "InputError",

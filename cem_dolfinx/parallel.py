@@ -18,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import CemWarning, InputError, SolverError
 
+_KEPT_MESHES: weakref.WeakSet[Any] = weakref.WeakSet()
 _PACKAGE = f"{Path(__file__).parent}{os.sep}"  # warnings point past it, at the user's line
 
 
@@ -114,6 +115,19 @@ def destroy_with(owner: object, *petsc_objects: Any) -> Callable[[], object]:
     Left to petsc4py, parallel objects would wait for a clean-up and hold on to a communicator.
     """
     return weakref.finalize(owner, lambda: [item.destroy() for item in petsc_objects])
+
+
+def keep_petsc_communicator(mesh: Any) -> None:
+    """Keep PETSc's copy of a mesh's communicator for as long as the mesh lives. Collective.
+
+    PETSc frees it with its last object, and ranks collect their garbage at different times. One
+    rank would then make a new copy while the others went on with the old, and all would wait.
+    """
+    from petsc4py import PETSc
+
+    if mesh not in _KEPT_MESHES:
+        _KEPT_MESHES.add(mesh)
+        destroy_with(mesh, PETSc.Vec().create(mesh.comm))
 
 
 def warn(comm: MPI.Comm, message: str) -> None:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cem_dolfinx.arrays import Floats, Mask
+from cem_dolfinx.arrays import Floats, Indices, Mask
 from cem_dolfinx.basis.auxiliary import Auxiliary, solve_blocks
-from cem_dolfinx.basis.correctors import Correctors
+from cem_dolfinx.basis.correctors.solves import Correctors
 from cem_dolfinx.basis.patch_operator import PatchOperator, PatchOptions
 from cem_dolfinx.basis.reach import Reach
 from cem_dolfinx.basis.rescaling import Rescaling, constant_fields
@@ -117,10 +117,12 @@ class Offline:
         if mass_factor not in (None, options.mass_factor):
             options = replace(options, mass_factor=mass_factor, layers=1)
 
-        def patches() -> PatchOperator:
-            if self._operator is None or self._operator.options != options:
-                self.release_patches()
-                self._operator = PatchOperator(self.galerkin.forms, self.auxiliary, options)
+        def patches(blocks: Indices) -> PatchOperator:
+            known = self._operator
+            if known is None or known.options != options or not known.reaches(blocks):
+                self._operator = known = None  # two halos at once would set the peak memory
+                self._operator = PatchOperator(self.galerkin.forms, self.auxiliary, options, blocks)
+            assert self._operator is not None
             return self._operator
 
         return Correctors(self.galerkin, self.auxiliary, self.scaling, options, patches)
@@ -137,7 +139,7 @@ def _complete(galerkin: GalerkinSpace, completion: Floats | None) -> None:
 
 
 def _storage_type(forms: BlockForms, options: PatchOptions) -> type:
-    diagonal = forms.stiffness.diagonal() + options.mass_factor * forms.mass.diagonal()
+    diagonal = forms.basis_step(0.0).diagonal() + options.mass_factor * forms.mass.diagonal()
     layout, single = forms.layout, options.rtol >= 1e-6
     parts = layout.cell_dofs.parts[layout.copy_components]
     for part in np.unique(layout.cell_dofs.parts):  # each has its own units

@@ -1,6 +1,6 @@
 """The patch operator B = A + M / tau + Q Q^T, and the basis functions that it defines."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,9 +22,6 @@ _SMALLEST_RTOL = 1e-13
 _NEAR_LAYERS = 2  # these hold nearly all of a basis function, however many more there are
 
 
-type Counter = Callable[[int, int], None]
-
-
 @dataclass(frozen=True)
 class PatchOptions:
     """How the patch problems are posed and solved."""
@@ -35,6 +32,7 @@ class PatchOptions:
     mass_factor: float  # 1 / tau
     prefix: str
     global_solves: bool = True  # whether a chain of correctors may solve on all blocks at once
+    global_loads: int = 12  # up to so many loads get their chains on all blocks
 
     @property
     def penalty(self) -> float:
@@ -53,7 +51,7 @@ class PatchOperator:
         reached: Indices | None = None,
     ) -> None:
         """`reached` names the blocks that this rank will solve on, if not all of its patches."""
-        layout, energy = forms.layout, forms.step(options.mass_factor)
+        layout, energy = forms.layout, forms.basis_step(options.mass_factor)
         self.layout, self.options, self.energy = layout, options, energy
         self._auxiliary, self._prefix = auxiliary, options.prefix + "patch_"
         diagonal = layout.to_blocks(layout.sum_to_mesh(energy.diagonal()))
@@ -65,6 +63,12 @@ class PatchOperator:
         if reached is None:
             reached = np.unique(self._supports[options.layers].indices)
         self._halo = Halo(layout, reached, energy, constraints, auxiliary.mode_starts)
+        exchange = self._halo.values_of(layout.to_blocks(layout.sum_to_mesh(forms.exchange)))
+        self._exchange = exchange * self._halo.scale**2
+
+    def reaches(self, blocks: Indices) -> bool:
+        """Whether every rank can solve on the blocks that it names."""
+        return not self.layout.comm.allreduce(int(not np.isin(blocks, self._halo.blocks).all()))
 
     def apply(self, fields: Floats) -> Floats:
         """Each block's own part of B times the columns of `fields`."""
@@ -149,14 +153,27 @@ class PatchOperator:
         return patch, size * solve_relaxed(self._halo, patch, residual / size, rtol, self._prefix)
 
     def solve_on(
-        self, blocks: Indices, loads: Mapping[int, Floats], rtol: float
+        self,
+        blocks: Indices,
+        loads: Mapping[int, Floats],
+        rtol: float,
+        exchanges: Mapping[int, Floats] | None = None,
     ) -> tuple[Patch, Floats]:
-        """Solve on any set of blocks, with some columns of loads on each of them."""
+        """Solve on any set of blocks, with some columns of loads on each of them.
+
+        With `exchanges`, B gets the exchange of the forms, and these further ones, as a column.
+        """
         patch = self._halo.patch(blocks)
         load = _summed_loads(patch, loads)
         sizes = np.linalg.norm(load, axis=0)
         load /= np.where(sizes > 0, sizes, 1.0)
-        return patch, sizes * solve_relaxed(self._halo, patch, load, rtol, self._prefix)
+        diagonal = None if exchanges is None else self._exchange[patch.rows]
+        if exchanges:
+            diagonal = (
+                self._exchange[patch.rows] + _summed_loads(patch, exchanges)[:, 0] * patch.scale
+            )
+        solution = solve_relaxed(self._halo, patch, load, rtol, self._prefix, None, diagonal)
+        return patch, sizes * solution
 
     def extend(self, values: Floats, chosen: Mask | None = None) -> Floats:
         """Functions of low energy that keep the given values at the fixed dofs.
@@ -170,17 +187,16 @@ class PatchOperator:
             rtols[~chosen[self.layout.blocks]] = 1.0
         return boundary - self.sweep(loads, rtols, self.options.layers)
 
-    def sweep(
-        self, loads: Floats, rtols: Floats, layers: int, progress: Counter | None = None
-    ) -> Floats:
+    def sweep(self, loads: Floats, rtols: Floats, layers: int, exchange: bool = False) -> Floats:
         """Solve on each block's patch with that block's part of the loads, and add up.
 
         `rtols[n, j]` is the tolerance for the n-th block's part of load j. From 1 on it is skipped.
+        `exchange` adds that of the forms to B.
         """
         total = np.zeros((self._halo.size, loads.shape[1]))
         busy = np.flatnonzero((rtols < 1).any(axis=1))
         with fail_together(self.layout.comm):
-            for done, index in enumerate(busy.tolist(), 1):
+            for index in busy.tolist():
                 patch, own = self._patch(index, layers)
                 columns = np.flatnonzero(rtols[index] < 1)
                 load = patch.load_from(own, loads[self.layout.span(index), columns])
@@ -188,12 +204,11 @@ class PatchOperator:
                 allowed = np.linalg.norm(load, axis=0) * rtols[index, columns]
                 load /= np.where(allowed > 0, allowed, 1.0)
                 rtol = min(np.sqrt(len(columns)) / (np.linalg.norm(load) or 1.0), 0.3)
-                solution = solve_relaxed(self._halo, patch, load, rtol, self._prefix)
+                more = self._exchange[patch.rows] if exchange else None
+                solution = solve_relaxed(self._halo, patch, load, rtol, self._prefix, None, more)
                 solution *= patch.scale[:, None]
                 for lane, column in enumerate(columns):
                     total[patch.rows, column] += allowed[lane] * solution[:, lane]
-                if progress:
-                    progress(done, len(busy))
         return self._halo.sum_to_blocks(total)
 
     def block_norms(self, loads: Floats) -> Floats:

@@ -25,12 +25,18 @@ type VecMap = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 def solve_relaxed(
-    halo: Halo, patch: Patch, loads: Floats, rtol: float, prefix: str, guess: Floats | None = None
+    halo: Halo,
+    patch: Patch,
+    loads: Floats,
+    rtol: float,
+    prefix: str,
+    guess: Floats | None = None,
+    diagonal: Floats | None = None,
 ) -> Floats:
-    """Solve (A + Q Q^T) x = loads, in the halo's scaling."""
+    """Solve (A + diagonal + Q Q^T) x = loads, in the halo's scaling."""
     if not loads.any():
         return np.zeros(loads.shape)
-    relaxation = _Relaxation(halo, patch, loads.shape[1], rtol >= _SINGLE_PRECISION_RTOL)
+    relaxation = _Relaxation(halo, patch, loads.shape[1], rtol >= _SINGLE_PRECISION_RTOL, diagonal)
     start = None if guess is None else relaxation.mapped("GUESS", guess)
     found = _conjugate_gradients(
         relaxation.product, relaxation.mapped("LOAD", loads), rtol, prefix, start
@@ -41,13 +47,15 @@ def solve_relaxed(
 class _Relaxation:
     """A patch's operator with SSOR along lines built in: see kernels/relaxation.h."""
 
-    def __init__(self, halo: Halo, patch: Patch, width: int, single: bool) -> None:
+    def __init__(
+        self, halo: Halo, patch: Patch, width: int, single: bool, diagonal: Floats | None
+    ) -> None:
         rows, entries = halo.rows_of(patch)
         size, length = len(patch.rows), len(rows) + 1
         room = (entries + 3 * length + 3) // 4 * 4
         shift = PENALTY_SHARE * halo.mean_penalty(patch)
         self._fields = {
-            "lines": empty_lines(size, shift, _OMEGA),
+            "lines": empty_lines(size, shift, _OMEGA) | {"extra": diagonal},
             "modes": len(rows) - size,
             "single": single and shift > _SINGLE_PRECISION_SHIFT,
             "room": room,

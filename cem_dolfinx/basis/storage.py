@@ -5,7 +5,8 @@ import os
 import shutil
 import uuid
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from cem_dolfinx.arrays import Floats
 from cem_dolfinx.basis.auxiliary import Auxiliary
 from cem_dolfinx.basis.offline import Offline
 from cem_dolfinx.basis.patch_operator import PatchOptions
@@ -26,9 +28,12 @@ from cem_dolfinx.coarse.matrix import CoarseMatrix
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.parallel import fail_together, holds_something, on_root, row_range
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "cem_dolfinx basis"
 _MANIFEST = "basis.json"
+_EXCHANGE, _REACTION, _WELLS = "exchange form", "reaction form", "set of wells"
+_WEIGHT = "weight form"
+_SAME_EXCHANGE = 1e-14
 
 type _Arrays = dict[str, NDArray[Any]]
 
@@ -74,9 +79,29 @@ def load(
 ) -> Offline:
     """Read this rank's blocks, however many ranks wrote them. Collective."""
     layout = forms.layout
+    with _refused_if_damaged(folder, layout):
+        reader = _Reader(folder, layout, fingerprint)
+    if reader.holds_exchange:
+        forms = BlockForms(layout, {_as_reaction(n): form for n, form in forms.forms.items()})
+    with _refused_if_damaged(folder, layout):
+        offline, exchange = reader.offline(forms, options), reader.exchange()
+    change = forms.exchange - exchange
+    change[np.abs(change) <= _SAME_EXCHANGE * exchange] = 0.0
+    if layout.comm.allreduce(int(change.any())):
+        offline.galerkin.add_to_stiffness(change)
+        offline.modal = None
+    return offline
+
+
+def _as_reaction(name: str) -> str:
+    return {"exchange": "reaction", _EXCHANGE: _REACTION}.get(name, name)
+
+
+@contextmanager
+def _refused_if_damaged(folder: Path, layout: BlockLayout) -> Iterator[None]:
     with fail_together(layout.comm):
         try:
-            return _Reader(folder, layout, fingerprint).offline(forms, options)
+            yield
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, IndexError, EOFError) as error:
@@ -119,6 +144,8 @@ def _own_arrays(offline: Offline) -> _Arrays:
     arrays: _Arrays = {"blocks": layout.blocks}
     named = {"basis": galerkin.basis, "constraints": offline.auxiliary.constraints}
     named |= {f"group{n}": group.functions for n, group in enumerate(galerkin.groups)}
+    if "exchange" in galerkin.forms.forms:
+        named["exchange"] = BlockFunctions.from_fields(layout, galerkin.forms.exchange[:, None])
     for name, functions in named.items():
         arrays[f"{name}_starts"] = np.array([functions.column_starts, functions.value_starts])
         arrays[f"{name}_columns"], arrays[f"{name}_values"] = functions.columns, functions.values
@@ -148,8 +175,21 @@ class _Reader:
                 f"the basis in {folder} has the newer format version {manifest['version']}, and "
                 f"this release reads up to {FORMAT_VERSION}. Upgrade cem_dolfinx."
             )
-        saved = manifest["fingerprint"]
-        for name in {**fingerprint, **saved}:
+        saved, fingerprint = dict(manifest["fingerprint"]), dict(fingerprint)
+        # Version 1 had no exchange: wells were a reaction, and the flow model named them too.
+        self.holds_exchange = _REACTION in saved and _REACTION not in fingerprint
+        if self.holds_exchange:
+            fingerprint = {_as_reaction(name): value for name, value in fingerprint.items()}
+        if _WELLS in saved and _WELLS not in fingerprint:
+            if self.holds_exchange and saved[_REACTION] != fingerprint.get(_REACTION):
+                fingerprint[_WELLS] = ""
+            else:
+                del saved[_WELLS]
+            if manifest["version"] == 1:  # and the weight was the paper's, of the same rock
+                saved[_WEIGHT] = fingerprint.get(_WEIGHT)
+        for name in sorted({**fingerprint, **saved}, key=lambda name: name.endswith(" form")):
+            if name == _EXCHANGE:
+                continue
             if saved.get(name) != fingerprint.get(name):
                 raise _refusal(folder, f"is stale: it was built with a different {name}")
         shards = range(manifest["shards"])
@@ -181,6 +221,13 @@ class _Reader:
         if "modal_vectors" in checksums:
             modal = Modal(*(self._copy(f"modal_{n}") for n in ("vectors", "stiffness", "mass")))
         return Offline(options, auxiliary, scaling, galerkin, modal)
+
+    def exchange(self) -> Floats:
+        """The one that the saved coarse stiffness holds."""
+        diagonal = np.zeros(self._layout.size)
+        if "exchange_values.0" in self._manifest["checksums"]:
+            self._functions("exchange", 1).add_to(diagonal, np.ones(1))
+        return diagonal
 
     def _array(self, name: str) -> NDArray[Any]:
         if name not in self._open:

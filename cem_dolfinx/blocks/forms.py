@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from cem_dolfinx import kernels
-from cem_dolfinx.arrays import Floats, Mask, Sparse
+from cem_dolfinx.arrays import Floats, Mask, Sparse, runs
 from cem_dolfinx.blocks.facets import require_ghost_cells
 from cem_dolfinx.blocks.form_data import FormData
 from cem_dolfinx.blocks.layout import BlockLayout
@@ -107,9 +107,24 @@ class BlockForms:
         return self._matrix("energy")
 
     @cached_property
+    def exchange(self) -> Floats:
+        """The diagonal of that form's matrix, as a load on the blocks."""
+        if "exchange" not in self.forms:
+            return np.zeros(self.layout.size)
+        matrix = self._matrix("exchange")
+        diagonal: Floats = matrix.diagonal()
+        rest = abs(matrix).sum(axis=1) - diagonal
+        if self.layout.comm.allreduce(int(not np.all(rest <= 1e-9 * diagonal.max(initial=0.0)))):
+            raise InputError(
+                "exchange: its matrix must be diagonal, finite and not negative. Integrate at the "
+                "nodes, or give the form as `reaction`."
+            )
+        return diagonal
+
+    @cached_property
     def stiffness(self) -> Sparse:
-        """The energy, with the reaction if there is one."""
-        return self.energy + self._matrix("reaction") if "reaction" in self.forms else self.energy
+        """The energy, with the reaction and the exchange."""
+        return self._with_exchange(self.basis_step(0.0))
 
     @cached_property
     def mass(self) -> Sparse:
@@ -119,7 +134,37 @@ class BlockForms:
 
     def step(self, mass_factor: float) -> Sparse:
         """The stiffness plus a multiple of the mass."""
-        return self.stiffness + mass_factor * self.mass if mass_factor else self.stiffness
+        return matrix_sum(self.stiffness, self.mass, mass_factor)
+
+    def basis_step(self, mass_factor: float) -> Sparse:
+        """The same without the exchange: the energy of the basis."""
+        matrix = matrix_sum(self.energy, self.mass, mass_factor)
+        return matrix + self._matrix("reaction") if "reaction" in self.forms else matrix
+
+    def _with_exchange(self, matrix: Sparse) -> Sparse:
+        rows = np.flatnonzero(self.exchange)
+        if not rows.size:
+            return matrix
+        entries = runs(matrix.indptr, rows)
+        owners = np.repeat(rows, np.diff(matrix.indptr)[rows])
+        on_diagonal = entries[matrix.indices[entries] == owners]
+        if len(on_diagonal) < len(rows):
+            return matrix + sp.diags_array(self.exchange)
+        values = matrix.data.copy()
+        values[on_diagonal] += self.exchange[rows]
+        return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def matrix_sum(first: Sparse, second: Sparse, factor: float) -> Sparse:
+    """first + factor second. Where the two have one pattern, the sum shares it."""
+    if not factor:
+        return first
+    pairs = (first.indptr, second.indptr), (first.indices, second.indices)
+    if not all(np.array_equal(a, b) for a, b in pairs):
+        return first + factor * second
+    values = factor * second.data
+    values += first.data
+    return sp.csr_array((values, first.indices, first.indptr), shape=first.shape)
 
 
 class MeshMatrices:

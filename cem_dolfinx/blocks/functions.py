@@ -6,10 +6,11 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from cem_dolfinx import kernels
-from cem_dolfinx.arrays import Floats, Indices, Sparse, offsets_of
+from cem_dolfinx.arrays import Floats, Indices, Sparse, offsets_of, runs
 from cem_dolfinx.blocks.halo import Patch
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.parallel import fail_together, summed
@@ -77,6 +78,53 @@ class BlockFunctions:
             columns, values = self.on_block(block)
             products[columns] += values @ load[self.layout.span(block)]
         return products
+
+    def at(self, rows: Indices) -> Sparse:
+        """[row, function]: the values at some sorted entries of a block vector."""
+        starts, pieces = self.layout.starts, [sp.csr_array((0, self.count))]
+        bounds = np.searchsorted(rows, starts)
+        for block in np.flatnonzero(np.diff(bounds)).tolist():
+            columns, values = self.on_block(block)
+            chosen = values[:, rows[bounds[block] : bounds[block + 1]] - starts[block]].T
+            ends = np.arange(len(chosen) + 1) * len(columns)
+            arrays = chosen.astype(np.float64).ravel(), np.tile(columns, len(chosen)), ends
+            pieces.append(sp.csr_array(arrays, shape=(len(chosen), self.count)))
+        return sp.vstack(pieces, format="csr")
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence["BlockFunctions"]) -> "BlockFunctions":
+        """The functions of all parts, numbered in turn."""
+        if len(parts) == 1:
+            return parts[0]
+        layout, firsts = parts[0].layout, offsets_of([part.count for part in parts])
+        pieces: list[list[Any]] = [[] for _ in layout.blocks]
+        for part, first in zip(parts, firsts, strict=False):
+            for block in np.flatnonzero(np.diff(part.column_starts)).tolist():
+                columns, values = part.on_block(block)
+                pieces[block].append((columns + first, values))
+        named = [np.concatenate([[], *(columns for columns, _ in own)]) for own in pieces]
+        dtype = np.result_type(*{part.values.dtype for part in parts})
+        whole = cls(layout, int(firsts[-1]), named, dtype)
+        for block, own in enumerate(pieces):
+            if own:
+                np.concatenate([values for _, values in own], out=whole.on_block(block)[1])
+        return whole
+
+    def split(self, counts: Sequence[int]) -> list["BlockFunctions"]:
+        """The inverse of `side_by_side`, for parts of so many functions."""
+        sizes = np.repeat(np.diff(self.layout.starts), np.diff(self.column_starts))
+        starts, parts = offsets_of(sizes), []
+        for first, end in pairwise(offsets_of(list(counts)).tolist()):
+            chosen, part = (
+                np.flatnonzero((self.columns >= first) & (self.columns < end)),
+                copy.copy(self),
+            )
+            part.count, part.columns = end - first, self.columns[chosen] - np.int32(first)
+            part.column_starts = np.searchsorted(chosen, self.column_starts)
+            part.value_starts = offsets_of(sizes[chosen])[part.column_starts]
+            part.values = self.values[runs(starts, chosen)]
+            parts.append(part)
+        return parts
 
     def times(self, matrix: Sparse) -> "BlockFunctions":
         """The loads that a block-diagonal matrix makes of the functions."""

@@ -20,7 +20,7 @@ class Regions:
     """`supports[block, n]` says whether a block is in region n. Everything here is collective.
 
     *Values* are those of a `BlockFunctions` with one function for each region, so work and
-    memory follow the regions' size. An *assembled* vector has each dof of each region once.
+    memory follow the regions' size.
     """
 
     def __init__(self, layout: BlockLayout, supports: Sparse) -> None:
@@ -32,56 +32,23 @@ class Regions:
         self._columns, self._sizes = own.indices, np.diff(layout.starts)[self._blocks]
         self._starts = offsets_of(self._sizes)
         self.size = int(self._starts[-1])
-        self.rows = runs(layout.starts, self._blocks).astype(np.int32)  # in a block vector
 
-        places, self._assembled_starts = self._numbering()
-        self.assembled = PETSc.Vec().createMPI((self._assembled_starts[-1], None), comm=layout.comm)
-        self._copies = PETSc.Vec().createSeq(self.size, comm=PETSc.COMM_SELF)
-        chosen = PETSc.IS().createGeneral(places.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self.assembled, chosen, self._copies, None)
-        chosen.destroy()
-        destroy_with(self, self._scatter, self.assembled, self._copies)
-        # A dof is inside a region that has all its copies.
-        shares = np.where(layout.fixed, 0.0, 1 / layout.multiplicity)
-        self.inside = self.assemble(shares[self.rows]) > 1 - 1e-9
-
-    def functions(self, values: Floats) -> BlockFunctions:
+    def functions(self, values: NDArray[Any]) -> BlockFunctions:
         functions = copy.copy(self._functions)
         functions.values = values
         return functions
 
-    def split(self, links: list[Floats]) -> list[BlockFunctions]:
-        """For each region, its function in each of the given values."""
-        groups = []
-        for region in range(self.count):
-            pieces = np.flatnonzero(self._columns == region)
-            widths = np.zeros(len(self.layout.blocks), dtype=int)
-            widths[self._blocks[pieces]] = len(links)
-            names = np.arange(len(links))
-            group = BlockFunctions(self.layout, len(links), [names[:n] for n in widths.tolist()])
-            for piece in pieces:
-                span = slice(*self._starts[piece : piece + 2])
-                group.on_block(self._blocks[piece])[1][:] = [link[span] for link in links]
-            groups.append(group)
-        return groups
-
     def values_of(self, fields: Floats | Sparse) -> Floats:
         """Column n of some block vectors on region n."""
-        columns = self.spread(np.arange(self.count))
         if isinstance(fields, np.ndarray):
-            return np.asarray(fields[self.rows, columns])
+            rows = runs(self.layout.starts, self._blocks)
+            return np.asarray(fields[rows, self.spread(np.arange(self.count))])
         entries, values = sp.coo_array(fields), np.zeros(self.size)
         blocks = np.searchsorted(self.layout.starts, entries.row, side="right") - 1
         keys = self._blocks * self.count + self._columns
         pieces = np.searchsorted(keys, blocks * self.count + entries.col)
         values[self._starts[pieces] + entries.row - self.layout.starts[blocks]] = entries.data
         return values
-
-    def fields(self, values: Floats) -> Floats:
-        """The functions as columns of block vectors."""
-        fields = np.zeros((self.layout.size, self.count))
-        fields[self.rows, self.spread(np.arange(self.count))] = values
-        return fields
 
     def spread(self, numbers: NDArray[Any]) -> NDArray[Any]:
         """Each region's number at each of its values."""
@@ -98,6 +65,31 @@ class Regions:
         """One product for each region."""
         pieces = np.add.reduceat(fields * loads, self._starts[:-1]) if self.size else fields
         return summed(self.layout.comm, np.bincount(self._columns, pieces, self.count))
+
+
+class AssembledRegions(Regions):
+    """An *assembled* vector has each dof of each region once."""
+
+    def __init__(self, layout: BlockLayout, supports: Sparse) -> None:
+        super().__init__(layout, supports)
+        self.rows = runs(layout.starts, self._blocks).astype(np.int32)  # in a block vector
+
+        places, self._assembled_starts = self._numbering()
+        self.assembled = PETSc.Vec().createMPI((self._assembled_starts[-1], None), comm=layout.comm)
+        self._copies = PETSc.Vec().createSeq(self.size, comm=PETSc.COMM_SELF)
+        chosen = PETSc.IS().createGeneral(places.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self.assembled, chosen, self._copies, None)
+        chosen.destroy()
+        destroy_with(self, self._scatter, self.assembled, self._copies)
+        # A dof is inside a region that has all its copies.
+        shares = np.where(layout.fixed, 0.0, 1 / layout.multiplicity)
+        self.inside = self.assemble(shares[self.rows]) > 1 - 1e-9
+
+    def fields(self, values: Floats) -> Floats:
+        """The functions as columns of block vectors."""
+        fields = np.zeros((self.layout.size, self.count))
+        fields[self.rows, self.spread(np.arange(self.count))] = values
+        return fields
 
     def assembled_dots(self, first: Floats, second: Floats) -> Floats:
         starts = self._assembled_starts.tolist()
@@ -153,14 +145,12 @@ class Regions:
 
 
 def blocks_near(layout: BlockLayout, loads: Sparse, layers: int) -> Sparse:
-    """[block, load]: whether it is within `layers` of one that the load touches. Collective."""
+    """[block, load], by columns: those within `layers` of one that the load touches. Collective."""
     entries = sp.coo_array(loads)
-    blocks = layout.blocks[np.searchsorted(layout.starts, entries.row, side="right") - 1]
-    pairs = np.unique(blocks * loads.shape[1] + entries.col)
-    rows, columns = np.divmod(np.concatenate(layout.comm.allgather(pairs)), loads.shape[1])
+    pairs = np.unique(layout.copy_blocks[entries.row] * loads.shape[1] + entries.col)
+    found = np.divmod(np.concatenate(layout.comm.allgather(pairs)), loads.shape[1] or 1)
     shape = layout.block_count, loads.shape[1]
-    near = sp.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
-    members = layout.neighbourhoods.astype(bool)
-    for _ in range(layers):
-        near = members.T @ (members @ near)
-    return sp.csc_array(near)
+    near = sp.csr_array((np.ones(len(found[0]), dtype=bool), found), shape=shape)
+    for _ in range(min(layers, layout.block_count)):
+        near = layout.touching @ near
+    return sp.csc_array(near).sorted_indices()

@@ -280,6 +280,7 @@ class MultiscaleTable(Table):
     estimate: bool | None = None
     correctors: bool = True
     global_solves: bool = True
+    global_loads: Annotated[int, Field(ge=0)] = 12
     time_scale: Duration | None = None
 
 

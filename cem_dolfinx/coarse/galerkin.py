@@ -4,17 +4,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats, Mask, Sparse, offsets_of
 from cem_dolfinx.blocks.forms import BlockForms, MeshMatrices
 from cem_dolfinx.blocks.functions import BlockFunctions
-from cem_dolfinx.coarse.basis_matrix import project_base
+from cem_dolfinx.coarse.basis_matrix import DenseBase, SparseBase, own_rows, project_base
 from cem_dolfinx.coarse.matrix import CoarseMatrix
 from cem_dolfinx.coarse.projection import Projection
 from cem_dolfinx.coarse.update import BasisChange
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.parallel import row_range, summed
 
 _STEP_MATRICES = 3  # factored matrices to keep, for runs that alternate between step sizes
+_FEW_PARTS = 6
 _PROJECTED_MATRICES = 3  # Jacobians to keep, for problems that take turns in one space
 
 
@@ -71,6 +73,22 @@ class GalerkinSpace:
         mass = None if self.mass is None else projected(self.mass, self.forms.mass, forms.mass)
         return GalerkinSpace(change.new, forms, stiffness, mass, [], self._prefix)
 
+    def add_to_stiffness(self, diagonal: Floats) -> None:
+        """Add a diagonal matrix on the blocks, with few entries, to the coarse stiffness."""
+        comm, count, rows = self.layout.comm, self.basis.count, np.flatnonzero(diagonal)
+        values = sp.hstack([part.at(rows) for part, _ in self.parts], format="csr")
+        gain = (values.T @ (values * diagonal[rows, None])).tocsr()
+        old, inner = self.stiffness.base, gain[:count, :count]
+        base: DenseBase | SparseBase
+        if isinstance(old, SparseBase):
+            base = SparseBase(comm, old.rows + own_rows(comm, inner), self._prefix)
+        else:
+            assert isinstance(old, DenseBase)
+            base = DenseBase(old.array + summed(comm, inner.toarray()))
+        border = self.stiffness.columns + summed(comm, gain[:, count:].toarray())
+        self.stiffness = CoarseMatrix(base, border)
+        self.forget_step_matrices()
+
     @property
     def size(self) -> int:
         return len(self.stiffness.columns)
@@ -120,6 +138,11 @@ class GalerkinSpace:
         self._projected[projected] = matrix, matrix.T.tocsr()
         self._border(projected, [group.functions for group in self.groups])
         return projected
+
+    def products_with(self, functions: BlockFunctions) -> list[Floats]:
+        """[V, Z]^T A Z for this space V and some functions Z: for the stiffness, and the mass."""
+        tests = [*(part for part, _ in self.parts), functions]
+        return _products(tests, [self.forms.stiffness, self.forms.mass], [functions])
 
     def follows(self, projected: CoarseMatrix) -> bool:
         return projected in self._projected
@@ -196,9 +219,18 @@ def _products(
     tests: Sequence[BlockFunctions], matrices: Sequence[Sparse], trials: Sequence[BlockFunctions]
 ) -> list[Floats]:
     """T^T A Z for each matrix A, with the tests side by side in T and the trials in Z."""
+    tests, trials = [tests[0], *_merged(tests[1:])], _merged(trials)
     totals = []
     for matrix in matrices:
         images = (trial.times(matrix) for trial in trials)
         own = np.hstack([np.vstack([test.products(z) for test in tests]) for z in images])
         totals.append(summed(tests[0].layout.comm, own))
     return totals
+
+
+def _merged(parts: Sequence[BlockFunctions]) -> list[BlockFunctions]:
+    """The same functions in fewer parts, since each pair of parts costs a pass over the blocks."""
+    if len(parts) <= _FEW_PARTS:
+        return list(parts)
+    shares = (row_range(len(parts), n, _FEW_PARTS) for n in range(_FEW_PARTS))
+    return [BlockFunctions.side_by_side(parts[share]) for share in shares]

@@ -16,6 +16,7 @@ from cem_dolfinx.flow.model import (
 )
 from cem_dolfinx.flow.multiscale_run import MultiscaleRun
 from cem_dolfinx.flow.norms import ErrorNorms
+from cem_dolfinx.flow.placement import Placement
 from cem_dolfinx.flow.report import StepReport
 from cem_dolfinx.flow.reservoir import Reservoir
 from cem_dolfinx.flow.run import Run
@@ -33,6 +34,7 @@ __all__ = [
     "LinearPressure",
     "MultiscaleRun",
     "MultiscaleSettings",
+    "Placement",
     "Reservoir",
     "Rock",
     "Run",

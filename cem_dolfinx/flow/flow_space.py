@@ -8,12 +8,15 @@ import dolfinx
 import numpy as np
 
 from cem_dolfinx import MultiscaleSpace
+from cem_dolfinx.arrays import Floats
 from cem_dolfinx.clock import untimed
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.discrete.forms import jit_options
 from cem_dolfinx.flow.model import CornerPointGrid, FlowModel, Grid, Well, is_range
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.progress import Progress
+
+_UNCUT = 1e-3
 
 
 def build_space(
@@ -41,10 +44,13 @@ def build_space(
     paper = settings.preset == "paper"
     initial_density = paper and formulation == "pressure"
     with untimed():
-        boxes = mesh.cell_function(*origins), mesh.cell_function(*sizes)
         energy, reaction = forms.energy(initial_density), forms.reaction()
         forms.compile(energy)  # so that the space finds it in the cache
-        weight = forms.spectral_weight(*boxes, initial_density)
+        if paper:
+            boxes = mesh.cell_function(*origins), mesh.cell_function(*sizes)
+            weight = forms.spectral_weight(*boxes, initial_density)
+        else:
+            weight = forms.flat_weight(mesh.cell_function(*_slopes(sizes, settings.coarse_cells)))
         weight = None if weight is None else forms.compile(weight)
         mass = forms.compile(forms.mass())
         compiled_reaction = None if reaction is None else forms.compile(reaction)
@@ -56,16 +62,34 @@ def build_space(
         modes=settings.modes,
         layers=settings.layers,
         weight=weight,
-        reaction=compiled_reaction,
+        reaction=compiled_reaction if paper else None,
+        exchange=None if paper else compiled_reaction,
         mass=mass,
         time_scale=settings.time_scale / c if settings.time_scale and c else None,
         variant="constraint" if paper else "rescaled",
         global_solves=settings.global_solves,
+        global_loads=settings.global_loads,
         load_from=load_from,
         inputs=_inputs(model, settings),
         jit_options=jit_options(),
         progress=progress,
     )
+
+
+def _slopes(sizes: list[Floats], counts: tuple[int, ...]) -> list[Floats]:
+    """Along each axis, the mean of the sum of the hats' squared slopes.
+
+    The hats are flat along an axis that is not cut into blocks, so that thin layers, which are easy
+    to cross, do not make every mode along them look like a channel.
+    """
+    is_cut = [count > 1 or max(counts) == 1 for count in counts]
+    mean = 2 * (2 / 3) ** (sum(is_cut) - 1)
+    widest = np.max([size for size, cut in zip(sizes, is_cut, strict=True) if cut], axis=0)
+    # An uncut axis counts as wide, not as endless: some cells may conduct along it alone.
+    return [
+        mean / size**2 if cut else _UNCUT / widest**2
+        for size, cut in zip(sizes, is_cut, strict=True)
+    ]
 
 
 def _inputs(model: FlowModel, settings: MultiscaleSettings) -> dict[str, str]:
@@ -89,7 +113,7 @@ def _inputs(model: FlowModel, settings: MultiscaleSettings) -> dict[str, str]:
         "fluid.viscosity": digest(model.fluid.viscosity),
         "fluid.compressibility": digest(model.fluid.compressibility),
         "set of fractures": digest(fractures),
-        "set of wells": digest(wells),
+        **({"set of wells": digest(wells)} if settings.preset == "paper" else {}),
         "set of pressure faces in boundary": " ".join(sorted(model.boundary)),
         "multiscale.preset": settings.preset,
         "multiscale.coarse_cells": " ".join(map(str, settings.coarse_cells or ())),

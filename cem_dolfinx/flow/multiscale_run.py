@@ -1,5 +1,6 @@
 """A run in a multiscale space."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -10,12 +11,14 @@ from numpy.typing import ArrayLike
 from cem_dolfinx import MultiscaleSpace
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.clock import Clock
+from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.defaults import estimator_is_cheap, resolved_settings
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.flow_space import build_space
-from cem_dolfinx.flow.model import FlowModel, Schedule
+from cem_dolfinx.flow.model import FlowModel, Schedule, Well
 from cem_dolfinx.flow.physics.schedules import Schedules
+from cem_dolfinx.flow.placement import Placement, checked_candidates, place
 from cem_dolfinx.flow.run import Run
 from cem_dolfinx.flow.scenarios import ScenarioRunner, Scenarios
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
@@ -167,13 +170,29 @@ class MultiscaleRun(Run):
         schedules = Schedules(self._model, self._flow.potential, *arrays)
         return self._offline.scenarios.run(problem, schedules, tolerance, path, progress)
 
+    def placement(self, candidates: Sequence[Well], *, progress: Progress = silent) -> Placement:
+        """Run the model from its initial state once for each candidate, with that one well added.
+
+        The model must be linear in the density. The runs are not checked by the estimator.
+        """
+        flow, problem, offline = self._flow, self._problem, self._offline
+        wells = checked_candidates(flow, candidates)
+        if not offline.settings.correctors:
+            raise InputError("candidates: they need multiscale.correctors, and the default preset")
+        if problem.formulation != "density":
+            problem = FlowProblem(flow, offline.space, "density", estimate=False)
+        return place(problem.restarted(self._model), wells, progress)
+
     @property
     def _is_checked(self) -> bool:
         return self._checked
 
     def _check_end(self) -> None:
         super()._check_end()
-        if (self._problem.transient.estimated_error or 0.0) < 0.02:
+        # With local correctors, the model's own schedule has some more, and vouches for no other.
+        is_local = len(self._model.driven_cells) > self._offline.settings.global_loads
+        is_fitted = is_local and self._model is self._flow.given
+        if not is_fitted and (self._problem.transient.estimated_error or 0.0) < 0.02:
             self._offline.checked.add(_kind_of(self._model))
 
     def _restarted(self, model: FlowModel) -> Self:

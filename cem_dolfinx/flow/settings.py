@@ -19,4 +19,5 @@ class MultiscaleSettings:
     estimate: bool | None = None  # None: only where the estimator is cheap
     correctors: bool = True
     global_solves: bool = True  # False: correctors come from patch solves alone
+    global_loads: int = 12  # more sources and wells than this get local correctors
     time_scale: float | None = None  # tau in the energy A + M / tau, in seconds

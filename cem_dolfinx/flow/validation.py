@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cem_dolfinx.arrays import Mask
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import (
     FACES,
@@ -32,6 +33,14 @@ def check_model(model: FlowModel) -> None:
     flowing = flowing_cells(model)
     for index in range(len(model.wells)):
         well_indices(model, index, flowing.mask)
+
+
+def check_wells(model: FlowModel, flowing: Mask) -> None:
+    """The same for a model that was checked with other wells."""
+    _check_places(model)
+    check_forcing(model)
+    for index in range(len(model.wells)):
+        well_indices(model, index, flowing)
 
 
 def needs_two_points(model: FlowModel) -> str | None:

@@ -28,7 +28,8 @@ void find_lines(lines *r, const int *rows, int *position, const int *starts, con
     for (int row = rows[i]; row >= 0;) {
       r->order[placed] = -2 - position[row];
       r->link[placed] = link;
-      r->inverse[placed] = link ? 1 / __builtin_sqrt(diagonal - link * link) : alone;
+      const double more = (r->extra ? r->extra[r->order[placed]] / r->omega : 0) - link * link;
+      r->inverse[placed] = more ? 1 / __builtin_sqrt(diagonal + more) : alone;
       position[row] = placed;
       int next = -1;
       double coupling = 0;

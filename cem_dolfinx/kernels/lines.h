@@ -7,6 +7,7 @@ typedef struct {
   double omega, shift;
   int *order, *starts;    /* the dofs, line after line, and where each line starts among them */
   double *inverse, *link; /* one over C's diagonal, and the entries left of it */
+  const double *extra;    /* if not null: what each dof adds to the diagonal of A, and of T */
 } lines;
 
 /* From each of the `rows` in turn, follow the most negative entries of the `strong` matrix.

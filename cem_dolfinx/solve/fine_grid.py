@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 from cem_dolfinx.compiler import require_toolchain
+from cem_dolfinx.parallel import keep_petsc_communicator
 
 
 class FineGrid:
@@ -42,6 +43,7 @@ class FineGrid:
             jit_options: For `dolfinx.fem.form`.
         """
         require_toolchain(function_space.mesh.comm)
+        keep_petsc_communicator(function_space.mesh)
         self.function_space, self.bcs, self.lumped = function_space, tuple(bcs), lumped
         given = {"energy": energy, "reaction": reaction, "mass": mass}
         self.forms = {name: form for name, form in given.items() if form is not None}

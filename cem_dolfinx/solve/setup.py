@@ -18,6 +18,7 @@ from cem_dolfinx.coarse.galerkin import AddedFunctions, GalerkinSpace
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solve.fine_grid import FineGrid
+from cem_dolfinx.solve.rehearsal import Rehearsal, plain
 from cem_dolfinx.solve.space import MultiscaleSpace, offline_of
 from cem_dolfinx.solve.spaces.coarse import CoarseSpace, ModalSpace
 from cem_dolfinx.solve.spaces.fine import FineBoundary, FineSpace
@@ -29,6 +30,7 @@ from cem_dolfinx.solve.steps.stepper import Discrete
 
 type Space = MultiscaleSpace | FineGrid
 
+_MODAL_BORDER = 0.1  # of the basis: more added functions than this take most of a step anyway
 _MODAL_LIMIT = 3200  # unknowns up to which diagonalising costs less than the basis
 
 
@@ -46,6 +48,7 @@ class Setup:
         *,
         initial: Floats,
         durations: Sequence[float] = (),
+        rehearsal: Rehearsal | None = None,
         may_enrich: bool = True,
         prefix: str,
         ksp_options: Mapping[str, Any],
@@ -59,6 +62,7 @@ class Setup:
         self.equation, self.space, self.initial = equation, space, initial
         self.bcs = list(space.bcs if bcs is None else bcs)
         self._durations, self._may_enrich = durations, may_enrich
+        self._rehearsal = rehearsal
         self.galerkin: GalerkinSpace | None = None
         self.groups: list[AddedFunctions] = []
         self.holds_start = False  # whether `start` stands for the initial state
@@ -100,6 +104,7 @@ class Setup:
                 self.bcs,
                 initial=self.initial,
                 durations=self._durations,
+                rehearsal=self._rehearsal,
                 may_enrich=self._may_enrich,
                 prefix="",
                 ksp_options={},
@@ -126,12 +131,19 @@ class Setup:
         boundary: Boundary = ValueLifts(offline, self.bcs, equation.u)
         if equation.has_loading:
             fitting = Fitting(offline, loading, linear, self.initial)
-            fitting.fit(self._durations, progress)
+            rehearsal = self._rehearsal if linear and offline.options.global_solves else None
+            key = fitting.key_of(rehearsal.name(loading)) if rehearsal and fitting.is_local else ""
+            fitting.fit(self._durations, progress, key)
             self.start, self.holds_start = fitting.start_coordinates(), True
             if loading.shapes.shape[1] or not galerkin.layout.comm.allreduce(
                 int(galerkin.layout.fixed.any())
             ):
                 boundary = ShapeLifts(loading, fitting.lifts)
+                if rehearsal and key and galerkin.span_of(key) is None:
+                    with plain(offline, equation, boundary) as run:
+                        functions = rehearsal.correctors(offline, run, self.start, self.initial)
+                    galerkin.add([AddedFunctions(key, functions)])
+                    self.start = fitting.start_coordinates()
         else:
             if self._durations:
                 galerkin.remove(is_online)
@@ -156,6 +168,8 @@ class Setup:
 
 def _modal(offline: Offline, mass_factor: float) -> Modal | None:
     galerkin = offline.galerkin
+    if galerkin.size > (1 + _MODAL_BORDER) * galerkin.basis.count + 100:
+        return None
     if offline.modal is None and galerkin.basis.count <= _MODAL_LIMIT and galerkin.mass is not None:
         step, mass = galerkin.step_matrix(mass_factor).base, galerkin.mass.base
         if isinstance(step, DenseBase) and isinstance(mass, DenseBase):

@@ -23,7 +23,7 @@ from cem_dolfinx.coarse.projection import Projection, aij_matrix
 from cem_dolfinx.compiler import require_toolchain
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.names import as_path
-from cem_dolfinx.parallel import single_threaded, warn
+from cem_dolfinx.parallel import keep_petsc_communicator, single_threaded, warn
 from cem_dolfinx.progress import Progress, silent
 
 _AUTO_THRESHOLD = 2.0  # a block without channels has its first non-zero eigenvalue near 3.7
@@ -46,11 +46,13 @@ class MultiscaleSpace:
         layers: int = 2,
         weight: AnyForm | None = None,
         reaction: AnyForm | None = None,
+        exchange: AnyForm | None = None,
         mass: AnyForm | None = None,
         time_scale: float | None = None,
         variant: Literal["rescaled", "relaxed", "constraint"] = "rescaled",
         patch_rtol: float | None = None,
         global_solves: bool = True,
+        global_loads: int = 12,
         load_from: str | Path | None = None,
         inputs: Mapping[str, str] | None = None,
         options_prefix: str = "cem_",
@@ -72,6 +74,8 @@ class MultiscaleSpace:
                 the energy, close to the integral of kappa |grad chi|^2 u v.
             reaction: Terms without derivatives, such as a Robin term. They join the energy in
                 the patch problems, but not in the eigenproblems.
+            exchange: Such a term with a diagonal matrix, as that of wells. The basis is built
+                without it, so a saved one serves any other. A loading's correctors allow for it.
             mass: The form of the time derivative in a transient problem.
             time_scale: With `mass`, the patch problems use energy + mass / time_scale. About
                 five time steps is a good choice.
@@ -79,8 +83,10 @@ class MultiscaleSpace:
                 by a penalty. "rescaled" also scales each node so that constants are exact.
             patch_rtol: The tolerance of the patch solves. By default it follows the error
                 that the layers leave anyway.
-            global_solves: Whether a chain of correctors may solve on all blocks at once. Sweeps of
-                patch solves are as accurate, and several times slower.
+            global_solves: Whether correctors may solve on all blocks at once. If not, a load's are
+                local, and the others come from sweeps of patch solves.
+            global_loads: Up to so many columns of a loading get their correctors on all blocks.
+                With more, each gets local ones, which are far cheaper and less accurate.
             load_from: A folder written by `save`, for the same arguments.
             inputs: Named digests of the data behind the forms. They are saved with the basis,
                 so that a stale basis is refused by one of these names.
@@ -93,12 +99,16 @@ class MultiscaleSpace:
         self.bcs = tuple(bcs)
         check_space(V)
         require_toolchain(V.mesh.comm)
+        keep_petsc_communicator(V.mesh)
         _check_settings(modes, layers, variant, time_scale, mass, patch_rtol)
+        if not (isinstance(global_loads, int | np.integer) and global_loads >= 0):
+            raise InputError(f"global_loads: expected a whole number from 0, got {global_loads!r}")
         compiler = {
             "form_compiler_options": dict(form_compiler_options or {}),
             "jit_options": dict(jit_options or {}),
         }
         given = {"energy": energy, "weight": weight, "reaction": reaction, "mass": mass}
+        given["exchange"] = exchange
         forms = {n: compiled_bilinear(f, n, V, compiler) for n, f in given.items() if f is not None}
         self._layout = BlockLayout(V, label_cells(V.mesh, blocks), bcs)
         block_forms = BlockForms(self._layout, forms)
@@ -106,7 +116,13 @@ class MultiscaleSpace:
         loose = max(0.1 * 0.25**layers, 1e-3) if variant == "rescaled" else 1e-5
         mass_factor = 0.0 if time_scale is None else 1 / time_scale
         options = PatchOptions(
-            layers, variant, patch_rtol or loose, mass_factor, options_prefix, global_solves
+            layers,
+            variant,
+            patch_rtol or loose,
+            mass_factor,
+            options_prefix,
+            global_solves,
+            global_loads,
         )
         settings: dict[str, Any] = {"modes": modes, "layers": layers, "variant": variant}
         settings |= {"time_scale": time_scale, "patch_rtol": patch_rtol}

@@ -11,17 +11,19 @@ import ufl
 from dolfinx import fem
 
 from cem_dolfinx.accuracy.estimate import State
-from cem_dolfinx.arrays import Floats, Indices
+from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.parallel import single_threaded, summed, warn
 from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.solve.candidates import CandidateResponses, Controls, candidate_responses
 from cem_dolfinx.solve.diagnosis import ADVICE, complaint, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.loading import LinearModel, Loading
+from cem_dolfinx.solve.rehearsal import Rehearsal, plain
 from cem_dolfinx.solve.scenarios.sweep import Sweep
 from cem_dolfinx.solve.setup import Setup, Space
-from cem_dolfinx.solve.space import MultiscaleSpace
+from cem_dolfinx.solve.space import MultiscaleSpace, offline_of
 from cem_dolfinx.solve.state import StateExchange
 from cem_dolfinx.solve.steps.equation import Equation
 from cem_dolfinx.solve.steps.linear import LinearStepper
@@ -151,6 +153,7 @@ class TransientProblem:
                 bcs,
                 initial=self._initial[0],
                 durations=[parts[-1][1] for parts in grid.parts],
+                rehearsal=_rehearsal(grid, update),
                 may_enrich=tolerance is not None,
                 prefix=petsc_options_prefix,
                 ksp_options=ksp,
@@ -272,6 +275,35 @@ class TransientProblem:
             other._driver.stepper.repeat(copies)
         return other
 
+    def candidates(
+        self,
+        exchanges: Sparse,
+        controls: Controls,
+        *,
+        breaks: Iterable[float] = (),
+        progress: Progress = silent,
+    ) -> CandidateResponses:
+        """Run a linear model once for each candidate well, with that one added to it.
+
+        Args:
+            exchanges: Sparse, with a row for each owned dof. A column is a candidate's diagonal R,
+                which gives the load R (its value - u).
+            controls: Called like `update`. It gives which candidates hold their rate, the sum of
+                that load; and for each the rate, or else the value.
+            breaks: Further times at which a control jumps.
+            progress: As for `MultiscaleSpace`.
+        """
+        run = self.restarted(breaks=[*self._grid.breaks, *breaks], estimate=False)
+        setup, rehearsal = run._driver.setup, _rehearsal(run._grid, self._update)
+        equation = setup.equation
+        if equation.form or not (equation.has_loading and isinstance(self.space, MultiscaleSpace)):
+            raise InputError("candidates: they need a multiscale linear model with a loading")
+        offline, boundary = offline_of(self.space), setup.discrete.boundary
+        with single_threaded(), run._driver.turn(), plain(offline, equation, boundary) as discrete:
+            steps = list(rehearsal.steps(offline, discrete, setup.start, self._initial[0]))
+            found = candidate_responses(offline, discrete, steps, exchanges, controls, progress)
+        return CandidateResponses(run._grid.parts, *found)
+
     def state(self) -> State | None:
         """On rank 0, plain arrays from which `restore` continues, on any number of ranks."""
         with self._driver.turn():
@@ -316,6 +348,10 @@ class TransientProblem:
     @cached_property
     def _exchange(self) -> StateExchange:
         return StateExchange(self.u.function_space, self._dof_numbers)
+
+
+def _rehearsal(grid: TimeGrid, update: Update | None) -> Rehearsal:
+    return Rehearsal([part for parts in grid.parts for part in parts], update or (lambda *_: None))
 
 
 def _check_time_terms(

@@ -60,6 +60,13 @@ def test_scenarios(demo):
     assert numbers["drawdown_error"] < 1e-4
 
 
+def test_placement(demo):
+    numbers = demo("placement")
+    assert numbers["sites"] == 144
+    assert numbers["best_over_median_gain"] > 3
+    assert numbers["rate_error"] < 0.01
+
+
 def test_adaptive_marking_needs_half_the_functions_of_uniform(demo):
     numbers = demo("enrichment")
     assert numbers["largest_adaptive_over_uniform"] <= 0.5

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 
 from cem_dolfinx import CemWarning
 from cem_dolfinx.accuracy.estimator import Estimator
-from cem_dolfinx.basis.region_solver import RegionSolver
+from cem_dolfinx.basis.correctors.region_solver import RegionSolver
 from cem_dolfinx.blocks.halo import Halo
 from cem_dolfinx.case import channel_field
 from cem_dolfinx.flow import (

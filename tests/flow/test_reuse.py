@@ -1,6 +1,8 @@
 """One basis for many runs: reruns, scenarios, and a basis on disk."""
 
+import gc
 import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +12,8 @@ import numpy as np
 import pytest
 
 from cem_dolfinx import InputError
-from cem_dolfinx.basis.correctors import Correctors
+from cem_dolfinx.basis.correctors.local import LocalCorrectors
+from cem_dolfinx.basis.correctors.solves import Correctors
 from cem_dolfinx.basis.offline import Offline
 from cem_dolfinx.coarse.projection import Projection
 from cem_dolfinx.flow import (
@@ -133,6 +136,57 @@ def test_a_moved_source_costs_only_its_own_correctors(
     assert np.abs(found - expected).max() < 2e-3 * np.ptp(expected)
 
 
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("dense_limit", [5000, 0])
+def test_wells_change_on_a_saved_basis(
+    model, cell, tmp_path, final_pressure, monkeypatch, dense_limit
+):
+    monkeypatch.setattr("cem_dolfinx.coarse.basis_matrix.DENSE_LIMIT", dense_limit)
+    settings = MultiscaleSettings(coarse_cells=(10, 10), layers=1, global_loads=0)
+    injector, producer = (WellControl(rate=1 / DAY),), (WellControl(pressure=2.1e7),)
+    kept, moved, narrowed = (
+        Well(name, cell(*place), 0.1, controls)
+        for name, place, controls in (
+            ("K", (5, 5), injector),
+            ("M", (34, 6), producer),
+            ("N", (6, 33), producer),
+        )
+    )
+    box = model(cells=(40, 40), wells=(kept, moved, narrowed))
+    Reservoir(box).multiscale_run(settings, formulation="density", basis=tmp_path)
+    wells = kept, replace(moved, cells=cell(30, 10)), replace(narrowed, radius=0.01)
+    changed = Reservoir(replace(box, wells=(*wells, Well("A", cell(33, 34), 0.1, injector))))
+    expected = final_pressure(changed.fine_run())
+
+    solve, solved = LocalCorrectors.solve, []
+    monkeypatch.setattr(
+        LocalCorrectors, "solve", lambda *a, **k: solved.append(len(a[1])) or solve(*a, **k)
+    )
+    forbid(monkeypatch, Offline, "build")
+    found = final_pressure(changed.multiscale_run(settings, formulation="density", basis=tmp_path))
+    assert sum(solved) == 3
+    assert np.abs(found - expected).max() < 2e-3 * np.ptp(expected)
+    without = Reservoir(replace(box, wells=(), sources=(Source(cell(5, 5), 1 / DAY),)))
+    found = final_pressure(without.multiscale_run(settings, formulation="density", basis=tmp_path))
+    expected = final_pressure(without.fine_run())
+    assert np.abs(found - expected).max() < 2e-3 * np.ptp(expected)
+
+
+@pytest.mark.ranks(2)
+def test_ranks_may_collect_their_garbage_at_different_times(box):
+    reservoir = Reservoir(box)
+    gc.disable()
+    try:
+        run = reservoir.multiscale_run(SETTINGS, formulation="density")
+        expected, run.cycle = run.finish()[-1].well_pressures, run
+        del run
+        if MPI.COMM_WORLD.rank == 0:
+            gc.collect()
+        assert reservoir.fine_run().finish()[-1].well_pressures == pytest.approx(expected, abs=500)
+    finally:
+        gc.enable()
+
+
 def cut_short(folder):
     values = folder / "basis_values.0.npy"
     values.write_bytes(values.read_bytes()[:-100])
@@ -146,7 +200,7 @@ def flip_a_bit(folder):
 
 def make_newer(folder):
     manifest = json.loads((folder / "basis.json").read_text())
-    (folder / "basis.json").write_text(json.dumps(manifest | {"version": 2}))
+    (folder / "basis.json").write_text(json.dumps(manifest | {"version": 3}))
 
 
 @pytest.mark.parametrize(
@@ -190,3 +244,29 @@ def test_a_basis_of_format_1_still_loads(final_pressure, monkeypatch):
     found = final_pressure(reservoir.multiscale_run(settings, formulation="density", basis=folder))
     exact = final_pressure(reservoir.fine_run())
     assert np.abs(found - exact).max() < 1e-2 * np.ptp(exact)
+
+
+def sample_with_a_well(place=4):
+    well = Well("W", (slice(place, place + 1), slice(2, 3)), 0.1, (WellControl(pressure=0.98e7),))
+    return Reservoir(replace(sample_model(), wells=(well,)))
+
+
+@pytest.mark.parametrize("name", ["basis_v1_with_a_well", "basis_v2"])
+def test_saved_bases_with_wells_still_load(name, tmp_path, final_pressure, monkeypatch):
+    shutil.unpack_archive(Path(__file__).with_name(f"{name}.zip"), tmp_path)
+    settings = MultiscaleSettings(coarse_cells=(2, 1), modes=2, layers=1)
+
+    def error(reservoir, basis):
+        run = reservoir.multiscale_run(settings, formulation="density", basis=basis)
+        exact = final_pressure(reservoir.fine_run())
+        return np.abs(final_pressure(run) - exact).max() / np.ptp(exact)
+
+    forbid(monkeypatch, Offline, "build")
+    if "v1" in name:
+        with pytest.raises(InputError, match="different set of wells"):
+            error(sample_with_a_well(2), tmp_path)
+        assert error(sample_with_a_well(2), Path(__file__).with_name("basis_v1")) < 1e-2
+    else:
+        assert error(sample_with_a_well(2), tmp_path) < 1e-2
+    forbid(monkeypatch, Offline, "correctors")
+    assert error(sample_with_a_well(), tmp_path) < 1e-2

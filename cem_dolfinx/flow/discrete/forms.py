@@ -58,6 +58,10 @@ class FlowForms(ABC):
     def reaction(self) -> ufl.Form | None:
         """The part of the wells' exchange that depends on the rock's potential."""
 
+    def flat_weight(self, slopes: Any) -> ufl.Form | None:
+        """A lumped `spectral_weight`, for the hats' mean squared slopes along each axis."""
+        return None
+
     def spectral_weight(self, origin: Any, size: Any, initial_density: bool) -> ufl.Form | None:
         """For blocks at these places. `None` leaves the weight to the space."""
         return None

@@ -51,6 +51,10 @@ class Loads(ABC):
         self.shares = [(cells, each / (each.sum() or 1.0)) for cells, each in weights]
 
     @abstractmethod
+    def on_dofs(self, amounts: list[tuple[CellIndex, Floats]]) -> Sparse:
+        """A column of owned values for each set of cells, with their amounts. Collective."""
+
+    @abstractmethod
     def well_nodes(self, modulus: Any) -> WellNodes:
         """Collective."""
 

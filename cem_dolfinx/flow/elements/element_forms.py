@@ -66,6 +66,16 @@ class ElementForms(FlowForms):
             return None
         return self._exchange * self._u * self._v * self._at_nodes(self._well_cells)
 
+    def flat_weight(self, slopes: Any) -> ufl.Form:
+        rule = {"quadrature_rule": "GLL", "quadrature_degree": 1}
+        product = self._u * self._v
+        form = ufl.dot(self._mobility, slopes) * product * ufl.dx(self._mesh.mesh, metadata=rule)
+        if self._ds is not None:
+            normal = ufl.FacetNormal(self._mesh.mesh)
+            in_plane = sum((1 - normal[a] ** 2) * slopes[a] for a in range(self._mesh.grid.dim))
+            form += self._conductance * in_plane * product * self._ds(metadata=rule)
+        return form
+
     def spectral_weight(self, origin: Any, size: Any, initial_density: bool) -> ufl.Form:
         """The integral of (sum over the hats chi of grad chi . mobility grad chi) u v."""
         dim = self._mesh.grid.dim

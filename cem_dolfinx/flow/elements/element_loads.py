@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
 from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
 from cem_dolfinx.flow.elements.grid_mesh import GridMesh
-from cem_dolfinx.flow.model import FACES, FlowModel
+from cem_dolfinx.flow.model import FACES, CellIndex, FlowModel
 
 
 class ElementLoads(Loads):
@@ -25,6 +25,10 @@ class ElementLoads(Loads):
             axis, upper = divmod(FACES.index(face), 2)
             on_face[:, column] = mesh.nodes[axis] == upper * grid.cells[axis]
         self._hold(mesh, on_face)
+
+    def on_dofs(self, amounts: list[tuple[CellIndex, Floats]]) -> Sparse:
+        located = [self._mesh.locate(*each) for each in amounts]
+        return self._mesh.spread(_columns(located, len(self.volumes)))
 
     def well_nodes(self, modulus: Any) -> WellNodes:
         """Each well's index, shared among the corners of its cells."""

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cem_dolfinx.arrays import Floats, Mask
+from cem_dolfinx.arrays import Floats, Mask, Sparse
 from cem_dolfinx.flow.discrete.flow_loading import NonlinearLoading, WellState
 from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
-from cem_dolfinx.flow.model import FlowModel, Hydrostatic
+from cem_dolfinx.flow.model import CellIndex, FlowModel, Hydrostatic
 from cem_dolfinx.flow.physics.network import CellNetwork
 from cem_dolfinx.flow.two_point.equilibrium import Column, Equilibrium
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
@@ -62,6 +62,12 @@ class GraphLoads(Loads):
         )
         sides = mesh.sides[mesh.dof_numbers]
         self._hold(mesh, sides[:, None] == np.arange(len(model.boundary)))
+
+    def on_dofs(self, amounts: list[tuple[CellIndex, Floats]]) -> Sparse:
+        numbers = [np.ravel_multi_index(cells, self._mesh.grid.cells) for cells, _ in amounts]
+        columns = np.repeat(np.arange(len(amounts)), [len(each) for each in numbers])
+        values = np.concatenate([values for _, values in amounts])
+        return self._mesh.columns(np.concatenate(numbers), columns, values, len(amounts))
 
     def well_nodes(self, modulus: Any) -> WellNodes:
         count = len(self._cells)

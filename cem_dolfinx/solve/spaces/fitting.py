@@ -1,14 +1,18 @@
 """The functions that a loading adds to the basis: lifts, the initial state, and correctors."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Indices, Sparse, row_of
 from cem_dolfinx.basis.offline import CONSTANTS, Offline
+from cem_dolfinx.blocks.assembled import loads_on_blocks
 from cem_dolfinx.blocks.functions import BlockFunctions
+from cem_dolfinx.blocks.nodes import Nodes
+from cem_dolfinx.blocks.regions import blocks_near
 from cem_dolfinx.coarse.galerkin import AddedFunctions
 from cem_dolfinx.parallel import summed
 from cem_dolfinx.progress import Progress
@@ -16,6 +20,7 @@ from cem_dolfinx.solve.loading import LinearModel, Loading
 from cem_dolfinx.time_scales import chain_poles
 
 _CHAIN = 4  # correctors for each load, boundary shape and initial state
+_LARGEST_REGION = 0.5  # of all blocks: a load that reaches further is not local
 _LOADS_AT_ONCE = 8  # bounds the memory that the chains need
 
 
@@ -26,6 +31,9 @@ class _Drive:
     load: Floats | float = 0.0
     lift: Floats | float = 0.0
     state: Floats | float = 0.0
+
+
+type _Drives = dict[str, Callable[[], _Drive]]
 
 
 class Fitting:
@@ -48,14 +56,16 @@ class Fitting:
         self._start_key = f"{loading.start_name}, {self._lifts_key}"
         self._lifts = np.zeros((self._layout.size, shapes.shape[1]))
 
-    def fit(self, durations: Sequence[float], progress: Progress) -> None:
-        """Give the space the groups that steps of these sizes need, and no others."""
+    def fit(self, durations: Sequence[float], progress: Progress, kept: str = "") -> None:
+        """Give the space the groups that steps of these sizes need, and no others but `kept`."""
         singles, chains, own = self._single_functions(), self._chains(), self._own_factor
         capacity = self._linear.capacity if self._linear else self._loading.capacity
         _, *others = chain_poles(own, [capacity / duration for duration in durations])
         poles = {own: ""} | {pole: f" at {pole / own:.0e}" for pole in others}
-        wanted = {CONSTANTS, self._lifts_key, *singles}
-        wanted |= {key + suffix for key in chains for suffix in poles.values()}
+        wanted = {CONSTANTS, kept, self._lifts_key, *singles}
+        known = {group.key for group in self._galerkin.groups}
+        plans = {pole: self._plan(chains, suffix, known) for pole, suffix in poles.items()}
+        wanted |= {key for plan in plans.values() for keys in plan for key in keys}
         self._galerkin.remove(lambda group: group.key not in wanted)
         present = {group.key: group.functions for group in self._galerkin.groups}
         new = []
@@ -71,18 +81,32 @@ class Fitting:
             new.append(self._group(key, inside[:, None], prescribed=not self._loading.corrected))
 
         length = _CHAIN if own else 1
-        for pole, suffix in poles.items():
-            missing = [key for key in chains if key + suffix not in present]
-            for first in range(0, len(missing), _LOADS_AT_ONCE):
-                keys = missing[first : first + _LOADS_AT_ONCE]
+        for pole, (everywhere, nearby) in plans.items():
+            if missing := {key: n for key, n in nearby.items() if key not in present}:
+                new += self._local_groups(missing, pole, progress)
+            missing_keys = [key for key in everywhere if key not in present]
+            for first in range(0, len(missing_keys), _LOADS_AT_ONCE):
+                keys = missing_keys[first : first + _LOADS_AT_ONCE]
                 loads, lifts, states = np.zeros((3, self._layout.size, len(keys)))
-                for n, drive in enumerate(chains[key]() for key in keys):
+                for n, drive in enumerate(everywhere[key]() for key in keys):
                     loads[:, n], lifts[:, n], states[:, n] = drive.load, drive.lift, drive.state
-                correctors = self._offline.correctors(pole)
-                links = correctors.chains(loads, lifts, states, length, progress)
-                new += [self._group(key + suffix, links[:, n]) for n, key in enumerate(keys)]
+                if self._offline.options.global_solves:
+                    self._offline.release_patches()
+                links = self._offline.correctors(pole).chains(
+                    loads, lifts, states, length, progress
+                )
+                new += [self._group(key, links[:, n]) for n, key in enumerate(keys)]
         self._offline.release_patches()
         self._galerkin.add(new)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether some loads have their correctors on the blocks near them only."""
+        return self._loading.corrected and bool(self._local_columns)
+
+    def key_of(self, name: str) -> str:
+        """For a group that depends on the initial state, the lifts and the whole exchange."""
+        return f"{name} from {self._start_key}{self._everywhere_stamp}"
 
     @property
     def lifts(self) -> slice:
@@ -107,11 +131,11 @@ class Fitting:
             singles |= {name: partial(self._region, name) for name in self._loading.regions}
         return singles
 
-    def _chains(self) -> dict[str, Callable[[], _Drive]]:
+    def _chains(self) -> _Drives:
         loading = self._loading
         if not loading.corrected:
             return {}
-        chains: dict[str, Callable[[], _Drive]] = {
+        chains: _Drives = {
             name: partial(self._unit_load, column)
             for column, name in enumerate(loading.column_names)
             if name is not None
@@ -122,17 +146,95 @@ class Fitting:
             chains[f"decay of {self._start_key}"] = self._decay
         return chains
 
+    def _plan(
+        self, chains: _Drives, suffix: str, known: set[str]
+    ) -> tuple[_Drives, dict[str, int]]:
+        """By their keys: the chains on all blocks, and the columns whose chains are local."""
+        everywhere, nearby = {}, {}
+        for name, drive in chains.items():
+            key, column = name + suffix + self._everywhere_stamp, self._local_columns.get(name)
+            if column is None or key in known:
+                everywhere[key] = drive
+            else:
+                blocks = row_of(self._supports, column)
+                nearby[f"{name}{suffix} on {len(blocks)} blocks{self._stamp(blocks)}"] = column
+        return everywhere, nearby
+
+    @cached_property
+    def _supports(self) -> Sparse:
+        """[block, column], by columns."""
+        named = self._loading.columns[:, : len(self._loading.column_names)]
+        return blocks_near(
+            self._layout, loads_on_blocks(self._layout, named), self._offline.options.layers
+        )
+
+    @cached_property
+    def _local_columns(self) -> dict[str, int]:
+        named = {name: n for n, name in enumerate(self._loading.column_names) if name is not None}
+        options = self._offline.options
+        if len(named) <= options.global_solves * options.global_loads:
+            return {}
+        is_small = np.diff(self._supports.indptr) <= _LARGEST_REGION * self._layout.block_count
+        return {name: column for name, column in named.items() if is_small[column]}
+
+    @cached_property
+    def _everywhere_stamp(self) -> str:
+        return self._stamp(np.arange(self._layout.block_count))
+
+    def _stamp(self, blocks: Indices) -> str:
+        """Names the exchange on some blocks, on which the correctors there depend."""
+        sums = self._exchange_sums[:, blocks]
+        if not sums.any():
+            return ""
+        return f", exchange {zlib.crc32(sums.astype('<f4').tobytes()):08x}"
+
+    @cached_property
+    def _exchange_sums(self) -> Floats:
+        """Two sums over each block: one tells the amount, and one where it is."""
+        layout, exchange = self._layout, self._galerkin.forms.exchange
+        places = np.arange(layout.size) - np.repeat(layout.starts[:-1], np.diff(layout.starts))
+        weights = exchange, exchange * (2 + np.sin(places))
+        sums = [np.bincount(layout.copy_blocks, w, layout.block_count) for w in weights]
+        return summed(layout.comm, sums)
+
+    def _local_groups(
+        self, columns: dict[str, int], pole: float, progress: Progress
+    ) -> list[AddedFunctions]:
+        chosen, layout = list(columns.values()), self._layout
+        found: dict[int, BlockFunctions] = {}
+        loads, keys, storage = self._loading.columns[:, chosen], list(columns), self._balancing_load
+        balance = None if storage is None else layout.load_to_blocks(storage)
+        local = self._offline.correctors(pole).local(self._supports[:, chosen])
+        for batch in local.batches:
+            progress("correctors", len(found), len(keys))
+            nodes = Nodes.of(layout, loads[:, batch])
+            functions = local.solve(
+                batch, nodes, crossflow=pole == self._own_factor, balance=balance
+            )
+            found |= dict(zip(batch.tolist(), functions, strict=True))
+        progress("correctors", len(found), len(keys))
+        return [AddedFunctions(key, found[n]) for n, key in enumerate(keys)]
+
+    @cached_property
+    def _balancing_load(self) -> Floats | None:
+        """A unit load in proportion to the storage, if nothing else can take up a net load.
+
+        Unbalanced, a load would raise a constant so large that it hid all the rest.
+        """
+        if self._linear is None or not self._linear.closed or self._loading.regime.size:
+            return None
+        ones = np.ones(self._layout.owned_size)
+        storage = self._galerkin.mesh_matrices.step(0 * ones, 1.0, ones)
+        return storage / summed(self._layout.comm, storage.sum())
+
     def _region(self, name: str) -> Floats:
         constant = self._layout.to_blocks(self._loading.regions[name]())
         return np.asarray(constant * (1 - self._lifts.sum(axis=1)))
 
     def _unit_load(self, column: int) -> _Drive:
         load = self._loading.columns[:, [column]].toarray()[:, 0]
-        if self._linear is not None and self._linear.closed and not self._loading.regime.size:
-            # Unbalanced, the load would raise a constant so large that it hid all the rest.
-            storage = self._galerkin.mesh_matrices.step(0 * load, 1.0, np.ones(len(load)))
-            net, whole = summed(self._layout.comm, [load.sum(), storage.sum()])
-            load -= storage * (net / whole)
+        if self._balancing_load is not None:
+            load -= self._balancing_load * summed(self._layout.comm, load.sum())
         return _Drive(load=self._layout.load_to_blocks(load))
 
     def _unit_value(self, shape: int) -> _Drive:

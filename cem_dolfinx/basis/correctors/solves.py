@@ -1,4 +1,4 @@
-"""Functions that carry what is sharp in the data: sources, boundary values, an initial state."""
+"""The solves with the patch operator that make correctors: on all blocks, or near each load."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -6,13 +6,14 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.basis.auxiliary import Auxiliary
-from cem_dolfinx.basis.chains import ACCURACY, Chains
+from cem_dolfinx.basis.correctors.chains import ACCURACY, Chains
+from cem_dolfinx.basis.correctors.local import LocalCorrectors
+from cem_dolfinx.basis.correctors.region_solver import BlockOperator, RegionSolver
 from cem_dolfinx.basis.patch_operator import PatchOperator, PatchOptions
-from cem_dolfinx.basis.region_solver import BlockOperator, RegionSolver
 from cem_dolfinx.basis.rescaling import Rescaling
-from cem_dolfinx.blocks.regions import Regions
+from cem_dolfinx.blocks.regions import AssembledRegions
 from cem_dolfinx.coarse.galerkin import GalerkinSpace
 from cem_dolfinx.progress import Progress
 
@@ -20,7 +21,7 @@ from cem_dolfinx.progress import Progress
 class Correctors:
     """Solves with B on top of a basis. Arrays are block vectors, in columns. All is collective.
 
-    `patches` gives the patch operator for these options, which few methods need.
+    `patches` gives a patch operator for these options that reaches the given blocks.
     """
 
     def __init__(
@@ -29,21 +30,21 @@ class Correctors:
         auxiliary: Auxiliary,
         scaling: Rescaling | None,
         options: PatchOptions,
-        patches: Callable[[], PatchOperator],
+        patches: Callable[[Indices], PatchOperator],
     ) -> None:
         self._galerkin, self._auxiliary, self._layout = galerkin, auxiliary, galerkin.layout
         self._scaling, self._options, self._patches = scaling, options, patches
 
     def extend(self, values: Floats) -> Floats:
         """Functions of low energy that keep the given values at the fixed dofs."""
-        return self._rescaled(self._patches().extend(values))
+        return self._rescaled(self._own_patches().extend(values))
 
     def chains(
         self, loads: Floats, lifts: Floats, states: Floats, length: int, progress: Progress
     ) -> Floats:
         """`length` correctors for each load, on all blocks, indexed [dof, load, link]."""
         layout = self._layout
-        regions = Regions(layout, sp.csr_array(np.ones((layout.block_count, loads.shape[1]), bool)))
+        regions = self._everywhere(loads.shape[1])
         lifted, uneven = (
             regions.values_of(fields) if layout.comm.allreduce(int(fields.any())) else None
             for fields in (lifts, states)
@@ -53,14 +54,32 @@ class Correctors:
         )
         return np.stack([regions.fields(link) for link in links], axis=-1)
 
+    def responses(self, residuals: Floats, rtol: float) -> Floats:
+        """B^-1 times some loads, on all blocks at once."""
+        regions = self._everywhere(residuals.shape[1])
+        solver = RegionSolver(regions, self._operator, self._options.prefix + "patch_")
+        left = regions.assemble(regions.values_of(residuals))
+        return regions.fields(solver.solve(left, rtol**2 * solver.squared_norms(left)))
+
+    def local(self, supports: Sparse) -> LocalCorrectors:
+        """For loads that each have a region of blocks, given as [block, load]."""
+        return LocalCorrectors(self._galerkin, self._options.mass_factor, supports, self._patches)
+
+    def _everywhere(self, count: int) -> AssembledRegions:
+        supports = sp.csr_array(np.ones((self._layout.block_count, count), dtype=bool))
+        return AssembledRegions(self._layout, supports)
+
+    def _own_patches(self) -> PatchOperator:
+        return self._patches(np.unique(self._layout.patches(self._options.layers).indices))
+
     @cached_property
     def _operator(self) -> BlockOperator:
         energy = self._galerkin.forms.step(self._options.mass_factor)
         return BlockOperator(energy, self._auxiliary.constraints, self._options.penalty)
 
-    def _chains_on(self, regions: Regions, sweeps: bool) -> Chains:
+    def _chains_on(self, regions: AssembledRegions, sweeps: bool) -> Chains:
         galerkin, options = self._galerkin, self._options
-        solver = RegionSolver(regions, self._operator, None, options.prefix + "patch_")
+        solver = RegionSolver(regions, self._operator, options.prefix + "patch_")
 
         def swept(residual: Floats, allowed: Floats) -> Floats:
             shared = regions.fields(regions.copied(residual)) / self._layout.multiplicity[:, None]
@@ -72,13 +91,13 @@ class Correctors:
 
     def _swept(self, residual: Floats, allowed: Floats) -> Floats:
         """One sweep of patch solves, on residuals with equal parts in the copies of each dof."""
-        patches = self._patches()
+        patches = self._own_patches()
         norms = patches.block_norms(residual)
         # All blocks together may leave the allowed squared norm, so each may leave its share.
         shares = allowed / self._layout.block_count
         rtols = np.sqrt(np.divide(shares, norms, where=norms > 0, out=np.full(norms.shape, np.inf)))
         # What the basis leaves of a residual hardly reaches past the next block: one layer will do.
-        return self._rescaled(patches.sweep(residual, np.maximum(rtols, ACCURACY), 1))
+        return self._rescaled(patches.sweep(residual, np.maximum(rtols, ACCURACY), 1, True))
 
     def _rescaled(self, fields: Floats) -> Floats:
         if self._scaling is not None:

@@ -11,7 +11,7 @@ from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.basis.patch_solver import Shell, run_cg
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.lines import BlockLines
-from cem_dolfinx.blocks.regions import Regions
+from cem_dolfinx.blocks.regions import AssembledRegions
 
 
 class BlockOperator:
@@ -23,22 +23,16 @@ class BlockOperator:
 
 
 class RegionSolver:
-    """`own` is a diagonal that each region adds to E, as values. Everything is collective."""
+    """Everything is collective."""
 
-    def __init__(
-        self, regions: Regions, operator: BlockOperator, own: Floats | None, prefix: str
-    ) -> None:
-        self._regions, self._operator, self._own, self._prefix = regions, operator, own, prefix
-        diagonal = operator.lines.diagonal[regions.rows]
-        diagonal = regions.assemble(diagonal if own is None else diagonal + own)
+    def __init__(self, regions: AssembledRegions, operator: BlockOperator, prefix: str) -> None:
+        self._regions, self._operator, self._prefix = regions, operator, prefix
+        diagonal = regions.assemble(operator.lines.diagonal[regions.rows])
         self._free = regions.inside & (diagonal > 0)
         self._jacobi = np.divide(1, diagonal, where=self._free, out=np.zeros(len(diagonal)))
 
     def energy_times(self, fields: Floats) -> Floats:
-        product = self._regions.times(self._operator.energy, fields)
-        if self._own is not None:
-            product += self._own * fields
-        return product
+        return self._regions.times(self._operator.energy, fields)
 
     def squared_norms(self, residual: Floats) -> Floats:
         """Of an assembled residual in each region: the dual norm of the preconditioner."""

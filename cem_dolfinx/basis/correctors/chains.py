@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.basis.region_solver import RegionSolver
-from cem_dolfinx.blocks.regions import Regions
+from cem_dolfinx.basis.correctors.region_solver import RegionSolver
+from cem_dolfinx.blocks.regions import AssembledRegions
 from cem_dolfinx.coarse.galerkin import GalerkinSpace
 
 ACCURACY = 5e-3  # the part of a link that a pass may leave uncorrected
@@ -38,7 +38,7 @@ class Chains:
 
     galerkin: GalerkinSpace
     mass_factor: float
-    regions: Regions
+    regions: AssembledRegions
     solver: RegionSolver
     relax: Relaxation
     solve_coarse: Callable[[Floats], Floats]

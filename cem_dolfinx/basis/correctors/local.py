@@ -1,0 +1,142 @@
+"""Correctors that live on the blocks near their load, in time and in memory.
+
+For a load f with the coarse solution P x, the corrector is z = B^-1 (f - E P x) on a region of
+blocks. The residual vanishes on the basis, so z falls off within a layer or two. A chain goes on
+with the load M (P x + z).
+
+A well also joins the rock along its bore, which the basis knows nothing of. That crossflow gets a
+corrector for each way in which the basis functions differ much along the well.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_dolfinx.arrays import Floats, Indices, Sparse, offsets_of
+from cem_dolfinx.basis.correctors.region_patches import RegionPatches
+from cem_dolfinx.basis.patch_operator import PatchOperator
+from cem_dolfinx.blocks.functions import BlockFunctions
+from cem_dolfinx.blocks.nodes import Nodes
+from cem_dolfinx.blocks.regions import Regions
+from cem_dolfinx.coarse.galerkin import GalerkinSpace
+from cem_dolfinx.parallel import summed
+
+_LINKS = 3
+_CROSSFLOW = 0.01  # the energy of a flow through the well, over that of the functions that drive it
+
+
+@dataclass(frozen=True)
+class _Link:
+    """P x + z on each region: x in columns, and the values of P x and of z."""
+
+    x: Floats
+    coarse: Floats
+    z: Floats
+
+
+class LocalCorrectors:
+    """For loads with the regions `supports`, indexed [block, load]. Everything is collective."""
+
+    def __init__(
+        self,
+        galerkin: GalerkinSpace,
+        mass_factor: float,
+        supports: Sparse,
+        patches: Callable[[Indices], PatchOperator],
+    ) -> None:
+        self._galerkin, self._layout, self._supports = galerkin, galerkin.layout, supports
+        self._patches = RegionPatches(galerkin.layout, supports, patches)
+        self._coarse = galerkin.step_matrix(mass_factor).base
+        self._energy = galerkin.forms.step(mass_factor)
+        self._length = _LINKS if mass_factor else 1
+        self.batches = self._patches.batches
+
+    def solve(
+        self,
+        batch: Indices,
+        nodes: Nodes,
+        *,
+        crossflow: bool = True,
+        balance: Floats | None = None,
+        exchanging: bool = False,
+    ) -> list[BlockFunctions]:
+        """The correctors of each load in one of the `batches`.
+
+        `balance` is a unit load on the blocks that takes up each load's sum. `exchanging` says that
+        each load is also a diagonal, which it alone adds to E.
+        """
+        galerkin, chain = self._galerkin, Regions(self._layout, self._supports[:, batch])
+        patterns = [nodes.weights[span, None] for span in nodes.spans]
+        own = chain.functions(chain.values_of(nodes.loads(patterns))) if exchanging else None
+        if crossflow:
+            patterns = list(self._with_crossflow(nodes, exchanging))
+        widths = [pattern.shape[1] for pattern in patterns]
+        regions = Regions(self._layout, self._supports[:, np.repeat(batch, widths)])
+        loads = nodes.loads(patterns)
+        values, tested = regions.values_of(loads), galerkin.basis.tested(loads)
+        if balance is not None:
+            sums = np.concatenate([pattern.sum(axis=0) for pattern in patterns])
+            copies = np.broadcast_to(balance[:, None], (len(balance), len(sums)))
+            values -= regions.values_of(copies) * regions.spread(sums)
+            tested -= np.outer(galerkin.basis.tested(balance), sums)
+        tested = summed(self._layout.comm, tested)
+        link = self._link(regions, np.repeat(batch, widths), values, tested, own)
+        found = [_stored(regions, link.z).split(widths)]
+
+        is_load = np.isin(np.arange(regions.count), offsets_of(widths))
+        chosen = regions.spread(is_load)
+        link = _Link(link.x[:, is_load], link.coarse[chosen], link.z[chosen])
+        for _ in range(1, self._length):
+            assert galerkin.mass is not None
+            values = chain.times(galerkin.forms.mass, link.z)
+            tested = galerkin.mass.base.dot(link.x) + chain.tested(galerkin.basis, values)
+            values += chain.times(galerkin.forms.mass, link.coarse)
+            link = self._link(chain, batch, values, tested, own)
+            found.append(_stored(chain, link.z).split([1] * len(batch)))
+        return [BlockFunctions.side_by_side(parts) for parts in zip(*found, strict=True)]
+
+    def _link(
+        self,
+        regions: Regions,
+        numbers: Indices,
+        loads: Floats,
+        tested: Floats,
+        exchanges: BlockFunctions | None,
+    ) -> _Link:
+        """For loads on the regions with these numbers, which it overwrites, and P^T times them."""
+        x, coarse = self._coarse.solve(tested), regions.functions(np.zeros(regions.size))
+        self._galerkin.basis.add_to_each(coarse, x)
+        loads -= coarse.times(self._energy).values
+        self._patches.solve(regions.functions(loads), numbers, exchanges)
+        return _Link(x, coarse.values, loads)
+
+    def _with_crossflow(self, nodes: Nodes, exchanging: bool) -> Iterator[Floats]:
+        """[node, pattern] for each load: itself, and the flows that the basis drives through it."""
+        layout, exchange = self._layout, nodes.weights
+        if not exchanging:
+            whole = layout.to_blocks(layout.sum_to_mesh(self._galerkin.forms.exchange))
+            exchange = summed(layout.comm, nodes.picks.T @ whole)
+        values, energies = nodes.values_of([self._galerkin.basis]), self._coarse.diagonal()
+        for span in nodes.spans:
+            load, roots, near = (
+                nodes.weights[span, None],
+                np.sqrt(exchange[span, None]),
+                values[span],
+            )
+            functions = np.unique(near.indices)
+            functions = functions[energies[functions] > 0]
+            if not (roots.any() and functions.size):
+                yield load
+                continue
+            drops = near[:, functions].toarray() / np.sqrt(energies[functions])
+            drops -= np.average(drops, axis=0, weights=exchange[span])
+            flows, sizes, _ = np.linalg.svd(roots * drops, full_matrices=False)
+            yield np.hstack([load, roots * flows[:, sizes**2 > _CROSSFLOW]])
+
+
+def _stored(regions: Regions, values: Floats) -> BlockFunctions:
+    """With a size near 1, and in single precision: a corrector is not that exact."""
+    sizes = np.sqrt(regions.dots(values, values))
+    scaled = values / regions.spread(np.where(sizes > 0, sizes, 1.0))
+    return regions.functions(scaled.astype(np.float32))
