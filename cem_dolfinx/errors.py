@@ -9,5 +9,9 @@ class SolverError(RuntimeError):
     """A computation failed. The command line exits with status 1."""
 
 
+class NewtonFailure(SolverError):
+    """Newton's method did not converge. A better start or a smaller step may help."""
+
+
 class CemWarning(UserWarning):
     """The run goes on, but its input or its accuracy deserves a look."""

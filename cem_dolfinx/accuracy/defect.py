@@ -41,7 +41,9 @@ class DefectSolver:
         self._free = ~layout.fixed_on_mesh
         self._sizes = _row_sizes(layout, blocks.principal)
         sizes = layout.max_to_mesh(self._sizes)
-        self._weights = np.divide(self._free, np.sqrt(sizes), where=sizes > 0, out=0 * sizes)
+        self._weights = self._plain_weights = np.divide(
+            self._free, np.sqrt(sizes), where=sizes > 0, out=0 * sizes
+        )
         self._levels: Callable[[Floats], Floats] = np.zeros_like
         with suppress(RuntimeError):  # singular, on every rank alike: it must do without
             self._levels = pieces.solver(
@@ -50,9 +52,19 @@ class DefectSolver:
         self._kind = "ilu"
         self._block_solver = _BlockSolver(layout, blocks.principal, self._sizes, self._kind)
 
+    def emphasise(self, factors: Floats | float) -> None:
+        """Weigh the residuals as the errors are weighed."""
+        self._weights = factors * self._plain_weights
+
     def size(self, residual: Floats) -> float:
         """The norm in which residuals are compared: Jacobi's."""
         return norm(self._layout.comm, self._weights * residual)
+
+    def best_length(self, before: Floats, after: Floats) -> float:
+        """The part of an update that would leave the least residual, if that is near 1."""
+        start, change = self._weights * before, self._weights * (before - after)
+        overlap, square = summed(self._layout.comm, [start @ change, change @ change])
+        return float(overlap / square) if square / 4 < overlap < 4 * square else 1.0
 
     def solve(
         self, load: Floats, known: Floats, energy: Callable[[Floats], float], reduction: float

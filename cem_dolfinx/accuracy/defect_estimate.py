@@ -6,8 +6,17 @@ import numpy as np
 from dolfinx import fem
 
 from cem_dolfinx.accuracy.defect import DefectSolver
-from cem_dolfinx.accuracy.estimate import Assessment, Errors, Estimate, SolvedStep, State, relative
+from cem_dolfinx.accuracy.estimate import (
+    POOR,
+    Assessment,
+    Errors,
+    Estimate,
+    SolvedStep,
+    State,
+    relative,
+)
 from cem_dolfinx.accuracy.inheritance import Inheritance
+from cem_dolfinx.accuracy.parts import Parts
 from cem_dolfinx.accuracy.pieces import Pieces
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.forms import BlockForms, MeshMatrices
@@ -17,7 +26,9 @@ from cem_dolfinx.parallel import norm
 _MARGIN = 1.25  # the estimate over the computed error, for what the iterations leave
 _NOISE = 1e-10  # of the solution: a constant one has no energy to measure an error against
 _DEFECT_CORRECTIONS = 4
+_UNCONFIRMED = 3  # solves that may follow one which the form's residual has confirmed
 _REDUCTION = 0.1
+_ROUGH = 0.2  # of an error: how far its rough solve may be off
 _WAVE_REDUCTION = 1e-3  # with two earlier states, a looser solve would damp the carried error
 
 
@@ -45,7 +56,11 @@ class DefectEstimate(Estimate):
         self._sampled, self._strict = sampled, tolerance is not None
         self._target = tolerance / (1.1 * _MARGIN) if tolerance else corrector_tolerance
         self.most_passes = 40 if self._strict else 8
+        self._parts = Parts(forms)
+        self._weights: Floats | float = 1.0
         self._solver: DefectSolver | None = None
+        self._credit = 0  # solves that need no confirmation
+        self._length = 1.0  # the factor that the last confirmation gave its update
         self._on_blocks, self._energy = np.zeros(layout.block_count), 0.0
         self._held: dict[fem.Function, Floats] = {}
         self._error = np.zeros(layout.owned_size)  # of the last assessed solution
@@ -61,12 +76,17 @@ class DefectEstimate(Estimate):
     def assess(self, step: SolvedStep, number: int) -> Assessment | None:
         if self._sampled is not None and number not in self._sampled:
             return None
-        field, energy = step.unknown(), self._matrices.energy
+        field, energy = step.unknown(), self._error_energy
+        self._weights = self._parts.weights(field)
         self._held = self._inheritance.errors()
-        self._error, self._trusted = self._error_of(step, self._held, self._guess(field))
+        guess, unseen = self._guess(field), 0.0
+        if guess is not None and self._fine_solution is not None and self._is_close_enough():
+            self._error, unseen = guess, _ROUGH * self.last
+        else:
+            self._error, self._trusted = self._error_of(step, self._held, guess)
         self._fine_solution = field + self._error
-        square, self._size = energy(self._error), energy(self._fine_solution)
-        self.last = _MARGIN * relative(square, self._size) if self._trusted else np.inf
+        square, self._size = energy(self._error), self._matrices.energy(self._fine_solution)
+        self.last = max(_MARGIN * relative(square, self._size), unseen) if self._trusted else np.inf
         if self._target is None:
             return None
         own, goal = self._error, self._target**2 * self._size
@@ -80,19 +100,21 @@ class DefectEstimate(Estimate):
                 goal *= max(room, 0.02 if self._strict else 0.3) ** 2
 
         def corrector() -> list[BlockFunctions]:
-            values = self._layout.to_blocks(own)[:, None] / np.sqrt(square)
+            values = self._layout.to_blocks(self._parts.apart(own)) / np.sqrt(square)
             return [BlockFunctions.from_fields(self._layout, values)]
 
-        return Assessment(square, goal, self.last, corrector)
+        return Assessment(square, goal, self.last, corrector, self._trusted * np.sqrt(square))
 
     def accept(self, step: SolvedStep, number: int) -> None:
         if self._sampled is None or number in self._sampled:
             weight = 1.0 if self._sampled is None else self._sampled[number]
-            self._on_blocks += weight * self._matrices.block_energies(self._error[:, None])
+            weighted = (self._weights * self._error)[:, None]
+            self._on_blocks += weight * self._matrices.block_energies(weighted)
             self._energy += weight * self._size
             self._all_trusted &= self._trusted
             self._inheritance.record(step.unknown(), self._error, self._held)
         self._fine_solution = None
+        self._parts.accept()
 
     def errors(self) -> Errors:
         squares = _MARGIN**2 * self._on_blocks / (self._energy or np.inf)
@@ -119,6 +141,13 @@ class DefectEstimate(Estimate):
     def discard(self) -> None:
         self._fine_solution = None
 
+    def _is_close_enough(self) -> bool:
+        """Whether the fine solution that gave the last corrector can also judge its result."""
+        return not self._strict and _ROUGH * self.last <= 0.5 * (self._target or 0.0)
+
+    def _error_energy(self, error: Floats) -> float:
+        return self._matrices.energy(self._weights * error)
+
     def _guess(self, field: Floats) -> Floats | None:
         if not self._held:
             return None
@@ -131,7 +160,8 @@ class DefectEstimate(Estimate):
     ) -> tuple[Floats, bool]:
         """The fine solution for corrected data, less the step's; and whether that is credible.
 
-        It is if the form's own residual confirms it, whatever Jacobian was used.
+        It is if the form's own residual confirms it, whatever Jacobian was used. In a run of small
+        errors, every fourth step is confirmed.
         """
         field, comm = step.unknown(), self._layout.comm
         error = np.zeros(len(field)) if guess is None else guess
@@ -139,16 +169,26 @@ class DefectEstimate(Estimate):
         residual, noise = step.residual_at(field + error, held), _NOISE * norm(comm, field)
         for attempt in range(_DEFECT_CORRECTIONS):
             solver = self._solver_for(step, fresh=attempt > 0)
-            update, converged = solver.solve(-residual, error, self._matrices.energy, reduction)
+            update, converged = solver.solve(-residual, error, self._error_energy, reduction)
             if norm(comm, error + update) <= noise:
                 return np.zeros(len(field)), True
             if norm(comm, update) <= noise:
                 return error, True
+            if converged and self._credit and self._held:
+                self._credit -= 1
+                if self._error_energy(error + update) <= POOR**2 * self._size:
+                    return error + self._length * update, True
             left = step.residual_at(field + error + update, held)
+            # A Jacobian that is kept may be off by a factor, which the two residuals show.
+            length = solver.best_length(residual, left)
+            update, left = length * update, residual + length * (left - residual)
             before, after = solver.size(residual), solver.size(left)
+            self._credit = _UNCONFIRMED * (converged and after <= 3 * reduction * before)
+            self._length = length
             if after < before:
                 error, residual = error + update, left
-            if converged and after <= max(5 * reduction, 0.02) * before:
+            is_near = attempt or 0.5 < length < 2  # or else Newton's method needs a new one too
+            if converged and is_near and after <= max(5 * reduction, 0.02) * before:
                 return error, True
             if attempt and not (converged and after < before):
                 break
@@ -160,5 +200,6 @@ class DefectEstimate(Estimate):
         linearisation = step.linearisation(fresh=fresh)
         if self._solver is None or self._solver.linearisation is not linearisation:
             self._solver = None  # free its factors first
-            self._solver = DefectSolver(self._layout, linearisation, self._pieces)
+            self._solver, self._credit = DefectSolver(self._layout, linearisation, self._pieces), 0
+        self._solver.emphasise(self._weights)
         return self._solver

@@ -36,13 +36,13 @@ class Enrichment:
         """`most_kept` functions outlive their step."""
         self._galerkin, self._most_kept = galerkin, most_kept
 
-    def add(self, x: Floats, functions: Sequence[BlockFunctions]) -> Floats:
+    def add(self, x: Floats, functions: Sequence[BlockFunctions], amount: float) -> Floats:
         count = sum(each.count for each in functions)
         present = sum(group.functions.count for group in self._groups(_NEW))
         if present + count > _MOST_NEW and present > 1:
             x = self._fold(x, _NEW, self._groups(_NEW), self._groups(_NEW))
         self._galerkin.add([AddedFunctions(_NEW, each) for each in functions])
-        return np.concatenate([x, np.zeros(count)])
+        return np.concatenate([x, np.full(count, amount)])
 
     def end_step(self, x: Floats) -> Floats:
         """Keep only what the step used: the whole online part of its solution, as one function.

@@ -49,6 +49,7 @@ class Assessment:
     goal: float
     estimate: float  # relative
     functions: Callable[[], list[BlockFunctions]] = list
+    amount: float = 0.0  # of each of them in the solution, as far as that is known
 
 
 @dataclass(frozen=True)

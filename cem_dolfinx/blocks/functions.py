@@ -44,6 +44,22 @@ class BlockFunctions:
             values[:] = piece[columns]
         return functions
 
+    @classmethod
+    def joined(cls, parts: Sequence["BlockFunctions"]) -> "BlockFunctions":
+        """Several sets as one, so that a product reads its other factor once."""
+        if len(parts) == 1:
+            return parts[0]
+        layout, firsts = parts[0].layout, offsets_of([part.count for part in parts])
+        pieces = [[part.on_block(block) for part in parts] for block in range(len(layout.blocks))]
+        columns = [
+            np.concatenate([named + first for (named, _), first in zip(own, firsts, strict=False)])
+            for own in pieces
+        ]
+        functions = cls(layout, int(firsts[-1]), columns)
+        for block, own in enumerate(pieces):
+            np.concatenate([values for _, values in own], out=functions.on_block(block)[1])
+        return functions
+
     def on_block(self, block: int) -> tuple[Indices, Any]:
         """The functions on this rank's n-th block, and a view with a row of values for each."""
         columns = self.columns[self.column_starts[block] : self.column_starts[block + 1]]

@@ -136,7 +136,9 @@ class GalerkinSpace:
         base = project_base(self.basis, matrix, False, self._prefix)
         projected = CoarseMatrix(base, empty, empty)
         self._projected[projected] = matrix, matrix.T.tocsr()
-        self._border(projected, [group.functions for group in self.groups])
+        if self.groups:
+            added = BlockFunctions.joined([group.functions for group in self.groups])
+            projected.append(*_products([self.basis, added], self._projected[projected], [added]))
         return projected
 
     def products_with(self, functions: BlockFunctions) -> list[Floats]:
@@ -167,8 +169,8 @@ class GalerkinSpace:
             for factor, matrix in self._steps.items():
                 matrix.append(stiffness + factor * mass)
         self.stiffness.append(stiffness)
-        for projected in self._projected:
-            self._border(projected, new)
+        for projected, sides in self._projected.items():
+            projected.append(*_products(parts, sides, new))
 
     def remove(self, unwanted: Callable[[AddedFunctions], bool]) -> Mask:
         """Drop some groups. Return which of the old coordinates remain."""
@@ -208,11 +210,6 @@ class GalerkinSpace:
         for matrix in (self.stiffness, self.mass, *self._projected, *self._steps.values()):
             if matrix is not None:
                 matrix.recombine(combination)
-
-    def _border(self, projected: CoarseMatrix, new: Sequence[BlockFunctions]) -> None:
-        if new:
-            parts = [part for part, _ in self.parts]
-            projected.append(*_products(parts, self._projected[projected], new))
 
 
 def _products(

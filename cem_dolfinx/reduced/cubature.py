@@ -20,6 +20,7 @@ from cem_dolfinx.reduced.sample import Sample
 _EVEN_SHARE = 0.1  # of the pool: drawn without regard to the scores, for what they do not foresee
 _RIDGE = 1e-3  # of the mean diagonal: holds the weights near the unbiased ones
 _KEPT = 0.8  # of the entities, in a round of pruning
+_MOST_KEPT = 0.65  # of the pool, in all
 
 
 def draw(comm: MPI.Comm, names: Sequence[Indices], scores: Sequence[Floats], size: int) -> Sample:
@@ -66,15 +67,17 @@ class WeightFit:
         self._others = [(terms.astype(np.float32), exact) for terms, exact in other_states]
 
     def samples(self, allowed: float, fewest: int) -> tuple[Sample, Sample]:
-        """The fitted pool; and the smallest part of it whose mean misfit is `allowed`, or no more
-        than twice the pool's."""
+        """The fitted pool; and the smallest part of it whose mean misfit is `allowed`, or near the
+        pool's. It leaves out enough for the pool to be a check on it."""
         factors = self._solved(np.ones(len(self._moments), dtype=bool))
         whole = smallest = self._sample(factors)
         allowed = max(allowed, 1.3 * self.misfit(factors))
+        most = _MOST_KEPT * np.count_nonzero(factors)
         while (count := int(_KEPT * np.count_nonzero(factors))) >= fewest:
             importance = factors * np.sqrt(self._gram.diagonal())
             factors = self._solved(importance >= np.sort(importance)[-count])
-            if not self.misfit(factors) <= allowed or np.count_nonzero(factors) > count:
+            is_enough = len(smallest.names) <= most and not self.misfit(factors) <= allowed
+            if is_enough or np.count_nonzero(factors) > count:
                 break
             smallest = self._sample(factors)
         return whole, smallest

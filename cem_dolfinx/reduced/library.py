@@ -67,7 +67,7 @@ class Library:
 
 
 def principal_modes(
-    comm: MPI.Comm, snapshots: Floats, allowed: float, most: int
+    comm: MPI.Comm, snapshots: Floats, allowed: float, fewest: int, most: int
 ) -> tuple[Floats, Floats]:
     """The leading modes of some rows, in rows, and their singular values.
 
@@ -75,7 +75,7 @@ def principal_modes(
     """
     _, values, modes = np.linalg.svd(snapshots, full_matrices=False)
     values, modes = comm.bcast((values, modes))  # signs must agree between the ranks
-    count = np.clip(np.sum(np.cumsum(values[::-1] ** 2) > allowed), 1, most)
+    count = np.clip(np.sum(np.cumsum(values[::-1] ** 2) > allowed), fewest, most)
     return modes[:count], values[:count]
 
 

@@ -16,6 +16,7 @@ from cem_dolfinx.clock import Clock
 from cem_dolfinx.coarse.galerkin import AddedFunctions
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.solve.setup import Setup
+from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.linear import LinearStepper
 from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
 from cem_dolfinx.solve.steps.stepper import Solved, Stepper
@@ -30,6 +31,7 @@ class Settings:
     estimate: bool | str  # "sampled" looks at a few steps only
     bulk: float = 0.8
     steps: int = 1
+    conserving: bool = True  # whether the mass must balance far better than the space is accurate
     prefix: str
     snes_options: Mapping[str, Any] = field(default_factory=dict)
 
@@ -138,7 +140,7 @@ class Driver:
             self.passes.append((number, count, added, len(stepper.x), found.estimate))
             if not functions:
                 break
-            stepper.space_changed(self._enrichment.add(stepper.x, functions))
+            stepper.space_changed(self._enrichment.add(stepper.x, functions, found.amount))
             solved = stepper.solve(duration)
             iterations += solved.iterations
         return (
@@ -156,8 +158,12 @@ class Driver:
         if discrete.equation.form is None:
             self.stepper = LinearStepper(discrete, x, matrices)
         else:
-            options = settings.snes_options
-            self.stepper = NewtonStepper(discrete, x, matrices, settings.prefix, options)
+            target, tolerances = settings.tolerance or settings.corrector_tolerance, Tolerances()
+            if galerkin is not None and discrete.equation.linear is None and target:
+                tolerances = Tolerances.within(target, conserving=settings.conserving)
+            self.stepper = NewtonStepper(
+                discrete, x, matrices, settings.prefix, settings.snes_options, tolerances
+            )
         with self.turn():
             self.stepper.continue_from(fields, list(durations), held=held)
         earlier, self.estimate = self.estimate, self._new_estimate()

@@ -7,8 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.errors import InputError, SolverError
-from cem_dolfinx.solve.steps.newton import NewtonFailure
+from cem_dolfinx.errors import InputError, NewtonFailure, SolverError
 from cem_dolfinx.time_scales import step_parts
 
 _MOST_HALVINGS = 8

@@ -75,6 +75,20 @@ def test_the_estimate_is_summed_over_the_steps(channels):
         assert 0.9 < multiscale.estimated_error / error < 1.6
 
 
+def test_the_rock_may_change_between_steps(channels):
+    plate = Plate(channels)
+    before = plate.kappa.x.array.copy()
+    after = before[::-1].copy()
+
+    def update(start, end):
+        plate.update(start, end)
+        plate.kappa.x.array[:] = after if start > 0.07 else before
+
+    multiscale = plate.problem(plate.space(), update=update)
+    error = plate.error(multiscale, plate.problem(FineGrid(plate.V, bcs=plate.bcs), update=update))
+    assert error < multiscale.estimated_error < 0.02
+
+
 def test_a_poor_run_warns_at_its_end(channels):
     plate = Plate(channels)
     poor = MultiscaleSpace(plate.energy, bcs=plate.bcs, blocks=(3, 3), layers=1, variant="relaxed")

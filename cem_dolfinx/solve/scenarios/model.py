@@ -23,7 +23,7 @@ from cem_dolfinx.solve.space import MultiscaleSpace, fingerprint_of
 from cem_dolfinx.solve.transient import TransientProblem
 
 # Parts of the tolerance:
-_MULTISCALE = 0.3  # the error of a multiscale run
+_MULTISCALE = 0.4  # the error of a multiscale run
 _STORED = 0.08  # what the library may leave of a run
 _FORESEEN = 0.5  # what it may leave of a run that it has not seen, before a reduction is tried
 _FIRST_BATCH = 4  # scenarios for each rank, after which a poor reduction is given up

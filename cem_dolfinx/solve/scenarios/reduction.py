@@ -15,10 +15,11 @@ from cem_dolfinx.solve.scenarios.equation import ModeSpace, Readings, SampledEqu
 from cem_dolfinx.solve.scenarios.lessons import Lessons, Ranges
 from cem_dolfinx.solve.scenarios.sweep import Record, Scenario, Sweep
 from cem_dolfinx.solve.scenarios.training import Modes, Samples
+from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
 from cem_dolfinx.solve.steps.stepper import Discrete, Solved
 
-_NEWTON_RTOL = 0.01  # of the tolerance
+_NEWTON_SHARE = 0.3  # of the tolerance
 _WEAK_SHARE = 0.3  # of the modes: the last ones, whose use foretells what no mode holds
 _CHECKS = 8  # steps of a run that the larger sample checks
 
@@ -36,7 +37,7 @@ class Reduction:
         tolerance: float,
     ) -> None:
         self.modes, self.samples, self.ranges, self._sweep = modes, samples, ranges, sweep
-        self._options = {"snes_rtol": _NEWTON_RTOL * tolerance}
+        self._tolerances = Tolerances.within(_NEWTON_SHARE * tolerance, conserving=False)
         readings = Readings(sweep, modes.rows)
         solved, checked = (
             SampledForm(sweep.form, sample, sweep.states, modes.rows, derivative)
@@ -64,7 +65,9 @@ class Reduction:
         """The record's indicator is not calibrated yet. It is infinite if Newton's method fails."""
         sweep, modes, space = self._sweep, self.modes, cast(Any, self._space)
         discrete = Discrete(cast(Any, self._equation), space, space, lambda: None)
-        stepper = NewtonStepper(discrete, np.zeros(modes.size), None, "cem_reduced_", self._options)
+        stepper = NewtonStepper(
+            discrete, np.zeros(modes.size), None, "cem_reduced_", {}, self._tolerances
+        )
         stepper.continue_from(modes.initial(), sweep.first_durations(), held=False)
         every, misses, record, solutions = -(-sweep.steps // _CHECKS), [], Record(), []
         past: list[Floats] = []

@@ -77,6 +77,7 @@ class Sweep:
             for f in form.functions
             if not any(f is s for s in self.states)
         ]
+        self._as_given: list[tuple[Floats, Floats]] = []  # the constants, and their values
         self._as_they_were = [array.copy() for array in self._fixed_arrays]
 
     @property
@@ -143,12 +144,17 @@ class Sweep:
     def apply(self, scenario: Scenario, number: int, start: float, length: float) -> None:
         """Set the data of a part of a step."""
         times = (start, start + length) if self.grid else ()
+        if not start:  # what a scenario does not set must not come from the one before
+            for array, values in self._as_given:
+                array[...] = values
         if not isinstance(scenario, Mapping):
             scenario(*times)
             return
         if self._update is not None:
             self._update(*times)
         for constant, given in scenario.items():
+            if not self._has(constant):
+                raise InputError("a scenario sets something that is not in the form as a Constant")
             value = np.asarray(given, dtype=float)
             if value.shape not in (constant.value.shape, (self.steps, *constant.value.shape)):
                 raise InputError(
@@ -174,7 +180,7 @@ class Sweep:
 
     def run(self, scenario: Scenario, accuracy: float, record: Record) -> Floats:
         """Fill a record from the multiscale space, and return the solutions in rows. Collective."""
-        settings = replace(self._settings, steps=self.steps, estimate=True)
+        settings = replace(self._settings, steps=self.steps, estimate=True, conserving=False)
         if self.equation.linear is None and settings.tolerance is None:
             settings = replace(settings, corrector_tolerance=accuracy)
         else:
@@ -203,13 +209,18 @@ class Sweep:
     def leaving_no_trace(self) -> Iterator[None]:
         """Put the constants and the states back as they were."""
         arrays = [c.value for c in (*self.constants, *self._boundary_constants)]
-        arrays += [state.x.array for state in self.states]
-        saved = [array.copy() for array in arrays]
+        self._as_given = [(array, array.copy()) for array in arrays]
+        saved = self._as_given + [(state.x.array, state.x.array.copy()) for state in self.states]
         try:
             yield
         finally:
-            for array, values in zip(arrays, saved, strict=True):
+            for array, values in saved:
                 array[...] = values
+
+    def _has(self, constant: object) -> bool:
+        inside = getattr(constant, "_cpp_object", None)  # which is all that a condition keeps
+        known = *self.constants, *self._boundary_constants
+        return any(each is constant or each is inside for each in known)
 
 
 def _spread(values: Floats, constants: Any) -> None:

@@ -19,8 +19,8 @@ from cem_dolfinx.solve.scenarios.lessons import Lessons
 from cem_dolfinx.solve.scenarios.sweep import Sweep
 
 _LEFT_OUT = 0.12  # of the tolerance: what the modes may leave of the lessons
-_MOST_MODES = 250
-_POOL_PER_MODE, _SMALLEST_POOL, _LARGEST_POOL = 25, 600, 5000
+_MODES = 12, 250  # the fewest cost nothing, and the indicator needs some weak ones
+_POOL_PER_MODE, _SMALLEST_POOL, _LARGEST_POOL = 40, 600, 5000
 _STATES, _OTHER_STATES, _SCORED_STATES = 80, 12, 8
 _SHAKE = 0.1  # of a state: the size of its perturbation, which makes the fit hold near it too
 _MISFIT = 0.1  # of the tolerance
@@ -44,7 +44,7 @@ class Modes:
         """Each run counts alike, however large its solution."""
         rows = [lessons.library.padded(run.coordinates) / (run.size or 1.0) for run in lessons.runs]
         allowed = (_LEFT_OUT * tolerance) ** 2 * len(rows)
-        return cls(lessons, *principal_modes(lessons.comm, np.vstack(rows), allowed, _MOST_MODES))
+        return cls(lessons, *principal_modes(lessons.comm, np.vstack(rows), allowed, *_MODES))
 
     def rows(self, dofs: Any) -> Floats:
         fixed = self._lessons.fixed[:, dofs] / self.norms[:, None]

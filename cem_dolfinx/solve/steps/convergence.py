@@ -11,6 +11,20 @@ _DEPENDENT = 1e-9  # of its terms: the residual along functions that a coarse so
 
 
 @dataclass(frozen=True)
+class Tolerances:
+    """The error that Newton's method may leave, as parts of these three."""
+
+    change: float = 1e-6  # since the start of the step
+    field: float = 1e-6
+    flow: float = 1e-6  # all that has flowed in and out; for the sum of the residuals
+
+    @classmethod
+    def within(cls, error: float, *, conserving: bool) -> "Tolerances":
+        """For a space that leaves this relative error, in which a tighter solve would be lost."""
+        return cls(0.3 * error, 0.03 * error, cls.flow if conserving else error)
+
+
+@dataclass(frozen=True)
 class Update:
     """One iteration. The norms of fields are Euclidean, and those of residuals Jacobi's."""
 
@@ -39,11 +53,11 @@ class Convergence:
     and residuals shrink. That must be below `rtol` of the step's change, and of the solution's
     energy. It does not depend on units or on the contrast, but it trusts the linear solves. So the
     true residual before that update must be below the root of `rtol` times the one that the step
-    began with, and r times it below 10 `rtol`. With a loading, mass must balance to `rtol` too.
+    began with, and r times it below 10 `rtol`. With a loading, the mass must balance too.
     """
 
-    def __init__(self, rtol: float, experience: Experience) -> None:
-        self._rtol, self._experience = rtol, experience
+    def __init__(self, tolerances: Tolerances, experience: Experience) -> None:
+        self._tolerances, self._rtol, self._experience = tolerances, tolerances.change, experience
         # An old rate is trusted less and less.
         self.rate = None if experience.rate is None else 1.5 * experience.rate
         self.scale = 0.0  # the residual that the step began with
@@ -72,12 +86,12 @@ class Convergence:
             above_noise = update.residual > 10 * _ROUNDING * self.rounding
             self.rate = max(update.size / last.size, above_noise * update.residual / last.residual)
         rate = 0.5 if self.rate is None else float(np.clip(self.rate, update.linear_rtol, 0.9))
-        goal = self._rtol * update.change + _ROUNDING * update.field
+        goal = min(self._rtol * update.change, self._tolerances.field * update.field or np.inf)
+        goal += _ROUNDING * update.field
         left = rate / (1 - rate)
         self.excess = left * max(
             update.size / goal if update.size else 0.0,
-            max(update.relative_energy, update.imbalance)
-            / self._rtol
+            max(update.relative_energy / self._rtol, update.imbalance / self._tolerances.flow)
             * (update.size > _ROUNDING * update.field),
         )
         floor = _ROUNDING * self.rounding

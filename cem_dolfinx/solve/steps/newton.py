@@ -10,26 +10,21 @@ import numpy as np
 from petsc4py import PETSc
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.errors import SolverError
+from cem_dolfinx.errors import NewtonFailure, SolverError
 from cem_dolfinx.parallel import norm, summed
 from cem_dolfinx.petsc_options import default_options
-from cem_dolfinx.solve.steps.convergence import Convergence, Experience, Update
+from cem_dolfinx.solve.steps.convergence import Convergence, Experience, Tolerances, Update
+from cem_dolfinx.solve.steps.secants import Secants
 
 _DEFAULTS = {
-    "snes_rtol": 1e-6,
     "snes_atol": 0.0,
     "snes_stol": 0.0,
     "snes_max_it": 25,
     "snes_linesearch_type": "basic",
 }
 _DIVERGED = 1e4  # growth of the residual after which full steps are given up
-_SECANTS = 5
 _REASON = PETSc.SNES.ConvergedReason
 _REASONS = {value: name for name, value in vars(_REASON).items() if name.isupper()}
-
-
-class NewtonFailure(SolverError):
-    """Newton's method did not converge. A better start or a smaller step may help."""
 
 
 class NonlinearSystem(Protocol):
@@ -72,8 +67,12 @@ class NewtonResult:
 class Newton:
     """Stops as `Convergence` says, or at the user's `snes_atol` or `snes_stol`."""
 
-    def __init__(self, comm: MPI.Comm, prefix: str, options: Mapping[str, Any]) -> None:
-        self._comm, self._prefix, self._options = comm, prefix, {**_DEFAULTS, **options}
+    def __init__(
+        self, comm: MPI.Comm, prefix: str, options: Mapping[str, Any], tolerances: Tolerances
+    ) -> None:
+        """The user's own `snes_rtol` takes the place of all the `tolerances`."""
+        self._comm, self._prefix, self._tolerances = comm, prefix, tolerances
+        self._options = {**_DEFAULTS, "snes_rtol": tolerances.change, **options}
         self._experience = Experience()
         self._wasted = 0  # iterations that a newer Jacobian would have saved
 
@@ -106,7 +105,7 @@ class Newton:
         try:
             with default_options(self._prefix, options):
                 self._set_up(snes, solve, f, jacobian)
-                solve.begin(snes, self._experience, _is_monitored(self._prefix))
+                solve.begin(snes, self._experience, self._tolerances, _is_monitored(self._prefix))
                 self._experience.rate = None
                 with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                     snes.solve(None, x)
@@ -169,11 +168,16 @@ class _Solve:
         self._x = self._direction = self._weights = np.empty(0)
         self._residual_size = self._imbalance = self._linear_rtol = 0.0
         self._iterations = self._with_this_jacobian = 0
-        self._secants: list[tuple[Floats, Floats]] = []  # iterates and their residuals
+        self._secants = Secants(comm)
 
-    def begin(self, snes: PETSc.SNES, experience: Experience, monitored: bool) -> None:
+    def begin(
+        self, snes: PETSc.SNES, experience: Experience, usual: Tolerances, monitored: bool
+    ) -> None:
         rtol, self._atol, self._stol, self._most_iterations = snes.getTolerances()
-        self.convergence = Convergence(rtol, experience)
+        tolerances = (
+            usual if np.isclose(rtol, usual.change, atol=0) else Tolerances(rtol, rtol, rtol)
+        )
+        self.convergence = Convergence(tolerances, experience)
         self._full_steps = snes.getLineSearch().getType() in ("basic", "none")
         self._skips_last_residual = self._full_steps and not monitored
 
@@ -205,7 +209,10 @@ class _Solve:
         try:
             if not self._system.is_direct:
                 self._linear_rtol = self.convergence.linear_rtol(self._residual_size)
-            shift, residual = self._accelerated(x.array_r.copy())
+            shift: Floats | float = 0.0
+            residual = x.array_r.copy()
+            if self._full_steps:
+                shift, residual = self._secants.mixed(self._x, residual, self._weights)
             self._direction = shift + self._system.solve_jacobian(residual, self._linear_rtol)
         except SolverError as error:
             self.failure = error
@@ -242,18 +249,19 @@ class _Solve:
     def _prepare_iteration(self, x: Floats, residual: Floats) -> None:
         system, test = self._system, self.convergence
         is_slow = bool(self._iterations) and test.iterations_left() > system.patience
-        is_slow |= self._with_this_jacobian >= 2 * system.patience
+        is_slow |= self._with_this_jacobian >= min(2 * system.patience, 16)
         if self.wants_jacobian or self._careful or is_slow:
             system.relinearise()
             if not self._careful:
                 test.restart()
             self.wants_jacobian, self.has_relinearised = False, True
-            self._with_this_jacobian, self._secants = 0, []
+            self._with_this_jacobian = 0
+            self._secants.clear()
         if not self._iterations:  # one norm serves the whole solve
             self._weights = system.weights()
         size = norm(self._comm, self._weights * residual)
-        if size > self._residual_size:
-            self._secants = []
+        if self._iterations and size > self._residual_size:
+            self._secants.clear()
         self._residual_size, self._imbalance = size, system.imbalance()
         if not self._iterations:
             self._set_scale(x)
@@ -267,21 +275,6 @@ class _Solve:
             removed = norm(self._comm, weights * self._system.apply_jacobian(self._predicted))
             test.scale = max(removed, min(size, 100 * removed)) or size
         self._first_size = max(size, test.scale, 1e-10 * test.rounding)
-
-    def _accelerated(self, residual: Floats) -> tuple[Floats | float, Floats]:
-        """Anderson's mixing: a move within the last updates, and the residual that it leaves."""
-        earlier, self._secants = self._secants, [*self._secants[-_SECANTS:], (self._x, residual)]
-        if not earlier or not self._full_steps:
-            return 0.0, residual
-        moves, changes = (np.diff(column, axis=0) for column in zip(*self._secants, strict=True))
-        weighted = np.vstack([changes, residual]) * self._weights
-        gram = summed(self._comm, weighted[:-1] @ weighted.T)
-        if not (np.isfinite(gram).all() and (gram.diagonal() > 0).all()):
-            return 0.0, residual
-        scale = 1 / np.sqrt(gram.diagonal())
-        scaled = gram[:, :-1] * scale * scale[:, None]
-        mix = scale * np.linalg.lstsq(scaled, scale * gram[:, -1], rcond=1e-10)[0]
-        return mix @ moves, residual - mix @ changes
 
     def _judge(self, x: Floats) -> None:
         comm, field, taken = self._comm, self._field, self._x - x

@@ -9,9 +9,11 @@ import numpy as np
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.forms import MeshMatrices
+from cem_dolfinx.errors import NewtonFailure
 from cem_dolfinx.solve.spaces.coarse import ProjectedJacobian
 from cem_dolfinx.solve.spaces.trial import LinearOperator, jacobi_weights
-from cem_dolfinx.solve.steps.newton import Newton, NewtonFailure
+from cem_dolfinx.solve.steps.convergence import Tolerances
+from cem_dolfinx.solve.steps.newton import Newton
 from cem_dolfinx.solve.steps.predictor import Predictor
 from cem_dolfinx.solve.steps.stepper import Discrete, Solved, Stepper
 
@@ -54,12 +56,13 @@ class NewtonStepper(Stepper):
         matrices: MeshMatrices | None,
         prefix: str,
         options: Mapping[str, Any],
+        tolerances: Tolerances,
     ) -> None:
         super().__init__(discrete, x)
-        self.is_direct, self.patience = self.trial.is_direct, 8 if self.trial.is_direct else 3
+        self.is_direct, self.patience = self.trial.is_direct, 12 if self.trial.is_direct else 3
         self.predicts = True  # whether earlier steps may predict the next
         self._matrices, self._model = matrices, self.equation.linear
-        self._newton = Newton(self.equation.comm, prefix, options)
+        self._newton = Newton(self.equation.comm, prefix, options, tolerances)
         self._predictor = Predictor(self.trial.total)
         self._jacobian: _Jacobian | None = None
         self._duration: float | None = None

@@ -1,0 +1,66 @@
+"""Schedules for a real gas, against fine runs."""
+
+import numpy as np
+import pytest
+
+from cem_dolfinx import InputError
+from cem_dolfinx.flow import FlowModel, Fluid, Grid, Reservoir, Rock, Well, WellControl
+
+BAR, DAY, STEPS = 1e5, 86400.0, 4
+TABLE = [[10 * BAR, 6.5, 1.3e-5], [110 * BAR, 78, 1.55e-5], [300 * BAR, 193, 2.8e-5]]
+
+
+@pytest.fixture(scope="module")
+def reservoir():
+    permeability = 1e-16 * np.exp(1.5 * np.random.default_rng(3).normal(size=(20, 20)))
+    wells = (
+        Well("P", np.s_[4:5, 5:6], 0.1, (WellControl(pressure=150 * BAR),)),
+        Well("I", np.s_[14:15, 12:13], 0.1, (WellControl(rate=0.0),)),
+    )
+    rock = Rock(permeability, 0.1, permeability_modulus=4e-3 / BAR)
+    grid, gas = Grid.uniform((20, 20), 20.0, 10.0), Fluid.from_table(TABLE, 0.75, 200 * BAR)
+    return Reservoir(FlowModel(grid, rock, gas, 200 * BAR, (30 * DAY,) * STEPS, wells=wells))
+
+
+def errors(reservoir, found, number, pressures, rates):
+    """Of the producer's rate, of the injector's pressure and of the last field."""
+    times = 30 * DAY * np.arange(STEPS)
+    controls = {
+        "P": [WellControl(t, pressure=p) for t, p in zip(times, pressures[:, 0], strict=True)],
+        "I": [WellControl(t, rate=q) for t, q in zip(times, rates[:, 1], strict=True)],
+    }
+    fine = reservoir.fine_run().rerun(well_controls=controls)
+    reports, field = fine.finish(), fine.pressure()
+    rate = np.array([each.well_rates["P"] for each in reports])
+    pressure = np.array([each.well_pressures["I"] for each in reports])
+    ours, change = found.pressure(number), np.ptp(pressures[:, 0], axis=0) + 50 * BAR
+    return max(
+        np.abs(found.well_rates["P"][number] - rate).max() / np.abs(rate).max(),
+        np.abs(found.well_pressures["I"][number] - pressure).max() / change,
+        0.0 if field is None else np.abs(ours - field).max() / change,
+    )
+
+
+@pytest.mark.ranks(1, 2)
+def test_a_call_serves_the_next_and_a_well_that_opens_is_learnt(reservoir, tmp_path):
+    pressures = BAR * np.random.default_rng(0).uniform(60, 180, (30, STEPS, 2))
+    rates, path = np.zeros(pressures.shape), tmp_path / "gas.npz"
+    run = reservoir.multiscale_run()
+    assert 1 < np.sum(~run.scenarios(well_pressures=pressures[:24], trained=path).reduced) < 10
+
+    later = reservoir.multiscale_run().scenarios(well_pressures=pressures[24:], trained=path)
+    assert later.reduced.sum() >= 5
+    number = int(later.reduced.argmax())
+    assert errors(reservoir, later, number, pressures[24 + number], rates[0]) < 0.02
+
+    rates[0, 2:, 1] = 1000 / DAY
+    opened = run.scenarios(well_pressures=pressures[:1], well_rates=rates[:1], trained=path)
+    assert not opened.reduced[0]
+    assert errors(reservoir, opened, 0, pressures[0], rates[0]) < 0.02
+
+
+def test_a_pressure_below_zero_is_named(reservoir):
+    pressures = np.full((2, STEPS, 2), BAR)
+    pressures[:, :, 1], pressures[1, 2, 0] = 0.0, -BAR
+    with pytest.raises(InputError, match="scenario 1 holds P at -100000 Pa in step 3"):
+        reservoir.multiscale_run().scenarios(well_pressures=pressures)
