@@ -111,14 +111,19 @@ class DirectFlow:
     def excess(self, potential: np.ndarray) -> np.ndarray:
         return np.log1p(self.c * potential) / self.c
 
-    def parts(self, model: flow.FlowModel) -> Iterator[Part]:
-        """The steps, split wherever a schedule changes."""
+    def parts(self, model: flow.FlowModel, *, at_all_entries: bool = False) -> Iterator[Part]:
+        """The steps, split wherever a schedule changes; or at its entries, changed or not."""
         start, fluid = model.initial_pressure, model.fluid
         share = np.exp(self.c * (fluid.reference_pressure - start))
         values = [*model.boundary.values(), *(source.rate for source in model.sources)]
         series = [zip(v.times, v.values, strict=True) for v in values if hasattr(v, "times")]
         series += [[(c.time, (c.rate, c.pressure)) for c in w.controls] for w in model.wells]
-        changes = {t for each in series for (_, old), (t, new) in pairwise(each) if old != new}
+        changes = {
+            t
+            for each in series
+            for (_, old), (t, new) in pairwise(each)
+            if at_all_entries or old != new
+        }
         for first, last in pairwise(np.cumsum([0.0, *model.step_sizes])):
             margin = 1e-9 * (last - first)
             cuts = sorted(t for t in changes if first + margin < t < last - margin)

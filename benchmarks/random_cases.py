@@ -218,7 +218,7 @@ def _solvable(
 
     def response(scaled: flow.FlowModel) -> np.ndarray:
         states = [np.zeros(direct.size, dtype=LONG)]
-        for part in direct.parts(scaled):
+        for part in direct.parts(scaled, at_all_entries=True):
             states.append(direct.linear_step(states[-1], part))
         return np.concatenate(states)
 

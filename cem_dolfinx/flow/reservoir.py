@@ -46,7 +46,8 @@ class Reservoir:
             jit_options=jit_options(),
         )
         with clock.running():
-            problem = FlowProblem(flow, grid, formulation, petsc_options_prefix="fine_")
+            # DOLFINx's problems leave their options behind, so no user's prefix may be ours.
+            problem = FlowProblem(flow, grid, formulation, petsc_options_prefix="cem_fine_")
         return Run(problem, clock)
 
     def multiscale_run(

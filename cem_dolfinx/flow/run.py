@@ -8,8 +8,9 @@ import numpy as np
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.clock import Clock
-from cem_dolfinx.errors import InputError, SolverError
+from cem_dolfinx.errors import InputError, NewtonFailure, SolverError
 from cem_dolfinx.flow.discrete.pressure_field import FlowField
+from cem_dolfinx.flow.discrete.rounding import rounding_error
 from cem_dolfinx.flow.elements.element_checks import overshoot_warning
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
@@ -20,6 +21,7 @@ from cem_dolfinx.parallel import warn
 type State = dict[str, Any]
 
 _POOR_BALANCE = 1e-5
+_POOR_ROUNDING = 5e-5  # above a tenth, the field is flat to rounding, and nothing is lost
 _AT_REST = 1e-9  # of the mass in place
 
 
@@ -51,9 +53,7 @@ class Run:
         try:
             with self._clock.running():
                 step = problem.transient.advance()
-        except SolverError as error:
-            if "parts" not in str(error):
-                raise
+        except NewtonFailure as error:
             advice = "" if self._flow.nonlinear_key else '; solver.formulation = "density" can tell'
             raise SolverError(f"{error}. The reservoir may be depleted{advice}.") from None
         self._iterations.append(step.iterations)
@@ -165,6 +165,12 @@ class Run:
 
     def _check_end(self) -> None:
         self._balance()
+        if _POOR_ROUNDING < (error := rounding_error(self._flow, self._problem.excess())) < 0.1:
+            warn(
+                self._flow.comm,
+                f"the pressure changes so little that rounding it leaves an energy error of about "
+                f"{error:.1g}. Scale the rates up, or lower the initial pressure.",
+            )
         if self._flow.forms.law.table is not None:
             self._warn_of_table(self._extremes())
 

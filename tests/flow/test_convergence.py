@@ -43,6 +43,20 @@ def test_random_cases(seed):
         assert solve(case, "multiscale", reference).mass_balance < 1e-5
 
 
+@pytest.mark.parametrize("seed", [47, 144])
+def test_a_control_that_repeats_itself_and_a_run_that_comes_to_rest(seed):
+    case = random_case(seed)
+    reference = case.direct.pressures(case.model, case.formulation)
+    assert solve(case, "multiscale", reference).verdict(0.002) == "right"
+
+
+def test_a_change_that_the_absolute_pressure_cannot_hold_warns():
+    case = random_case(117)
+    result = solve(case, "fine", case.direct.pressures(case.model, case.formulation))
+    assert result.energy_error > 1e-4
+    assert "the pressure changes so little" in result.warnings[0]
+
+
 @pytest.mark.ranks(1, 2)
 def test_the_fine_solver_is_right_on_flat_cells():
     sources = Source(np.s_[2:3, 2:3, 0:3], 5 / DAY), Source(np.s_[11:12, 11:12, 5:8], -1 / DAY)
