@@ -69,15 +69,17 @@ def _parser() -> argparse.ArgumentParser:
 
     run = command("run", "solve a case and write its results")
     check = command("check", "validate a case; show its grid, ranges and expected memory")
+    scenarios = command("scenarios", "run a case under each well schedule of a CSV table")
     example = command("example", "list the built-in cases, or write one into this folder")
-    for with_case in (run, check):
-        with_case.add_argument("case", type=as_path, metavar="CASE", help="a TOML case or a deck")
-        with_case.add_argument(
+    for with_method in (run, check):
+        with_method.add_argument(
             "--method",
             choices=("cem", "fine", "both"),
             default="cem",
             help="multiscale (the default), fine grid, or both with the errors between them",
         )
+    for with_case in (run, check, scenarios):
+        with_case.add_argument("case", type=as_path, metavar="CASE", help="a TOML case or a deck")
         with_case.add_argument(
             "--set",
             action="append",
@@ -88,10 +90,20 @@ def _parser() -> argparse.ArgumentParser:
         )
     run.add_argument("--out", type=as_path, metavar="DIR", help="default: results/CASE")
     run.add_argument("--arrays", action="store_true", help="also save all pressures as .npy")
-    run.add_argument(
-        "--basis", type=as_path, metavar="DIR", help="reuse the basis there, or build and save it"
-    )
+    for with_basis in (run, scenarios):
+        purpose = "reuse the basis there, or build and save it"
+        with_basis.add_argument("--basis", type=as_path, metavar="DIR", help=purpose)
     run.add_argument("--resume", action="store_true", help="continue a run that was stopped")
+    scenarios.add_argument("schedules", type=as_path, metavar="SCHEDULES", help="a CSV table")
+    scenarios.add_argument(
+        "--out", type=as_path, metavar="DIR", help="default: results/CASE-SCHEDULES"
+    )
+    scenarios.add_argument(
+        "--tolerance", type=float, default=0.025, help="of the energy error; default: %(default)s"
+    )
+    scenarios.add_argument(
+        "--trained", type=as_path, metavar="FILE", help="load the reduced model, and save it there"
+    )
     example.add_argument("name", nargs="?", metavar="NAME")
     return parser
 
@@ -117,7 +129,7 @@ def _one_per_set(arguments: Sequence[str]) -> list[str]:
 def _dispatch(comm: MPI.Comm, options: argparse.Namespace) -> None:
     # Imported late, so that --help and a mistyped option do not wait for them.
     from cem_dolfinx import case
-    from cem_dolfinx.cli import run
+    from cem_dolfinx.cli import run, scenarios
     from cem_dolfinx.output.terminal import Terminal
     from cem_dolfinx.parallel import on_root, single_threaded
 
@@ -133,6 +145,17 @@ def _dispatch(comm: MPI.Comm, options: argparse.Namespace) -> None:
     elif options.command == "check":
         loaded = run.read_case(comm, options.case, options.set)
         run.check_case(comm, terminal, loaded, options.method)
+    elif options.command == "scenarios":
+        wanted = scenarios.ScenarioOptions(
+            schedules=options.schedules,
+            out=options.out or Path("results", f"{options.case.stem}-{options.schedules.stem}"),
+            tolerance=options.tolerance,
+            basis=options.basis,
+            trained=options.trained,
+        )
+        loaded = run.read_case(comm, options.case, options.set)
+        with single_threaded():
+            scenarios.run_scenarios(comm, terminal, loaded, wanted)
     else:
         chosen = run.RunOptions(
             out=options.out or Path("results", options.case.stem),

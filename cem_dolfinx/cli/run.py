@@ -53,14 +53,14 @@ def check_case(comm: MPI.Comm, terminal: Terminal, case: Case, method: str) -> N
     needed = expected_memory(case.model, case.multiscale, method)
     rows.append(("Expected memory", f"{_gigabytes(needed)} with --method {method}"))
     terminal.list(rows)
-    _require_memory(comm, case, method)
+    require_memory(comm, case, method)
     on_root(comm, lambda: check_model(case.model))
     require_toolchain(comm)
     terminal.say(f"{case.path} is ready to run.")
 
 
 def run_case(comm: MPI.Comm, terminal: Terminal, case: Case, options: RunOptions) -> None:
-    _require_memory(comm, case, options.method)
+    require_memory(comm, case, options.method)
     if options.basis is not None and options.method == "fine":
         warn(comm, "--basis has no effect with --method fine")
     identity = RunIdentity(case.fingerprint, options.method, options.arrays)
@@ -167,7 +167,7 @@ class _Simulation:
             ) from None
 
 
-def _require_memory(comm: MPI.Comm, case: Case, method: str) -> None:
+def require_memory(comm: MPI.Comm, case: Case, method: str) -> None:
     needed, present = expected_memory(case.model, case.multiscale, method), total_memory(comm)
     if needed <= present:
         return

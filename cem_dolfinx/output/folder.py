@@ -25,6 +25,7 @@ ECLIPSE = {
     for method in ARRAYS
 }
 TABLES = {"well": "wells.csv", "face": "boundaries.csv", "probe": "probes.csv"}
+SCENARIO_FILES = ("scenarios.csv", "scenarios.png")
 
 # Deleted in this order, so that a file never outlives what it vouches for.
 _RESULTS = (
@@ -32,6 +33,7 @@ _RESULTS = (
     *(*INDICATOR_FIELD.values(), INDICATOR_FIGURE, SLICE_FIGURE, HISTORY_FIGURE),
     *ARRAYS.values(),
     *TABLES.values(),
+    *SCENARIO_FILES,
     *(name for names in ECLIPSE.values() for name in names),
 )
 _LEDGER = ".cem-dolfinx-files"  # tells an earlier run's wells.csv from one of the user's

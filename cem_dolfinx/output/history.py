@@ -51,7 +51,7 @@ class History:
                 header = ",".join(["step", "time_s", "method", table.kind, *table.quantities])
                 file.write(f"{header}\n".encode())
                 for index in range(len(table.steps)):
-                    file.write(_as_csv(self._rows(table, index)))
+                    file.write(as_csv(self._rows(table, index)))
 
     def add(self, reports: Mapping[str, StepReport]) -> None:
         """Add a step, given the report of each method."""
@@ -62,7 +62,7 @@ class History:
             ]
             table.steps.append(np.array(values))
             rows = self._rows(table, len(table.steps) - 1)
-            append(self._folder / TABLES[table.kind], _as_csv(rows))
+            append(self._folder / TABLES[table.kind], as_csv(rows))
 
     def state(self) -> dict[str, Floats]:
         return {table.kind: np.array(table.steps) for table in self.tables}
@@ -70,7 +70,7 @@ class History:
     def _rows(self, table: Table, index: int) -> Iterator[list[object]]:
         for method, by_place in zip(self.methods, table.steps[index].tolist(), strict=True):
             for place, values in zip(table.places, by_place, strict=True):
-                yield [index + 1, self.times[index], method, _as_text(place), *values]
+                yield [index + 1, self.times[index], method, as_text(place), *values]
 
 
 def _values(report: StepReport, kind: str, place: str) -> list[float]:
@@ -79,12 +79,12 @@ def _values(report: StepReport, kind: str, place: str) -> list[float]:
     return [(report.boundary_rates if kind == "face" else report.probe_pressures)[place]]
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """A spreadsheet would run a name like `=A1` as a formula, even in quotes."""
     return f"'{name}" if name.lstrip(" ").startswith(_FORMULA_STARTS) else name
 
 
-def _as_csv(rows: Iterable[list[object]]) -> bytes:
+def as_csv(rows: Iterable[list[object]]) -> bytes:
     text = io.StringIO()
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(rows)
     return text.getvalue().encode()
