@@ -84,6 +84,30 @@ def test_other_equations(demo, name, ranks):
     assert 20 * numbers["dofs"] <= numbers["fine_dofs"]
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("name", ["richards", "biot", "dual_continuum"])
+def test_transient_equations(demo, name, ranks):
+    numbers = demo(name, ranks=ranks)
+    errors = [value for key, value in numbers.items() if key.endswith("energy")]
+    assert 0 < min(errors) <= max(errors) < 0.015
+    assert 0.7 < numbers["estimate"] / max(errors) < 3
+    assert 20 * numbers["dofs"] <= numbers["fine_dofs"]
+
+
+def test_gas_storage(demo):
+    numbers = demo("gas_storage", "--count", "60")
+    assert numbers["multiscale_runs"] < 15
+    assert numbers["largest_indicator"] <= 0.025
+    assert 0 < numbers["rate_error"] < 0.02
+
+
+def test_a_sweep_of_a_users_form(demo):
+    numbers = demo("sweep")
+    assert numbers["reduced_share"] > 0.9
+    assert numbers["sampled_cells"] < numbers["fine_dofs"] / 5
+    assert 0 < numbers["energy"] < 0.015
+
+
 def test_a_mesh_from_gmsh(demo, tmp_path):
     try:
         import gmsh

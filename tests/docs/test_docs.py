@@ -27,6 +27,7 @@ assert 20 * space.dimension < V.dofmap.index_map.size_global
 """
 TUTORIAL_CHECK = """
 assert 0 < error < 0.02
+assert results.reduced.sum() > 15 and results.outputs["total"].shape == (30, 10)
 assert linear.solver.getIterationNumber() < 30
 assert linear.b.copy().norm() * 1e-6 > (linear.A @ exact.x.petsc_vec - linear.b).norm()
 """
@@ -65,7 +66,8 @@ def test_the_reference_has_every_public_name():
     words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
     for module in (cem_dolfinx, cem_dolfinx.flow, cem_dolfinx.case):
         assert set(module.__all__) - words == set()
-    for kind in (cem_dolfinx.MultiscaleSpace, cem_dolfinx.MultiscaleProblem):
+    for name in ("MultiscaleSpace", "MultiscaleProblem", "TransientProblem", "ReducedModel"):
+        kind = getattr(cem_dolfinx, name)
         members = {name for name in vars(kind) if not name.startswith("_")}
         assert (members | set(inspect.signature(kind).parameters)) - words == set()
 
@@ -78,3 +80,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_the_files_that_the_architecture_names_exist():
+    names = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs/architecture.md").read_text())
+    assert len(names) > 30
+    assert [
+        n for n in names if not (ROOT / n).exists() and not (ROOT / "cem_dolfinx" / n).exists()
+    ] == []
