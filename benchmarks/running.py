@@ -55,7 +55,8 @@ def shared_case(name: str) -> Path:
 def channel_case(folder: Path, cells: tuple[int, ...], contrast: float, drive: str) -> Path:
     """Write a case on a seeded channel field.
 
-    `drive` is "sources" (a five-spot), "drop", or "wells" (three, each in a cell of a channel).
+    `drive` is "sources" (a five-spot), "drop", "wells" (three, each in a cell of a channel), or
+    "N wells" (so many in 3-D, at seeded places, injecting and producing in turn).
     """
     name = f"{len(cells)}-D {drive}, {cells[0]} cells a side, contrast {contrast:.0e}"
     field = channel_field(cells, contrast=contrast, seed=7)
@@ -70,6 +71,13 @@ def channel_case(folder: Path, cells: tuple[int, ...], contrast: float, drive: s
         for number, (place, control) in enumerate(zip(places, controls, strict=False)):
             text += f'[[wells]]\nname = "W{number}"\ncells = "{", ".join(map(str, place))}"\n'
             text += f'radius = "0.1 m"\n{control}\n'
+    elif drive.endswith(" wells"):
+        text += '[initial]\npressure = "216 bar"\n'
+        places = np.random.default_rng(7).permutation(cells[0] * cells[1])[: int(drive.split()[0])]
+        for number, (i, j) in enumerate(divmod(place, cells[1]) for place in places):
+            text += f'[[wells]]\nname = "W{number}"\nradius = "0.1 m"\n'
+            text += f'cells = "{i}, {j}, {cells[2] * 5 // 16}:{cells[2] * 15 // 32}"\n'
+            text += f'rate = "{50 * (-1) ** number} m^3/day"\n'
     else:
         depth, rate = (", :", 10.0 * cells[2]) if len(cells) == 3 else ("", 0.5)
         middle = f"{cells[0] // 2}, {cells[1] // 2}"
@@ -85,16 +93,21 @@ def run(
     case: Path, *overrides: str, method: str = "both", ranks: int = 2, basis: Path | None = None
 ) -> dict[str, Any]:
     """The summary of `cem-dolfinx run`. Each run is a new process, with its own peak memory."""
-    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     with tempfile.TemporaryDirectory() as out:
-        command = [launcher, "-n", str(ranks), sys.executable, "-m", "cem_dolfinx", "run", case]
-        command += ["--out", out, "--method", method, *(["--basis", basis] if basis else [])]
-        command += [f"--set={override}" for override in ("output.every=0", *overrides)]
-        done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
-        if done.returncode:
-            sys.exit(f"{case} failed with status {done.returncode}:\n{done.stdout}{done.stderr}")
+        options = ["--out", out, "--method", method, *(["--basis", basis] if basis else [])]
+        options += [f"--set={override}" for override in ("output.every=0", *overrides)]
+        launch(ranks, "-m", "cem_dolfinx", "run", case, *options)
         summary: dict[str, Any] = json.loads(Path(out, "summary.json").read_text())
     return summary
+
+
+def launch(ranks: int, *arguments: Any) -> None:
+    """Run Python under `mpiexec`, and end the benchmark if that fails."""
+    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+    if done.returncode:
+        sys.exit(f"{command} failed with status {done.returncode}:\n{done.stdout}{done.stderr}")
 
 
 def header(*titles: str) -> None:
