@@ -50,7 +50,9 @@ def solve_blocks(
     """
     layout = forms.layout
     old, changed = earlier or (None, np.ones(layout.block_count, dtype=bool))
-    energy, weight = forms.energy, forms.assemble("weight", None if old is None else changed)
+    with forms.submeshes.sharing_patterns():
+        energy, weight = forms.energy, forms.assemble("weight", None if old is None else changed)
+        forms.mass  # noqa: B018  (it is needed later, and cheaper now)
     points = layout.to_blocks(dof_points(layout.V)[: layout.owned_size])
     parts = layout.cell_dofs.parts[layout.copy_components]
     tasks = np.flatnonzero(changed[layout.blocks]).tolist()

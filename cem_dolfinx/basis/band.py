@@ -31,13 +31,16 @@ class BandPencil:
 
     def __init__(self, energy: Sparse, weight: Sparse, order: Indices) -> None:
         self._order, self._place = order, np.argsort(order)
-        self._entries = []
+        entries = []
         for matrix in (energy, weight):
             rows = np.repeat(self._place, np.diff(matrix.indptr))
             columns = self._place[matrix.indices]
             upper = columns >= rows
-            self._entries.append((rows[upper], (columns - rows)[upper], matrix.data[upper]))
-        self._width = 1 + max(int(offsets.max(initial=0)) for _, offsets, _ in self._entries)
+            entries.append((rows[upper], (columns - rows)[upper], matrix.data[upper]))
+        self._width = 1 + max(int(offsets.max(initial=0)) for _, offsets, _ in entries)
+        self._entries = [
+            (rows * self._width + offsets, values) for rows, offsets, values in entries
+        ]
         self._factor = np.empty(0)
 
     def count_below(self, shift: float) -> int:
@@ -58,7 +61,7 @@ class BandPencil:
         return solution[self._place]
 
     def _shifted(self, shift: float) -> Floats:
-        band = np.zeros((len(self._order), self._width))
-        for factor, (rows, offsets, values) in zip((1.0, -shift), self._entries, strict=True):
-            band[rows, offsets] += factor * values
-        return band
+        band, (energy, weight) = np.zeros(len(self._order) * self._width), self._entries
+        band[energy[0]] = energy[1]
+        band[weight[0]] -= shift * weight[1]
+        return band.reshape(-1, self._width)

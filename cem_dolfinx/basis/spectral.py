@@ -1,6 +1,7 @@
 """The block eigenproblems a(phi, v) = lambda s(phi, v), solved by SLEPc."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -14,24 +15,30 @@ from cem_dolfinx.errors import SolverError
 
 _DENSE_LIMIT = 64  # dofs up to which LAPACK beats Krylov-Schur
 _SHIFT = -0.5
+_RTOL = 1e-8
 _ZERO = 1e-12  # eigenvalues have no dimension, and the first ordinary ones are near 1
 _REPEATED = 1e-6  # relative distance within which eigenvalues count as one
 
 
 @dataclass(frozen=True)
 class ModeRule:
-    """Keep `least` modes, and more while eigenvalues are below `threshold`, up to `most`."""
+    """Keep `least` modes, and more while eigenvalues are below `threshold`, up to `most`.
+
+    Past `plenty` modes, half the threshold holds: the cost grows with the square of their number.
+    """
 
     least: int
     most: int
     threshold: float = 0.0
+    plenty: int = 0
     per_component: bool = False  # whether the counts are those of one scalar component
 
     def fitted(self, components: int, room: int) -> "ModeRule":
         """The counts for a problem with so many components, and room for so many modes."""
         factor = components if self.per_component else 1
         least = min(factor * self.least, room)
-        return ModeRule(least, max(min(factor * self.most, room // 4), least), self.threshold)
+        most = max(min(factor * self.most, room // 4), least)
+        return ModeRule(least, most, self.threshold, factor * self.plenty)
 
 
 @dataclass(frozen=True)
@@ -51,11 +58,15 @@ def lowest_modes(
     pencil = _Pencil(_scaled(energy, scale), _scaled(weight, scale), points, prefix)
     size = len(scale)
     try:
-        wanted = rule.least
+        wanted, counted = rule.least, (0.0, -1)
         if rule.most > wanted:
-            wanted = int(np.clip(pencil.band.count_below(rule.threshold), wanted, rule.most))
+            counted = rule.threshold, pencil.band.count_below(rule.threshold)
+            count = counted[1]
+            if count > rule.plenty > 0:
+                count = max(pencil.band.count_below(rule.threshold / 2), rule.plenty)
+            wanted = int(np.clip(count, wanted, rule.most))
         wanted = min(wanted, size)
-        values, vectors = pencil.lowest(wanted)
+        values, vectors = pencil.lowest(wanted, counted)
     finally:
         pencil.destroy()
     wanted = max(wanted, int(np.sum(values < _ZERO)))
@@ -93,15 +104,22 @@ def _just_above(value: float) -> float:
 
 def _canonical(values: Floats, vectors: Floats, weight: Sparse) -> Floats:
     """Fix signs, and the basis of each repeated eigenvalue, so that rounding cannot choose."""
-    probes = np.random.default_rng(0).standard_normal((len(values), len(vectors))).T
-    overlaps = vectors.T @ (weight @ probes)
+    overlaps = (weight @ vectors).T @ _probes(len(values), len(vectors))
     first = 0
     while first < len(values):
         last = max(int(np.searchsorted(values, _just_above(values[first]))), first + 1)
-        rotation, triangle = np.linalg.qr(overlaps[first:last, : last - first])
-        vectors[:, first:last] = vectors[:, first:last] @ (rotation * np.sign(triangle.diagonal()))
+        if last == first + 1:
+            vectors[:, first] *= np.copysign(1.0, overlaps[first, 0])
+        else:
+            rotation, triangle = np.linalg.qr(overlaps[first:last, : last - first])
+            vectors[:, first:last] @= rotation * np.sign(triangle.diagonal())
         first = last
     return vectors
+
+
+@lru_cache(maxsize=32)
+def _probes(count: int, size: int) -> Floats:
+    return np.random.default_rng(0).standard_normal((count, size)).T
 
 
 class _Inverse:
@@ -127,11 +145,12 @@ class _Pencil:
         self._a.destroy()
         self._s.destroy()
 
-    def lowest(self, wanted: int) -> tuple[Floats, Floats]:
+    def lowest(self, wanted: int, counted: tuple[float, int]) -> tuple[Floats, Floats]:
         """At least the `wanted` lowest pairs, every copy of the last, and one beyond.
 
         Lanczos can miss a copy of a repeated eigenvalue. Counting by inertia shows that, and
-        the search goes on in the complement of what was found.
+        the search goes on in the complement of what was found. `counted` is a value, and the number
+        of eigenvalues below it.
         """
         size = self.energy.shape[0]
         vectors, missing = np.empty((size, 0)), wanted + 1
@@ -141,7 +160,9 @@ class _Pencil:
             values, vectors = self._ritz_pairs(np.hstack([vectors, self._solve(missing, vectors)]))
             cut = _just_above(values[wanted - 1])
             found = int(np.sum(values < cut))
-            missing = max(self.band.count_below(cut) - found, 0) + (found == len(values))
+            is_whole = cut <= counted[0] and np.sum(values < counted[0]) == counted[1]
+            missing = 0 if is_whole else max(self.band.count_below(cut) - found, 0)
+            missing += found == len(values)
         return values, vectors
 
     def _ritz_pairs(self, vectors: Floats) -> tuple[Floats, Floats]:
@@ -154,14 +175,15 @@ class _Pencil:
         size = len(known)
         eps = SLEPc.EPS().create(PETSc.COMM_SELF)
         eps.setOptionsPrefix(self._prefix)
-        eps.setOperators(self._a, self._s)
-        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        is_standard, kinds = self.weight.nnz == size, SLEPc.EPS.ProblemType  # it is scaled to 1
+        eps.setOperators(self._a, None if is_standard else self._s)
+        eps.setProblemType(kinds.HEP if is_standard else kinds.GHEP)
         vector = self._a.createVecRight()
         if count == size:
             eps.setType(SLEPc.EPS.Type.LAPACK)
         else:
             eps.setDimensions(count, min(2 * count + 12, size - known.shape[1]))
-            eps.setTolerances(1e-8, 200)
+            eps.setTolerances(_RTOL, 200)
             eps.setTarget(_SHIFT)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
             eps.setPurify(False)

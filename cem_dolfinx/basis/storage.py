@@ -6,7 +6,7 @@ import shutil
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -91,6 +91,13 @@ def load(
         offline.galerkin.add_to_stiffness(change)
         offline.modal = None
     return offline
+
+
+def saved_fingerprint(folder: Path) -> dict[str, str]:
+    """Empty if it cannot be read: `load` says why."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return dict(json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))["fingerprint"])
+    return {}
 
 
 def _as_reaction(name: str) -> str:

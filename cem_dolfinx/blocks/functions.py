@@ -72,7 +72,7 @@ class BlockFunctions:
         if field.ndim == 1:
             self._run("expand", np.ascontiguousarray(coefficients), field)
             return
-        for block in range(len(self.layout.blocks)):
+        for block in np.flatnonzero(np.diff(self.column_starts)).tolist():
             columns, values = self.on_block(block)
             field[self.layout.span(block)] += values.T @ coefficients[columns]
 
@@ -91,8 +91,16 @@ class BlockFunctions:
         if not isinstance(load, np.ndarray):
             busy &= np.diff(load.indptr[self.layout.starts]) > 0
         for block in np.flatnonzero(busy).tolist():
-            columns, values = self.on_block(block)
-            products[columns] += values @ load[self.layout.span(block)]
+            (columns, values), span = self.on_block(block), self.layout.span(block)
+            if isinstance(load, np.ndarray):
+                products[columns] += values @ load[span]
+                continue
+            ends = load.indptr[span.start : span.stop + 1]
+            rows, entries = np.flatnonzero(np.diff(ends)), slice(ends[0], ends[-1])
+            loads, places = np.unique(load.indices[entries], return_inverse=True)
+            dense = np.zeros((len(rows), len(loads)))
+            dense[np.repeat(np.arange(len(rows)), np.diff(ends)[rows]), places] = load.data[entries]
+            products[columns[:, None], loads] += values[:, rows] @ dense
         return products
 
     def at(self, rows: Indices) -> Sparse:

@@ -1,5 +1,6 @@
 """A rank's copy of an operator on the blocks that its patches reach, and the patches in it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,24 +75,18 @@ class Halo:
         needed = np.where(layout.fixed, layout.block_count + 1, layout.multiplicity)
         self._needed = self.values_of(needed).astype(np.int32)
 
-        operator = self._assembled(matrix)
-        diagonal = operator.diagonal()
+        diagonal = np.bincount(self._dofs, self._fetch(matrix.diagonal()), self.size)
         self.scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-        self._apply_scale(operator)
         self._mode_starts = np.zeros(len(blocks) + 1, dtype=np.int64)
+        border = None
         if constraints is not None and mode_starts is not None:
             self._mode_starts = offsets_of(np.diff(mode_starts)[blocks])
-            parts = layout.comm.alltoall([constraints[sent] for sent in self._sent])
-            modes = self._adder() @ sp.vstack(parts, format="csr")[:, runs(mode_starts, blocks)]
-            modes.data *= np.repeat(self.scale, np.diff(modes.indptr))
-            self._mode_squares = np.bincount(modes.indices, modes.data**2, modes.shape[1])
-            corner = sp.csr_array((modes.shape[1],) * 2)
-            operator = sp.block_array([[operator, modes], [modes.T.tocsr(), corner]], format="csr")
-        self.matrix = kernels.csr_arrays(operator)
+            border = self._border(constraints, runs(mode_starts, blocks))
+        self.matrix = self._assembled(matrix, border)
         self.strong_couplings = strong_couplings(self.matrix, self.size)
         self._scratch: dict[str, NDArray[Any]] = {}
-        self._row_lengths = np.diff(operator.indptr)
-        self.position = np.full(operator.shape[0], -1, dtype=np.int32)  # scratch: -1 between calls
+        self._row_lengths = np.diff(self.matrix[0])
+        self.position = np.full(len(self._row_lengths), -1, dtype=np.int32)  # -1 between calls
 
     def values_of(self, field: Floats) -> Floats:
         """The halo's values of a block vector whose copies agree. Collective."""
@@ -121,9 +116,7 @@ class Halo:
 
     def companion(self, matrix: Sparse) -> CsrArrays:
         """Another block matrix on a halo without modes, in the same scaling. Collective."""
-        assembled = self._assembled(matrix)
-        self._apply_scale(assembled)
-        return kernels.csr_arrays(assembled)
+        return self._assembled(matrix, None)
 
     def matrix_on(self, patch: Patch) -> CsrArrays:
         """The matrix on a patch: its dofs, then the modes of its blocks."""
@@ -153,10 +146,6 @@ class Halo:
         modes = runs(self._mode_starts, np.searchsorted(self.blocks, patch.blocks))
         return float(self._mode_squares[modes].mean()) if len(modes) else 0.0
 
-    def _apply_scale(self, matrix: Sparse) -> None:
-        matrix.data *= np.repeat(self.scale, np.diff(matrix.indptr))
-        matrix.data *= self.scale[matrix.indices]
-
     def _fetch(self, values: NDArray[Any]) -> NDArray[Any]:
         parts = self.layout.comm.alltoall([values[sent] for sent in self._sent])
         return np.concatenate(parts)[self._order]
@@ -172,20 +161,53 @@ class Halo:
         arrays = np.ones(len(dofs)), dofs, np.arange(len(dofs) + 1, dtype=np.int32)
         return sp.csc_array(arrays, shape=(self.size, len(dofs))).tocsr()
 
-    def _assembled(self, matrix: Sparse) -> Sparse:
-        comm = self.layout.comm
-        parts = comm.alltoall(
-            [
-                None if rank == comm.rank else matrix[sent][:, sent]
-                for rank, sent in enumerate(self._sent)
-            ]
+    def _border(self, constraints: Sparse, chosen: Indices) -> CsrArrays:
+        """[[0, Q], [Q^T, 0]] for the chosen columns of Q."""
+        parts = self._sent_rows(lambda sent: constraints[sent])
+        modes = self._adder() @ sp.vstack(parts, format="csr")[:, chosen]
+        modes.data *= np.repeat(self.scale, np.diff(modes.indptr))
+        self._mode_squares = np.bincount(modes.indices, modes.data**2, modes.shape[1])
+        upper, lower = kernels.csr_arrays(modes), kernels.csr_arrays(modes.T.tocsr())
+        return (
+            np.concatenate([upper[0], lower[0][1:] + upper[0][-1]]),
+            np.concatenate([upper[1] + np.int32(self.size), lower[1]]),
+            np.concatenate([upper[2], lower[2]]),
         )
-        own = self._sent[comm.rank]
-        parts[comm.rank] = matrix if len(own) == matrix.shape[0] else matrix[own][:, own]
-        adder, dofs = self._adder(), self._arrived_dofs()
-        total = sp.csr_array((self.size, self.size))
-        for part, start in zip(parts, offsets_of([p.shape[0] for p in parts]), strict=False):
-            copies = slice(start, start + part.shape[0])
-            arrays = part.data, dofs[copies][part.indices], part.indptr
-            total += adder[:, copies] @ sp.csr_array(arrays, shape=(part.shape[0], self.size))
-        return total
+
+    def _sent_rows(self, rows: Callable[[Indices], Sparse]) -> list[Sparse]:
+        """What each rank makes of the rows that it sends to this one."""
+        comm = self.layout.comm
+        parts: list[Sparse] = comm.alltoall(
+            [None if rank == comm.rank else rows(sent) for rank, sent in enumerate(self._sent)]
+        )
+        parts[comm.rank] = rows(self._sent[comm.rank])
+        return parts
+
+    def _assembled(self, matrix: Sparse, border: CsrArrays | None) -> CsrArrays:
+        parts = self._sent_rows(lambda sent: _principal(matrix, sent))
+        firsts, ends = (
+            offsets_of(n).tolist() for n in np.transpose([(p.shape[0], p.nnz) for p in parts])
+        )
+        starts = [[0], *(p.indptr[1:] + end for p, end in zip(parts, ends, strict=False))]
+        columns = [p.indices + first for p, first in zip(parts, firsts, strict=False)]
+        stacked = (
+            *(np.concatenate(a, dtype=np.int32, casting="unsafe") for a in (starts, columns)),
+            np.concatenate([part.data for part in parts]),
+        )
+        del parts, columns
+        border = border or kernels.csr_arrays(sp.csr_array((self.size, self.size)))
+        length, room = len(border[0]) - 1, len(stacked[1]) + len(border[1])
+        result = np.empty(length + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+        copies = *kernels.csr_arrays(self._adder())[:2], self._arrived_dofs(), self.scale
+        position = np.full(self.size, -1, dtype=np.int32)
+        kernels.call("add_copies", self.size, length, *copies, *stacked, *border, position, *result)
+        return result[0], result[1][: result[0][-1]], result[2][: result[0][-1]]
+
+
+def _principal(matrix: Sparse, rows: Indices) -> Sparse:
+    """A block-diagonal matrix on some whole blocks."""
+    if len(rows) == matrix.shape[0]:
+        return matrix
+    part = matrix[rows]
+    part.indices -= np.repeat(rows - np.arange(len(rows)), np.diff(part.indptr)).astype(np.int32)
+    return sp.csr_array((part.data, part.indices, part.indptr), shape=(len(rows),) * 2)

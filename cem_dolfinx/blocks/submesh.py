@@ -1,5 +1,7 @@
 """Carry forms written on the global mesh to the block submeshes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +18,8 @@ from cem_dolfinx.blocks.form_data import Integral, integrals_of
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.parallel import fail_together
 
+_CELL = fem.IntegralType.cell
+
 
 class BlockSubmeshes:
     """The submeshes of a rank's blocks, side by side and unconnected in one serial mesh.
@@ -24,7 +28,8 @@ class BlockSubmeshes:
     """
 
     def __init__(self, layout: BlockLayout) -> None:
-        self._layout = layout
+        self._layout, self._keeps_pattern = layout, False
+        self._whole: Any = None
         parent = layout.V.mesh
         cells = np.arange(len(layout.labels))
         geometry_nodes = parent.geometry.dofmaps[0][cells]
@@ -50,6 +55,15 @@ class BlockSubmeshes:
         self._space = cpp.fem.FunctionSpace_float64(
             self._mesh, layout.V.element._cpp_object, dofmap
         )
+
+    @contextmanager
+    def sharing_patterns(self) -> Iterator[None]:
+        """Meanwhile, forms on all cells are assembled in one matrix, whose pattern is costly."""
+        self._keeps_pattern = True
+        try:
+            yield
+        finally:
+            self._keeps_pattern, self._whole = False, None
 
     def assemble(self, form: fem.Form, name: str, chosen: Mask | None = None) -> Sparse:
         """The block-diagonal matrix of a bilinear form, with its present coefficients.
@@ -86,13 +100,19 @@ class BlockSubmeshes:
         carried = fem.Form(
             cpp.fem.Form_float64([self._space] * 2, integrals, [], [], False, [], self._mesh)
         )
-        matrix = fem.create_matrix(carried, dolfinx.la.BlockMode.expanded)
+        is_whole = any(len(each[2]) == len(self._names) for each in integrals.get(_CELL, ()))
+        matrix = self._whole if is_whole else None
+        if matrix is None:
+            matrix = fem.create_matrix(carried, dolfinx.la.BlockMode.expanded)
+        matrix.data[:] = 0.0
         cpp.fem.assemble_matrix(
             matrix._cpp_object, carried._cpp_object, fem.pack_constants(form), coefficients, []
         )
+        self._whole = matrix if is_whole and self._keeps_pattern else self._whole
         arrays = matrix.data.copy(), matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
         assembled = sp.csr_array(arrays, shape=(size, size))
-        if self._layout.V.ufl_element().is_mixed:  # most forms do not couple the parts
+        # Most forms do not couple the parts of a mixed space, and a weight is often lumped.
+        if self._layout.V.ufl_element().is_mixed or name == "weight":
             assembled.eliminate_zeros()
         return sum(on_facets, assembled)
 

@@ -13,6 +13,7 @@ from cem_dolfinx.time_scales import STEPS_PER_TIME_SCALE, chain_poles, step_part
 
 _BLOCK_SIDE = {2: (4, 10), 3: (4, 8)}  # cells along a block: on a small grid, and on a large one
 _BLOCKS_WANTED = {2: 256, 3: 512}
+_MOST_BLOCKS = 1200  # in 3-D, blocks grow to 10 cells a side to stay within so many
 _DENSE_COARSE = 5000  # unknowns up to which the coarse matrices are dense
 _HIGH_CONTRAST = 1e5
 _LARGE_3D = 100_000  # cells from which a second layer costs more than its accuracy is worth
@@ -78,6 +79,10 @@ def expected_memory(model: FlowModel, settings: MultiscaleSettings, method: str)
         total += copies * (value_size * modes * _reach(coarse, settings.layers) + 130 * stencil)
         factor = model.fluid.compressibility / (settings.time_scale or np.inf)
         drives = len(model.sources) + len(model.wells) + len(model.boundary)
+        if len(model.driven_cells) > settings.global_solves * settings.global_loads:
+            region = min(_reach(coarse, settings.layers + 1) / coarse.prod(), 1.0)
+            total += copies * region * len(model.driven_cells) * 30
+            drives = len(model.boundary) + 1
         total += copies * drives * (170 + 30 * len(chain_poles(factor, step_factors(model))))
         coupled = modes * _reach(coarse, 2 * settings.layers)
         total += 80 * unknowns * (unknowns if unknowns <= _DENSE_COARSE else 1.5 * coupled)
@@ -86,8 +91,7 @@ def expected_memory(model: FlowModel, settings: MultiscaleSettings, method: str)
 
 def contrast(model: FlowModel) -> float:
     """The largest permeability over the smallest positive one, in active cells."""
-    permeability, active = np.broadcast_arrays(model.rock.permeability, model.rock.active)
-    values = permeability[(permeability > 0) & active.astype(bool)]
+    values = _permeabilities(model)
     if not values.size:
         return 1.0
     width = min(float(widths.min()) for widths in model.grid.spacing)
@@ -96,15 +100,26 @@ def contrast(model: FlowModel) -> float:
 
 
 def crossing_ease(model: FlowModel) -> Floats:
-    """For each axis, the root of a typical permeability over the width of a cell."""
+    """For each axis, the root of a typical permeability over the width of a cell.
+
+    With elements, that lies between the geometric and the arithmetic mean: shale that is far
+    tighter across than along carries no flow, and would ask for blocks of two or three layers.
+    """
     grid = model.grid
     ease = np.ones(grid.dim)
     for axis in range(grid.dim):
         permeability = np.asarray(model.rock.permeability_along(axis))
         positive = permeability[permeability > 0]
         typical = np.exp(np.log(positive).mean()) if positive.size else 1e-30
+        if model.scheme == "elements" and positive.size:
+            typical = np.sqrt(typical * positive.mean())
         ease[axis] = np.sqrt(typical) / grid.spacing[axis].mean()
     return ease
+
+
+def _permeabilities(model: FlowModel) -> Floats:
+    permeability, active = np.broadcast_arrays(model.rock.permeability, model.rock.active)
+    return np.asarray(permeability[(permeability > 0) & active.astype(bool)])
 
 
 def _reach(coarse: np.ndarray, layers: int) -> float:
@@ -121,6 +136,9 @@ def _layers(model: FlowModel, paper: bool) -> int:
         return 2 + high
     if model.scheme == "two-point":
         return 2 if np.prod(model.grid.cells) < _LARGE_GRAPH else 1
+    # What asks for layers is how far channels stand out, not the tail of the tightest cells.
+    values = _permeabilities(model)
+    high = high and bool(contrast(model) * values.min() > _HIGH_CONTRAST * np.median(values))
     return 2 if high or np.prod(model.grid.cells) < _LARGE_3D else 1
 
 
@@ -131,8 +149,13 @@ def _coarse_cells(model: FlowModel) -> tuple[int, ...]:
     if model.scheme == "two-point" and grid.dim == 3:
         wanted, narrowest = wanted // 4, 0.7
     side = np.clip((cells.prod() / wanted) ** (1 / grid.dim), *_BLOCK_SIDE[grid.dim])
+    longest = 2.0
+    if model.scheme == "elements" and grid.dim == 3:
+        side, longest = max(side, min((cells.prod() / _MOST_BLOCKS) ** (1 / 3), 10)), 4.0
     ease = crossing_ease(model)
     shape = np.clip(
-        ease / np.exp(np.log(ease[cells > 1]).mean() if (cells > 1).any() else 0), narrowest, 2.0
+        ease / np.exp(np.log(ease[cells > 1]).mean() if (cells > 1).any() else 0),
+        narrowest,
+        longest,
     )
     return tuple(int(n) for n in np.clip(np.round(cells / np.maximum(side * shape, 3)), 1, cells))

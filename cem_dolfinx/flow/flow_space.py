@@ -1,6 +1,8 @@
 """The multiscale space of a flow model."""
 
 import hashlib
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.discrete.forms import jit_options
 from cem_dolfinx.flow.model import CornerPointGrid, FlowModel, Grid, Well, is_range
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
+from cem_dolfinx.parallel import on_root
 from cem_dolfinx.progress import Progress
 
 _UNCUT = 1e-3
@@ -74,6 +77,21 @@ def build_space(
         jit_options=jit_options(),
         progress=progress,
     )
+
+
+def as_saved(flow: Discretisation, settings: MultiscaleSettings, basis: Path) -> MultiscaleSettings:
+    """The settings, with a saved basis's blocks and layers where they leave those to the defaults.
+
+    The defaults may differ from one release to the next. Collective.
+    """
+    saved = on_root(flow.comm, lambda: MultiscaleSpace.saved_inputs(basis))
+    if saved.get("grid") != _inputs(flow.model, settings)["grid"]:
+        return settings
+    with suppress(KeyError, ValueError):
+        blocks, layers = saved["multiscale.coarse_cells"].split(), int(saved["multiscale.layers"])
+        coarse_cells = settings.coarse_cells or tuple(map(int, blocks))
+        return replace(settings, coarse_cells=coarse_cells, layers=settings.layers or layers)
+    return settings
 
 
 def _slopes(sizes: list[Floats], counts: tuple[int, ...]) -> list[Floats]:

@@ -15,7 +15,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.defaults import estimator_is_cheap, resolved_settings
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.flow_problem import FlowProblem
-from cem_dolfinx.flow.flow_space import build_space
+from cem_dolfinx.flow.flow_space import as_saved, build_space
 from cem_dolfinx.flow.model import FlowModel, Schedule, Well
 from cem_dolfinx.flow.physics.schedules import Schedules
 from cem_dolfinx.flow.placement import Placement, checked_candidates, place
@@ -54,8 +54,10 @@ def multiscale_run(
 ) -> "MultiscaleRun":
     """Build or load the space, add its correctors, and factor the first step. Collective."""
     model, clock = flow.given, Clock(flow.comm)
-    settings = resolved_settings(model, settings)
     loaded = basis is not None and holds_something(flow.comm, basis)
+    if basis is not None and loaded:
+        settings = as_saved(flow, settings, basis)
+    settings = resolved_settings(model, settings)
     estimate = settings.estimate
     if estimate is None:
         is_cheap = formulation == "pressure" and estimator_is_cheap(model, settings)

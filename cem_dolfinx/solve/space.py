@@ -211,6 +211,11 @@ class MultiscaleSpace:
         """Write the basis, its correctors and its coarse matrices to a new or empty folder."""
         storage.save(as_path(folder), self._offline, self._fingerprint)
 
+    @staticmethod
+    def saved_inputs(folder: str | Path) -> dict[str, str]:
+        """The `inputs` of a saved basis, among its other digests; none if it cannot be read."""
+        return storage.saved_fingerprint(as_path(folder))
+
     def _warn_of_small_eigenvalue(self) -> None:
         dropped = self._offline.auxiliary.dropped
         if count := int(np.sum(dropped < _SMALL_EIGENVALUE)):
@@ -241,7 +246,7 @@ def _mode_rule(modes: int | str) -> ModeRule:
     if not isinstance(modes, str):
         return ModeRule(modes, modes)
     least = 4  # the linear functions in 3-D, the bilinear ones in 2-D
-    return ModeRule(least, 5 * least, _AUTO_THRESHOLD, per_component=True)
+    return ModeRule(least, 5 * least, _AUTO_THRESHOLD, plenty=7, per_component=True)
 
 
 def _check_settings(

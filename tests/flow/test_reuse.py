@@ -254,7 +254,7 @@ def sample_with_a_well(place=4):
 @pytest.mark.parametrize("name", ["basis_v1_with_a_well", "basis_v2"])
 def test_saved_bases_with_wells_still_load(name, tmp_path, final_pressure, monkeypatch):
     shutil.unpack_archive(Path(__file__).with_name(f"{name}.zip"), tmp_path)
-    settings = MultiscaleSettings(coarse_cells=(2, 1), modes=2, layers=1)
+    settings = MultiscaleSettings(modes=2)  # the blocks and the layers are those of the basis
 
     def error(reservoir, basis):
         run = reservoir.multiscale_run(settings, formulation="density", basis=basis)
