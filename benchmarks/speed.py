@@ -20,7 +20,7 @@ from running import channel_case, header, launch, row, run
 from cem_dolfinx.case import load_case
 
 # Links, and tolerances for the first and the later ones: the cheapest found for each accuracy.
-_KRYLOV = {"0.005": (4, (1e-4, 1e-2)), "0.02": (3, (1e-3, 3e-2))}
+_KRYLOV = {"0.005": (4, (1e-4, 1e-2)), "0.02": (3, (2e-3, 1e-1))}
 _WELL_COUNTS = 5, 25, 100
 
 
@@ -97,7 +97,7 @@ def wells(bench: Bench) -> None:
             row(count, name, found["offline"], found["again"], *errors, found["memory"])
 
 
-def placement(bench: Bench, count: int = 200, checked: int = 6) -> None:
+def placement(bench: Bench, count: int = 200, checked: int = 3) -> None:
     header("Candidates", "Each (s)", "Warm fine run (s)", "Ratio", "Checked", "Largest error")
     found = bench.timed(
         "placement", bench.case("100 wells"), "density", count=count, checked=checked

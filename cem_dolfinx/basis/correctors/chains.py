@@ -17,6 +17,7 @@ from cem_dolfinx.coarse.galerkin import GalerkinSpace
 
 ACCURACY = 5e-3  # the part of a link that a pass may leave uncorrected
 _FIRST_LINK = 1e-3  # the same for the first link's later passes
+_TWO_PASSES = 1  # so many of the later links get a second pass, for what localisation leaves
 _MOST_PASSES = 12
 
 type Relaxation = Callable[[Floats, Floats], Floats]
@@ -80,6 +81,11 @@ class Chains:
             links.append(self._relaxed(residual, energies, ACCURACY))
             if link + 1 < length:
                 answer = self._plus(answer, np.ones(regions.count), self._completed(links[-1]))
+            if link <= _TWO_PASSES:
+                residual = regions.assemble(loads - self.solver.energy_times(answer.values))
+                more = self._relaxed(residual, energies, _FIRST_LINK)
+                links[-1] = links[-1] + more
+                answer = self._plus(answer, np.ones(regions.count), self._completed(more))
         progress(length, length)
         return links
 
