@@ -83,7 +83,7 @@ def main():
     parser.add_argument("--count", type=int, default=100, help="scenarios in each call")
     parser.add_argument("--compared", type=int, default=2, help="warm fine runs")
     parser.add_argument("--outside", type=int, default=0, help="scenarios beyond the training")
-    parser.add_argument("--tolerance", type=float, default=0.025)
+    parser.add_argument("--tolerance", type=float, default=0.03)
     options = parser.parse_args()
     case = load_case(options.case, options.set)
     model, reservoir = case.model, Reservoir(case.model)

@@ -56,6 +56,7 @@ class DefectEstimate(Estimate):
         self._sampled, self._strict = sampled, tolerance is not None
         self._target = tolerance / (1.1 * _MARGIN) if tolerance else corrector_tolerance
         self.most_passes = 40 if self._strict else 8
+        self._is_corrected = self._was_corrected = False  # this step, and the last
         self._parts = Parts(forms)
         self._weights: Floats | float = 1.0
         self._solver: DefectSolver | None = None
@@ -84,7 +85,10 @@ class DefectEstimate(Estimate):
             self._error, unseen = guess, _ROUGH * self.last
         else:
             self._error, self._trusted = self._error_of(step, self._held, guess)
-        self._fine_solution = field + self._error
+        self._is_corrected, self._fine_solution = (
+            self._fine_solution is not None,
+            field + self._error,
+        )
         square, self._size = energy(self._error), self._matrices.energy(self._fine_solution)
         self.last = max(_MARGIN * relative(square, self._size), unseen) if self._trusted else np.inf
         if self._target is None:
@@ -114,6 +118,7 @@ class DefectEstimate(Estimate):
             self._all_trusted &= self._trusted
             self._inheritance.record(step.unknown(), self._error, self._held)
         self._fine_solution = None
+        self._was_corrected = self._is_corrected
         self._parts.accept()
 
     def errors(self) -> Errors:
@@ -138,12 +143,20 @@ class DefectEstimate(Estimate):
         self._inheritance, self._on_blocks = other._inheritance, other._on_blocks
         self._energy, self._all_trusted = other._energy, other._all_trusted
 
+    def improved(self, field: Floats) -> tuple[Floats, float]:
+        return (field + self._error, 2 * _ROUGH) if self._trusted else (field, 1.0)
+
     def discard(self) -> None:
         self._fine_solution = None
 
     def _is_close_enough(self) -> bool:
-        """Whether the fine solution that gave the last corrector can also judge its result."""
-        return not self._strict and _ROUGH * self.last <= 0.5 * (self._target or 0.0)
+        """Whether the fine solution that gave the last corrector can also judge its result.
+
+        Where every step needs one, as at a front, what that misses would pile up unseen.
+        """
+        return not (self._strict or self._was_corrected) and _ROUGH * self.last <= 0.5 * (
+            self._target or 0.0
+        )
 
     def _error_energy(self, error: Floats) -> float:
         return self._matrices.energy(self._weights * error)
@@ -174,7 +187,7 @@ class DefectEstimate(Estimate):
                 return np.zeros(len(field)), True
             if norm(comm, update) <= noise:
                 return error, True
-            if converged and self._credit and self._held:
+            if converged and self._credit and self._held and not self._was_corrected:
                 self._credit -= 1
                 if self._error_energy(error + update) <= POOR**2 * self._size:
                     return error + self._length * update, True
@@ -188,7 +201,8 @@ class DefectEstimate(Estimate):
             if after < before:
                 error, residual = error + update, left
             is_near = attempt or 0.5 < length < 2  # or else Newton's method needs a new one too
-            if converged and is_near and after <= max(5 * reduction, 0.02) * before:
+            allowed = 5 * reduction if self._held or attempt > 1 else 2.5 * reduction
+            if converged and is_near and after <= max(allowed, 0.02) * before:
                 return error, True
             if attempt and not (converged and after < before):
                 break

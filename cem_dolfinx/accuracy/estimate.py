@@ -77,6 +77,10 @@ class Estimate(ABC):
     @abstractmethod
     def errors(self) -> Errors: ...
 
+    def improved(self, field: Floats) -> tuple[Floats, float]:
+        """The accepted solution plus its error, if that is known; and the part of it that stays."""
+        return field, 1.0
+
     def discard(self) -> None:  # noqa: B027  (there may be nothing to forget)
         """Forget a step that was assessed, and has then failed."""
 

@@ -99,7 +99,7 @@ def _parser() -> argparse.ArgumentParser:
         "--out", type=as_path, metavar="DIR", help="default: results/CASE-SCHEDULES"
     )
     scenarios.add_argument(
-        "--tolerance", type=float, default=0.025, help="of the energy error; default: %(default)s"
+        "--tolerance", type=float, default=0.03, help="of the energy error; default: %(default)s"
     )
     scenarios.add_argument(
         "--trained", type=as_path, metavar="FILE", help="load the reduced model, and save it there"

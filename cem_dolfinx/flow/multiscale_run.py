@@ -157,7 +157,7 @@ class MultiscaleRun(Run):
         source_rates: ArrayLike | None = None,
         well_rates: ArrayLike | None = None,
         well_pressures: ArrayLike | None = None,
-        tolerance: float = 0.025,
+        tolerance: float = 0.03,
         trained: str | Path | None = None,
         progress: Progress = silent,
     ) -> Scenarios:

@@ -97,7 +97,7 @@ def test_transient_equations(demo, name, ranks):
 def test_gas_storage(demo):
     numbers = demo("gas_storage", "--count", "60")
     assert numbers["multiscale_runs"] < 15
-    assert numbers["largest_indicator"] <= 0.025
+    assert numbers["largest_indicator"] <= 0.03
     assert 0 < numbers["rate_error"] < 0.02
 
 

@@ -23,8 +23,8 @@ from cem_dolfinx.solve.space import MultiscaleSpace, fingerprint_of
 from cem_dolfinx.solve.transient import TransientProblem
 
 # Parts of the tolerance:
-_MULTISCALE = 0.4  # the error of a multiscale run
-_STORED = 0.08  # what the library may leave of a run
+_MULTISCALE = 0.35  # the error of a multiscale run
+_STORED = 0.04  # what the library may leave of a run
 _FORESEEN = 0.5  # what it may leave of a run that it has not seen, before a reduction is tried
 _FIRST_BATCH = 4  # scenarios for each rank, after which a poor reduction is given up
 _TRIALS = 3  # the last comparisons with multiscale runs, which calibrate the indicator
@@ -47,7 +47,7 @@ class ReducedModel:
         self,
         problem: MultiscaleProblem | TransientProblem,
         *,
-        tolerance: float = 0.025,
+        tolerance: float = 0.03,
         outputs: Mapping[str, ufl.Form] | None = None,
         load_from: str | Path | None = None,
     ) -> None:
@@ -245,7 +245,9 @@ class ReducedModel:
         if self._reduction is not None and self._reduction.ranges.covers(features):
             self._try(self._reduction, scenario, fields, size)
         lessons.learn(record, split, features, size, _STORED * tolerance)
-        self._own_error += (record.indicator - self._own_error) / len(lessons.runs)
+        self._own_error += (record.error_share * record.indicator - self._own_error) / len(
+            lessons.runs
+        )
         return record
 
     def _try(self, reduction: Reduction, scenario: Scenario, fields: Floats, size: float) -> None:
@@ -268,7 +270,7 @@ class ReducedModel:
         if self._reduction is None or self._reduced_from < len(lessons.runs):
             self._reduction, self._reduced_from = None, len(lessons.runs)
             modes = Modes.of(lessons, self.tolerance)
-            samples = Trainer(sweep, lessons, modes, self.tolerance).samples()
+            samples = Trainer(sweep, lessons, modes).samples()
             self._reduction = Reduction(
                 sweep, lessons, modes, samples, lessons.ranges(), self.tolerance
             )

@@ -34,6 +34,7 @@ class Record:
     constants: list[Floats] = field(default_factory=list)
     coordinates: Floats | None = None  # [step, vector] in the library
     indicator: float = np.inf
+    error_share: float = 1.0  # of the indicator: what its fields keep of that error
     is_reduced: bool = False
 
     def add(self, parts: Parts, outputs: Floats, sweep: "Sweep") -> None:
@@ -188,15 +189,16 @@ class Sweep:
         if not self.setup.is_current:
             self.setup = self.setup.renewed()
         driver = Driver(self.setup, settings, list(self.initial), self.first_durations())
-        fields = []
+        fields, estimate = [], driver.estimate
+        assert estimate is not None
         try:
             for parts in self.march(scenario, driver.take):
                 with driver.turn():
                     driver.end_step()
-                fields.append(driver.stepper.unknown())
+                field, record.error_share = estimate.improved(driver.stepper.unknown())
+                fields.append(field)
                 record.add(parts, self.outputs_at(fields[-1]), self)
-            assert driver.estimate is not None
-            record.indicator = driver.estimate.errors().total
+            record.indicator = estimate.errors().total
         finally:
             driver.stepper.destroy()
         return np.array(fields)

@@ -12,18 +12,18 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.element import unrolled
 from cem_dolfinx.kernels.integrals import CompiledForm, assign
 from cem_dolfinx.parallel import summed
-from cem_dolfinx.reduced.cubature import WeightFit, draw
+from cem_dolfinx.reduced.cubature import draw, fitted
 from cem_dolfinx.reduced.library import principal_modes
 from cem_dolfinx.reduced.sample import Sample, SampledForm, entity_names
 from cem_dolfinx.solve.scenarios.lessons import Lessons
 from cem_dolfinx.solve.scenarios.sweep import Sweep
 
-_LEFT_OUT = 0.12  # of the tolerance: what the modes may leave of the lessons
+_LEFT_OUT = 0.05  # of the tolerance: what the modes may leave of the lessons
 _MODES = 12, 250  # the fewest cost nothing, and the indicator needs some weak ones
-_POOL_PER_MODE, _SMALLEST_POOL, _LARGEST_POOL = 40, 600, 5000
-_STATES, _OTHER_STATES, _SCORED_STATES = 80, 12, 8
-_SHAKE = 0.1  # of a state: the size of its perturbation, which makes the fit hold near it too
-_MISFIT = 0.1  # of the tolerance
+_PER_MODE, _FEWEST, _MOST = 25, 400, 3000  # entities in the sample
+_CHECK = 1.8  # the size of the sample that checks it, over its own
+_STATES, _SCORED_STATES = 90, 8
+_SHAKE = 0.3  # of a state: the size of its perturbation, which makes the fit hold near it too
 _SKETCH = 6
 
 
@@ -106,8 +106,8 @@ def is_affine(output: CompiledForm, u: fem.Function) -> bool:
 class Trainer:
     """Fits the samples on shaken states from the lessons. Everything here is collective."""
 
-    def __init__(self, sweep: Sweep, lessons: Lessons, modes: Modes, tolerance: float) -> None:
-        self._sweep, self._lessons, self._modes, self._tolerance = sweep, lessons, modes, tolerance
+    def __init__(self, sweep: Sweep, lessons: Lessons, modes: Modes) -> None:
+        self._sweep, self._lessons, self._modes = sweep, lessons, modes
         self._comm, self._random = lessons.comm, np.random.default_rng(len(lessons.runs))
         self._states = list(self._shaken_states())
 
@@ -115,8 +115,11 @@ class Trainer:
         sweep, modes, outputs = self._sweep, self._modes, list(self._sweep.outputs.values())
         sampled = [None if is_affine(form, sweep.equation.u) else form for form in outputs]
         exact, values = self._exact([form for form in sampled if form])
-        size = int(np.clip(_POOL_PER_MODE * modes.count, _SMALLEST_POOL, _LARGEST_POOL))
-        pool = self._pool(sweep.form, size, sweep.equation.derivative)
+        size = int(np.clip(_PER_MODE * modes.count, _FEWEST, _MOST))
+        drawn = self._drawn(sweep.form, [size, int(_CHECK * size)])
+        pool = SampledForm(
+            sweep.form, drawn[-1], sweep.states, modes.rows, sweep.equation.derivative
+        )
         inverse = self._typical_inverse(pool)
         tests = pool.basis @ inverse.T
 
@@ -124,34 +127,34 @@ class Trainer:
             scale = self._states[number].size
             return pool.contributions(tests) / scale, inverse @ exact[number] / scale
 
-        allowed = _MISFIT * self._tolerance
-        checked, solved = self._fit(pool, rows).samples(allowed, 3 * modes.count)
+        solved, checked = self._fit(pool, drawn, rows)
         found = iter(values.T)
-        fitted = [self._output(form, next(found)) if form else None for form in sampled]
-        return Samples(solved, checked, fitted)
+        of_outputs = [self._output(form, next(found)) if form else None for form in sampled]
+        return Samples(solved, checked, of_outputs)
 
     def _output(self, form: CompiledForm, exact: Floats) -> Sample:
-        pool, scale = self._pool(form, _SMALLEST_POOL, None), np.abs(exact).max() or 1.0
-        fit = self._fit(pool, lambda n: (pool.contributions(None) / scale, exact[[n]] / scale))
-        return fit.samples(0.0, _SMALLEST_POOL)[0]
+        drawn, scale = self._drawn(form, [int(_CHECK * _FEWEST)]), np.abs(exact).max() or 1.0
+        pool = SampledForm(form, drawn[0], self._sweep.states, self._modes.rows)
+        return self._fit(
+            pool, drawn, lambda n: (pool.contributions(None) / scale, exact[[n]] / scale)
+        )[0]
 
-    def _fit(self, pool: SampledForm, rows: Callable[[int], tuple[Floats, Floats]]) -> WeightFit:
-        def share(numbers: range) -> Iterator[tuple[Floats, Floats]]:
-            for number in numbers[self._comm.rank :: self._comm.size]:
+    def _fit(
+        self, pool: SampledForm, drawn: list[Sample], rows: Callable[[int], tuple[Floats, Floats]]
+    ) -> list[Sample]:
+        def share() -> Iterator[tuple[Floats, Floats]]:
+            for number in range(self._comm.rank, len(self._states), self._comm.size):
                 self._set_sampled(pool, self._states[number])
                 terms, exact = rows(number)
                 if np.isfinite(terms).all() and np.isfinite(exact).all():
                     yield terms, exact
 
-        numbers = range(len(self._states))
-        return WeightFit(
-            self._comm, pool.sample, share(numbers[:_STATES]), share(numbers[_STATES:])
-        )
+        return fitted(self._comm, drawn, share())
 
     def _shaken_states(self) -> Iterator[_State]:
         modes, runs, earlier = self._modes, self._lessons.runs, len(self._sweep.states) - 1
         steps = [(run, step) for run in runs for step in range(len(run.coordinates))]
-        order = np.resize(self._random.permutation(len(steps)), _STATES + _OTHER_STATES)
+        order = np.resize(self._random.permutation(len(steps)), _STATES)
         # The weak modes get more than their share, so that the sample holds them too.
         spread = np.sqrt(modes.values / modes.values.sum()) if modes.values.any() else 0.0
         for run, step in (steps[n] for n in order):
@@ -174,7 +177,7 @@ class Trainer:
             residuals.append(self._modes.tested(np.array(loads)))
         return np.vstack(residuals), summed(self._comm, values)
 
-    def _pool(self, form: CompiledForm, size: int, derivative: CompiledForm | None) -> SampledForm:
+    def _drawn(self, form: CompiledForm, sizes: list[int]) -> list[Sample]:
         """Each entity's score is its part in the form, tested with random sums of the modes."""
         modes, u = self._modes, self._sweep.equation.u
         sketch = np.zeros((_SKETCH, modes.size))
@@ -195,8 +198,8 @@ class Trainer:
                         "ei,eik->ek", parts, tests[unrolled(integral.rows, integral.block)]
                     )
                 total += np.nan_to_num(np.sum((parts / state.size) ** 2, axis=1), posinf=0.0)
-        pool = draw(self._comm, entity_names(form), list(map(np.sqrt, squares)), size)
-        return SampledForm(form, pool, self._sweep.states, modes.rows, derivative)
+        names, scores = entity_names(form), list(map(np.sqrt, squares))
+        return [draw(self._comm, names, scores, size) for size in sizes]
 
     def _typical_inverse(self, pool: SampledForm) -> Floats:
         """Rows that turn a residual into the error that it causes, in the modes and the lifts."""
