@@ -61,10 +61,14 @@ class DefectSolver:
         return norm(self._layout.comm, self._weights * residual)
 
     def best_length(self, before: Floats, after: Floats) -> float:
-        """The part of an update that would leave the least residual, if that is near 1."""
+        """The factor on an update that would leave the least residual, if it is clearly not 1.
+
+        Near 1 it errs on the short side, which would add up over the steps.
+        """
         start, change = self._weights * before, self._weights * (before - after)
         overlap, square = summed(self._layout.comm, [start @ change, change @ change])
-        return float(overlap / square) if square / 4 < overlap < 4 * square else 1.0
+        length = float(overlap / square) if square / 4 < overlap < 4 * square else 1.0
+        return 1.0 if 0.8 < length < 1.25 else length
 
     def solve(
         self, load: Floats, known: Floats, energy: Callable[[Floats], float], reduction: float
