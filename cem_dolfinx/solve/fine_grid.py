@@ -37,8 +37,8 @@ class FineGrid:
                 A `LinearModel` needs it, and `mass`.
             reaction: As for `MultiscaleSpace`.
             mass: As for `MultiscaleSpace`.
-            lumped: Build the hierarchy from the forms with quadrature at the vertices. For
-                first-order elements on boxes that gives an M-matrix, which suits flat cells.
+            lumped: For diffusion with first-order elements on boxes. Where cells are flat, build
+                the hierarchy with quadrature at the vertices, which gives an M-matrix.
             form_compiler_options: For `dolfinx.fem.form`.
             jit_options: For `dolfinx.fem.form`.
         """

@@ -40,8 +40,10 @@ class FineSpace:
         size = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
         is_plain = V.ufl_element().reference_value_shape == () and not V.ufl_element().is_mixed
         direct = not grid.lumped and not linear and (size <= SMALL or not is_plain)
+        is_even = V.mesh.topology.dim > 1 and "energy" in wanted
+        lumped = grid.lumped and not (is_even and _is_near_an_m_matrix(self._matrices["energy"]))
         self._preconditioner = KeptPreconditioner(
-            prefix, options, fixed, lumped=grid.lumped, direct=direct
+            prefix, options, fixed, lumped=lumped, conservative=grid.lumped, direct=direct
         )
         self._hierarchy_for: tuple[float, Floats] | None = None
 
@@ -178,3 +180,10 @@ def at_vertices(form: ufl.Form) -> ufl.Form:
     """The form, with the cells' vertices as its quadrature points."""
     rule = {"quadrature_rule": "GLL", "quadrature_degree": 1}
     return ufl.Form([integral.reconstruct(metadata=rule) for integral in form.integrals()])
+
+
+def _is_near_an_m_matrix(operator: MeshOperator) -> bool:
+    """As on cubes, where smoothed aggregates of the matrix itself need far fewer iterations."""
+    starts, _, values = operator.matrix.getValuesCSR()
+    positive = np.add.reduceat(np.maximum(values, 0.0), starts[:-1]) if len(values) else 0.0
+    return not operator.comm.allreduce(int(np.any(positive > 1.3 * operator.diagonal())))

@@ -49,11 +49,18 @@ class KeptPreconditioner:
     """
 
     def __init__(
-        self, prefix: str, options: Mapping[str, Any], fixed: Mask, *, lumped: bool, direct: bool
+        self,
+        prefix: str,
+        options: Mapping[str, Any],
+        fixed: Mask,
+        *,
+        lumped: bool,
+        conservative: bool,
+        direct: bool,
     ) -> None:
         """`options` are the user's. `direct` starts with a factorisation."""
         self.prefix, self.options, self.fixed = prefix, dict(options), fixed
-        self.is_conservative = lumped  # only a diffusion problem gains from lumping
+        self.is_conservative = conservative  # whether the residuals add up to a balance
         self._kinds: list[dict[str, Any] | None] = [None]  # None is the factorisation
         if "pc_type" in options:
             self._kinds = [{}]
