@@ -4,12 +4,14 @@
 
 A scenario holds each well at a pressure from 40 to 240 bar, and draws again every six steps. The
 first call trains the model. The second is timed, with its checks and its fallbacks, and its first
-scenarios are compared with fine runs. `--outside` adds scenarios far outside the training.
+scenarios are compared with fine runs. With `--outside`, the last well is shut in those, and
+further scenarios open it, or hold the others far outside the training.
 """
 
 import argparse
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -21,19 +23,22 @@ from cem_dolfinx.case import load_case
 from cem_dolfinx.flow import Reservoir, WellControl
 
 BAR, COMM, HELD_STEPS = 1e5, MPI.COMM_WORLD, 6
+OUTSIDE = (10, 35, 0), (245, 280, 0), (40, 240, 0.1), (10, 280, 0), (40, 240, -0.02)  # bar; rate
 
 
 def drawn(model, count, seed, low=40.0, high=240.0):
     steps, random = len(model.step_sizes), np.random.default_rng(seed)
     values = random.uniform(low, high, (count, -(-steps // HELD_STEPS), len(model.wells)))
-    return BAR * values.repeat(HELD_STEPS, axis=1)[:, :steps]
+    is_open = [well.controls[0].rate is None for well in model.wells]
+    return BAR * values.repeat(HELD_STEPS, axis=1)[:, :steps] * is_open
 
 
-def controls(model, pressures):
+def controls(model, values):
     starts = np.cumsum([0.0, *model.step_sizes[:-1]])
+    kinds = ["pressure" if well.controls[0].rate is None else "rate" for well in model.wells]
     return {
-        well.name: [WellControl(t, pressure=p) for t, p in zip(starts, own, strict=True)]
-        for well, own in zip(model.wells, pressures.T, strict=True)
+        well.name: [WellControl(t, **{kind: value}) for t, value in zip(starts, own, strict=True)]
+        for well, kind, own in zip(model.wells, kinds, values.T, strict=True)
     }
 
 
@@ -59,7 +64,8 @@ def compared(model, fine, pressures, found, number):
             squares += energy(model, ours - exact), energy(model, exact)
     misses = np.abs(np.array(list(found.well_rates.values()))[:, number].T - rates)
     squares, sizes = COMM.bcast(squares), np.abs(rates)
-    by_well = (misses.max(axis=0) / sizes.max(axis=0)).max()
+    flows = sizes.any(axis=0)
+    by_well = (misses.max(axis=0)[flows] / sizes.max(axis=0)[flows]).max()
     seconds = run.summary()["seconds"]
     return seconds, np.sqrt(squares[0] / squares[1]), misses.max() / sizes.max(), by_well
 
@@ -86,7 +92,11 @@ def main():
     parser.add_argument("--tolerance", type=float, default=0.03)
     options = parser.parse_args()
     case = load_case(options.case, options.set)
-    model, reservoir = case.model, Reservoir(case.model)
+    model = case.model
+    if options.outside:
+        shut = replace(model.wells[-1], controls=(WellControl(rate=0.0),))
+        model = replace(model, wells=(*model.wells[:-1], shut))
+    reservoir = Reservoir(model)
 
     run, basis = timed(lambda: reservoir.multiscale_run(case.multiscale))
     seconds = []
@@ -115,15 +125,20 @@ def main():
             f"{found.indicators[number]:.4f}, rates {rates:.4f} ({by_well:.4f} of a well's own)"
         )
 
+    usual = np.abs(found.well_rates[model.wells[0].name]).mean()
     for number in range(options.outside):
-        low, high = ((10, 45), (235, 280), (10, 280), (150, 160))[number % 4]
-        pressures = drawn(model, 1, 100 + number, low, high)
+        low, high, rate = OUTSIDE[number % len(OUTSIDE)]
+        values = drawn(model, 1, 100 + number, low, high)
+        values[0, len(model.step_sizes) // 2 :, -1] = rate * usual * (1 + number / 4)
         with warnings.catch_warnings(record=True, action="always", category=CemWarning) as said:
-            found = run.scenarios(well_pressures=pressures, tolerance=options.tolerance)
-        error = compared(model, fine, pressures[0], found, 0)[1]
+            found = run.scenarios(
+                well_pressures=values, well_rates=values, tolerance=options.tolerance
+            )
+        error = compared(model, fine, values[0], found, 0)[1]
         show(
-            f"{low} to {high} bar: reduced {found.reduced[0]}, energy error {error:.4f}, indicator "
-            f"{found.indicators[0]:.4f}, warned {bool(said)}"
+            f"{low} to {high} bar, last well {values[0, -1, -1]:.2g} m3/s: reduced "
+            f"{found.reduced[0]}, energy error {error:.4f}, indicator {found.indicators[0]:.4f}, "
+            f"warned {bool(said)}"
         )
 
 
