@@ -153,7 +153,10 @@ class ScenarioRunner:
             driven = schedules.drives() > 0
             key = problem.model.step_sizes, driven.any(axis=0).tobytes()
             if key not in self._estimates:
-                checked = run(int(driven.sum(axis=1).argmax()), estimate="sampled")
+                # The last: the first is often the model's own, to which the space is fitted.
+                checked = run(
+                    int(np.argsort(driven.sum(axis=1), kind="stable")[-1]), estimate="sampled"
+                )
                 checked.finish()
                 self._estimates[key] = checked.estimated_error or 0.0
             indicators[:] = self._estimates[key]

@@ -80,7 +80,9 @@ def test_steps_without_output_rebuild_no_field_and_blas_has_one_thread(cli, monk
     calls, pressure = {}, Run.pressure_field
 
     def record(run):
-        calls[run.step] = {pool["num_threads"] for pool in threadpool_info()}
+        calls[run.step] = {
+            pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
+        }
         return pressure(run)
 
     monkeypatch.setattr(Run, "pressure_field", record)

@@ -100,7 +100,9 @@ def test_a_serial_run_from_python_has_one_blas_thread(workdir):
     threads = set()
 
     def record(*_):
-        threads.update(pool["num_threads"] for pool in threadpool_info())
+        threads.update(
+            pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
+        )
 
     case = load_case("case.toml")
     with threadpool_limits(limits=2):

@@ -21,7 +21,7 @@ class Tolerances:
     @classmethod
     def within(cls, error: float, *, conserving: bool) -> "Tolerances":
         """For a space that leaves this relative error, in which a tighter solve would be lost."""
-        return cls(0.3 * error, 0.03 * error, cls.flow if conserving else 0.2 * error)
+        return cls(0.3 * error, 0.03 * error, cls.flow if conserving else 0.03 * error)
 
 
 @dataclass(frozen=True)
