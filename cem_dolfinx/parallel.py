@@ -1,11 +1,12 @@
 """Small MPI helpers that keep the ranks in step, also when one of them fails."""
 
 import os
+import sys
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -95,8 +96,9 @@ def norm(comm: MPI.Comm, own: NDArray[np.float64]) -> float:
     return float(np.sqrt(comm.allreduce(float(np.vdot(own, own)))))
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Found again when the number of modules has changed: an import can bring its own pool."""
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
 
     return ThreadpoolController()
@@ -105,7 +107,7 @@ def _thread_pools() -> ThreadpoolController:
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """One BLAS thread, also in a serial run: on small blocks, more only wait for each other."""
-    with _thread_pools().limit(limits=1):
+    with _thread_pools(len(sys.modules)).limit(limits=1):
         yield
 
 
