@@ -15,3 +15,8 @@ class NewtonFailure(SolverError):
 
 class CemWarning(UserWarning):
     """The run goes on, but its input or its accuracy deserves a look."""
+
+
+def require_fraction(name: str, value: float) -> None:
+    if not 0 < value < 1:
+        raise InputError(f"{name}: expected a number between 0 and 1, got {value!r}")

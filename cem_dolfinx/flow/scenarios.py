@@ -10,7 +10,7 @@ import numpy as np
 
 from cem_dolfinx import ReducedModel, TransientProblem
 from cem_dolfinx.arrays import Floats, Mask
-from cem_dolfinx.errors import InputError
+from cem_dolfinx.errors import InputError, require_fraction
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.physics.schedules import Schedules
 from cem_dolfinx.parallel import on_root, warn
@@ -70,8 +70,7 @@ class ScenarioRunner:
         progress: Progress,
     ) -> Scenarios:
         flow, model = problem.flow, problem.model
-        if not 0 < tolerance < 1:
-            raise InputError(f"tolerance: expected a number between 0 and 1, got {tolerance!r}")
+        require_fraction("tolerance", tolerance)
         if problem.formulation != "density":
             found = self._reduced(problem, schedules, tolerance, trained, progress)
         else:

@@ -14,7 +14,7 @@ from cem_dolfinx.accuracy.local_estimate import LocalEstimate, SpotCheck
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.clock import Clock
 from cem_dolfinx.coarse.galerkin import AddedFunctions
-from cem_dolfinx.errors import InputError, SolverError
+from cem_dolfinx.errors import InputError, SolverError, require_fraction
 from cem_dolfinx.solve.setup import Setup
 from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.linear import LinearStepper
@@ -37,8 +37,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name in ("tolerance", "corrector_tolerance"):
-            if (value := getattr(self, name)) is not None and not 0 < value < 1:
-                raise InputError(f"{name}: expected a number between 0 and 1, got {value!r}")
+            if (value := getattr(self, name)) is not None:
+                require_fraction(name, value)
         if self.estimate not in (True, False, "sampled"):
             raise InputError(f'estimate: expected True, False or "sampled", got {self.estimate!r}')
         if not 0 < self.bulk <= 1:

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.errors import InputError, SolverError
+from cem_dolfinx.errors import InputError, SolverError, require_fraction
 from cem_dolfinx.names import as_path
 from cem_dolfinx.parallel import fail_together, single_threaded, warn
 from cem_dolfinx.progress import Progress, silent
@@ -61,8 +61,7 @@ class ReducedModel:
         """
         if not isinstance(problem.space, MultiscaleSpace):
             raise InputError("problem: a reduced model needs a problem in a MultiscaleSpace")
-        if not 0 < tolerance < 1:
-            raise InputError(f"tolerance: expected a number between 0 and 1, got {tolerance!r}")
+        require_fraction("tolerance", tolerance)
         self.tolerance, self._sweep = tolerance, problem._sweep(outputs)
         self._fingerprint = fingerprint_of(problem.space) | self._sweep.fingerprint()
         self._reduction: Reduction | None = None
