@@ -171,6 +171,8 @@ class IterativeOperator:
             goal = rtol * np.sqrt(spread) if self._definite else rtol
             if "ksp_rtol" not in kept.options:
                 ksp.setTolerances(rtol=goal)
+                if self._definite and "ksp_atol" not in kept.options:
+                    ksp.setConvergenceTest(_EnergyTest(self._y, goal))
             ksp.solve(self._y, self._x)
             reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
             if reason >= 0:
@@ -253,6 +255,18 @@ class _Eliminated:
         if operator.left.shape[1]:
             y.array[:] -= operator.left @ summed(operator.comm, operator.right.T @ x.array_r)
         y.array[self._fixed] = 0.0
+
+
+class _EnergyTest:
+    """CG's stopping test. The guess tells the solution's energy, which would else cost a cycle."""
+
+    def __init__(self, load: PETSc.Vec, rtol: float) -> None:
+        self._load, self._rtol, self._goal = load, rtol, 0.0
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> bool:
+        if not iteration:
+            self._goal = self._rtol * np.sqrt(abs(ksp.getSolution().dot(self._load)) + norm**2)
+        return bool(norm <= self._goal)
 
 
 def _factorisation() -> dict[str, Any]:

@@ -43,6 +43,7 @@ class Experience:
     """What one solve tells the next."""
 
     rate: float | None = None  # at which the error shrank
+    hidden: float | None = None  # that rate over the one which the residuals showed
     noise: float = 0.0  # the part of the field that rounding left undecided
 
 
@@ -54,30 +55,46 @@ class Convergence:
     energy. It does not depend on units or on the contrast, but it trusts the linear solves. So the
     true residual before that update must be below the root of `rtol` times the one that the step
     began with, and r times it below 10 `rtol`. With a loading, the mass must balance too.
+
+    An iterative solve is dear. So the next residual alone may confirm an update, if the last steps
+    have shown how well residuals tell the rate.
     """
 
     def __init__(self, tolerances: Tolerances, experience: Experience) -> None:
         self._tolerances, self._rtol, self._experience = tolerances, tolerances.change, experience
         # An old rate is trusted less and less.
         self.rate = None if experience.rate is None else 1.5 * experience.rate
+        self.hidden = None if experience.hidden is None else 1.15 * experience.hidden
         self.scale = 0.0  # the residual that the step began with
         self.rounding = 0.0  # the norm of the terms that cancel in the residual
         self.unresolved = 0.0  # the relative energy error that rounding has left
         self.excess = np.inf  # the error over its goal
+        self._reach = np.inf  # the last update over that goal
         self._last: Update | None = None
         self._smallest, self._stalls = np.inf, 0
 
     def linear_rtol(self, residual: float) -> float:
         """What an iterative linear solve must reach, if this update is to be the last."""
         goal = self._rtol * self.scale + _ROUNDING * self.rounding
-        excess = max(residual / (goal or np.inf), self.excess if self._last else 0.0)
+        expected = self._reach * self._shown_rate(residual) if self._last else 0.0
+        excess = max(residual / (goal or np.inf), expected * (self.hidden or 1.0))
         return float(np.clip(0.3 / (excess or 1.0), 1e-4, 0.1))
 
     def restart(self) -> None:
         """A new Jacobian has its own rate."""
-        self._last, self.rate = None, None
+        self._last, self.rate, self.hidden = None, None, None
+
+    def is_confirmed(self, residual: float, imbalance: float) -> bool:
+        """Whether this residual shows that the last update was enough."""
+        if self._last is None or self.hidden is None:
+            return False
+        rate = self.hidden * self._shown_rate(residual)
+        is_small = residual <= self._rtol * self.scale and imbalance <= 0.1 * self._tolerances.flow
+        return is_small and rate * self._reach <= 1 - rate
 
     def is_reached(self, update: Update, *, jacobian_is_fresh: bool) -> bool:
+        if self._last is not None and self._last.size and (shown := self._shown_rate(update.residual)):
+            self.hidden = max(update.size / self._last.size / shown, 1.0)
         last, self._last = self._last, None if update.damped else update
         if update.damped or not np.isfinite(update.size):  # small, perhaps, without being close
             self.rate = None
@@ -88,12 +105,13 @@ class Convergence:
         rate = 0.5 if self.rate is None else float(np.clip(self.rate, update.linear_rtol, 0.9))
         goal = min(self._rtol * update.change, self._tolerances.field * update.field or np.inf)
         goal += _ROUNDING * update.field
-        left = rate / (1 - rate)
-        self.excess = left * max(
+        is_felt = update.size > _ROUNDING * update.field
+        self._reach = max(
             update.size / goal if update.size else 0.0,
-            max(update.relative_energy / self._rtol, update.imbalance / self._tolerances.flow)
-            * (update.size > _ROUNDING * update.field),
+            is_felt * update.relative_energy / self._rtol,
         )
+        unbalanced = is_felt * update.imbalance / self._tolerances.flow
+        self.excess = rate / (1 - rate) * max(self._reach, unbalanced)
         floor = _ROUNDING * self.rounding
         is_small = update.residual <= np.sqrt(self._rtol) * self.scale + floor
         is_small &= rate * update.residual <= 10 * self._rtol * self.scale + floor
@@ -105,6 +123,11 @@ class Convergence:
         return (
             np.inf if self.rate >= 0.9 else float(np.log(self.excess) / -np.log(self.rate or 1e-9))
         )
+
+    def _shown_rate(self, residual: float) -> float:
+        """That of the last update, as far as the residual after it and its linear solve tell."""
+        assert self._last is not None
+        return max(residual / (self._last.residual or np.inf), self._last.linear_rtol)
 
     def _is_noise(self) -> bool:
         noise = max(self._experience.noise, 0.1 * self._rtol)
@@ -124,5 +147,5 @@ class Convergence:
         if not (is_stalled and update.residual <= allowed):
             return False
         self._experience.noise = max(self._experience.noise, min(3 * noise, _LARGEST_NOISE))
-        self.unresolved, self.rate = update.relative_energy, None
+        self.unresolved, self.rate, self.hidden = update.relative_energy, None, None
         return True

@@ -78,7 +78,7 @@ class Newton:
 
     def forget_rate(self) -> None:
         """Say that the next problem differs too much from the last to inherit its rate."""
-        self._experience.rate = None
+        self._experience.rate = self._experience.hidden = None
 
     def solve(
         self,
@@ -106,7 +106,7 @@ class Newton:
             with default_options(self._prefix, options):
                 self._set_up(snes, solve, f, jacobian)
                 solve.begin(snes, self._experience, self._tolerances, _is_monitored(self._prefix))
-                self._experience.rate = None
+                self.forget_rate()
                 with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                     snes.solve(None, x)
                     reason, iterations = snes.getConvergedReason(), snes.getIterationNumber()
@@ -117,7 +117,10 @@ class Newton:
                             f"({solve.failure or _REASONS.get(reason, reason)})"
                         )
             test = solve.convergence
-            self._experience.rate = test.rate if system.is_direct else None
+            if system.is_direct:
+                self._experience.rate = test.rate
+            else:
+                self._experience.hidden = test.hidden
             self._wasted = (0 if solve.has_relinearised else self._wasted) + solve.wasted()
             return NewtonResult(x.array_r.copy(), iterations, test.scale, test.unresolved)
         finally:
@@ -235,6 +238,9 @@ class _Solve:
         except SolverError as error:
             self.failure = error
             return int(_REASON.DIVERGED_LINEAR_SOLVE)
+        is_checked = iteration and not (self._system.is_direct or self._careful)
+        if is_checked and self.convergence.is_confirmed(self._residual_size, self._imbalance):
+            return int(_REASON.CONVERGED_FNORM_RELATIVE)
         has_diverged = self._residual_size > _DIVERGED * self._first_size and self._full_steps
         return int(_REASON.DIVERGED_DTOL if has_diverged else _REASON.ITERATING)
 
