@@ -22,7 +22,7 @@ from dolfinx import fem
 
 from cem_dolfinx.clock import untimed
 from cem_dolfinx.errors import InputError, SolverError
-from cem_dolfinx.parallel import fail_together, on_root, warn
+from cem_dolfinx.parallel import anywhere, fail_together, on_root, warn
 
 _KERNELS = Path(__file__).with_name("kernels")
 
@@ -36,11 +36,20 @@ def require_toolchain(comm: MPI.Comm) -> None:
         _compiler()
         _require_python_headers()
         complaint = _ensure_writable_cache()
-    if complaint := next(filter(None, comm.allgather(complaint)), None):
+    if complaint := comm.allreduce(complaint or "", MPI.MAX):
         warn(comm, complaint)
     on_root(comm, built_kernels)
+    # A machine with a cache or a processor of its own has to build too, on one of its ranks.
     with fail_together(comm):
-        built_kernels()  # only a rank with another cache or processor has to build
+        is_missing = not _kernel_target()[1].exists()
+    if anywhere(comm, is_missing):
+        machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        is_first = machine.rank == 0
+        machine.Free()
+        for builds in (is_first, True):
+            with fail_together(comm):
+                if builds:
+                    built_kernels()
 
 
 def compiled_form(form: ufl.Form, **options: Any) -> fem.Form:
@@ -64,13 +73,18 @@ def kernel_sources() -> list[Path]:
     return sorted(_KERNELS.glob("*.c"))
 
 
-@cache
-def built_kernels() -> Path:
-    """The kernels' shared library. Processes may race to build it: it appears in one rename."""
+def _kernel_target() -> tuple[list[str], Path]:
+    """The compiler's command, and the library that it makes."""
     command = [*_compiler(), *native_flags(), "-fopenmp-simd", "-shared", "-fPIC"]
     texts = [path.read_bytes() for path in sorted(_KERNELS.glob("*.[ch]"))]
     digest = hashlib.sha256(ascii([command, texts]).encode()).hexdigest()[:16]
-    target = _cache_folder() / f"cem_dolfinx_kernels_{digest}.so"
+    return command, _cache_folder() / f"cem_dolfinx_kernels_{digest}.so"
+
+
+@cache
+def built_kernels() -> Path:
+    """The kernels' shared library. Processes may race to build it: it appears in one rename."""
+    command, target = _kernel_target()
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=target.parent) as scratch:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import ThreadpoolController
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.errors import CemWarning, InputError, SolverError
 
 _KEPT_MESHES: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -29,11 +29,15 @@ def fail_together(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        comm.allgather(_portable(error, comm.rank))
+        _first_failure(comm, _portable(error, comm.rank))
         raise
-    for failure in comm.allgather(None):
-        if failure is not None:
-            raise failure
+    if (failure := _first_failure(comm, None)) is not None:
+        raise failure
+
+
+def _first_failure(comm: MPI.Comm, own: Exception | None) -> Exception | None:
+    first = int(smallest(comm, comm.size if own is None else comm.rank))
+    return None if first == comm.size else comm.bcast(own, first)
 
 
 def _portable(error: Exception, rank: int) -> Exception:
@@ -62,6 +66,11 @@ def row_range(size: int, rank: int, ranks: int) -> slice:
     return slice(size * rank // ranks, size * (rank + 1) // ranks)
 
 
+def holders_of(rows: Indices, size: int, ranks: int) -> Indices:
+    """The rank whose `row_range` has each of these rows."""
+    return ((rows.astype(np.int64) + 1) * ranks - 1) // size
+
+
 def bisect(points: Floats, weights: Floats, parts: int) -> NDArray[np.int32]:
     """Deal points to compact parts of equal weight, by recursive coordinate bisection."""
     part = np.zeros(len(points), dtype=np.int32)
@@ -86,14 +95,33 @@ def summed(comm: MPI.Comm, local: ArrayLike) -> NDArray[np.float64]:
     return total
 
 
-def joined(comm: MPI.Comm, own: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The ranks' arrays, one after another, on every rank."""
-    return np.concatenate(comm.allgather(own))
+def largest(comm: MPI.Comm, local: ArrayLike) -> Any:
+    """The greatest of the ranks' values, entry by entry."""
+    top = np.array(local, dtype=np.float64, order="C")
+    comm.Allreduce(MPI.IN_PLACE, top, MPI.MAX)
+    return top[()]
+
+
+def smallest(comm: MPI.Comm, local: ArrayLike) -> Any:
+    return -largest(comm, np.negative(local))
+
+
+def anywhere(comm: MPI.Comm, flag: object) -> bool:
+    """Whether it is true on any rank."""
+    return bool(largest(comm, bool(flag)))
+
+
+def joined(comm: MPI.Comm, own: Floats, size: int) -> Floats:
+    """The whole of an array, on every rank, from each one's `row_range` of it."""
+    whole = np.empty((size, *own.shape[1:]))
+    counts = np.diff(size * np.arange(comm.size + 1) // comm.size) * whole[:1].size
+    comm.Allgatherv(np.ascontiguousarray(own), (whole, counts.tolist()))
+    return whole
 
 
 def norm(comm: MPI.Comm, own: NDArray[np.float64]) -> float:
     """The Euclidean norm of a distributed array."""
-    return float(np.sqrt(comm.allreduce(float(np.vdot(own, own)))))
+    return float(np.sqrt(summed(comm, np.vdot(own, own))))
 
 
 @lru_cache(maxsize=1)

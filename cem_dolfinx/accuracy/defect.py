@@ -16,6 +16,7 @@ from cem_dolfinx.accuracy.pieces import Pieces
 from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.blocks.assembled import MeshOperator, OnBlocks
 from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.errors import SolverError
 from cem_dolfinx.parallel import destroy_with, norm, summed
 
 _ITERATIONS = {"ilu": 10, "lu": 50}  # with each kind of block solve, the cheap one first
@@ -45,7 +46,7 @@ class DefectSolver:
             self._free, np.sqrt(sizes), where=sizes > 0, out=0 * sizes
         )
         self._levels: Callable[[Floats], Floats] = np.zeros_like
-        with suppress(RuntimeError):  # singular, on every rank alike: it must do without
+        with suppress(SolverError):  # singular, on every rank alike: it must do without
             self._levels = pieces.solver(
                 blocks.shares, operator.left, operator.right, definite=False
             )

@@ -21,7 +21,8 @@ from cem_dolfinx.accuracy.pieces import Pieces
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.forms import BlockForms, MeshMatrices
 from cem_dolfinx.blocks.functions import BlockFunctions
-from cem_dolfinx.parallel import norm
+from cem_dolfinx.messages import from_root
+from cem_dolfinx.parallel import norm, summed
 
 _MARGIN = 1.25  # the estimate over the computed error, for what the iterations leave
 _NOISE = 1e-10  # of the solution: a constant one has no energy to measure an error against
@@ -62,7 +63,7 @@ class DefectEstimate(Estimate):
         self._solver: DefectSolver | None = None
         self._credit = 0  # solves that need no confirmation
         self._length = 1.0  # the factor that the last confirmation gave its update
-        self._on_blocks, self._energy = np.zeros(layout.block_count), 0.0
+        self._on_blocks, self._energy = np.zeros(len(layout.blocks)), 0.0
         self._held: dict[fem.Function, Floats] = {}
         self._error = np.zeros(layout.owned_size)  # of the last assessed solution
         self._fine_solution: Floats | None = None  # of the step, once it has been assessed
@@ -123,17 +124,21 @@ class DefectEstimate(Estimate):
 
     def errors(self) -> Errors:
         squares = _MARGIN**2 * self._on_blocks / (self._energy or np.inf)
-        return Errors(float(np.sqrt(squares.sum())) if self._all_trusted else np.inf, squares)
+        total = np.sqrt(summed(self._layout.comm, squares.sum())) if self._all_trusted else np.inf
+        return Errors(float(total), self._layout.on_all_blocks(squares))
 
     def state(self) -> tuple[State, State]:
         solutions = self._inheritance.solutions
         pairs = np.reshape(solutions, (len(solutions), 2, self._layout.owned_size))
         fields = {"solutions": pairs[:, 0].T, "errors": pairs[:, 1].T}
-        return fields, {"block_errors": self._on_blocks, "sums": [self._energy, self._all_trusted]}
+        on_blocks = self._layout.on_all_blocks(self._on_blocks)
+        return fields, {"block_errors": on_blocks, "sums": [self._energy, self._all_trusted]}
 
     def restore(self, fields: State, shared: State) -> None:
         if "block_errors" in shared:
-            self._on_blocks = shared["block_errors"].copy()
+            self._on_blocks = from_root(
+                self._layout.comm, shared["block_errors"], self._layout.blocks
+            )
             self._energy, self._all_trusted = float(shared["sums"][0]), bool(shared["sums"][1])
             pairs = zip(fields["solutions"].T.copy(), fields["errors"].T.copy(), strict=True)
             self._inheritance.solutions = list(pairs)

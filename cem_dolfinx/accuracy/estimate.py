@@ -15,6 +15,7 @@ from cem_dolfinx.blocks.functions import BlockFunctions
 type State = dict[str, Any]
 
 POOR = 0.05  # an estimate above this gives a warning
+BLOCK_TABLES = ("indicators", "block_errors")  # entries of a state that only rank 0 holds
 _SAMPLES = 4
 
 
@@ -57,7 +58,7 @@ class Errors:
     """Relative energy errors, summed over the steps. `None` is what an estimate cannot tell."""
 
     total: float
-    on_blocks: Floats | None = None  # squares, which add up to that of the total
+    on_blocks: Floats | None = None  # on rank 0: squares, which add up to that of the total
     localisation: float | None = None
 
 

@@ -10,6 +10,7 @@ from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
 from cem_dolfinx.blocks.forms import BlockForms, MeshMatrices
 from cem_dolfinx.blocks.functions import BlockFunctions, collect_patch_functions
 from cem_dolfinx.blocks.halo import Patch
+from cem_dolfinx.messages import from_root, to_root
 from cem_dolfinx.parallel import summed
 
 _ROUGH_ITERATIONS = 6
@@ -25,7 +26,11 @@ class Responses:
 
 
 class Estimator:
-    """Squared errors come as one for each neighbourhood, then the flat one. All is collective."""
+    """Everything here is collective.
+
+    Squared errors come as one for each neighbourhood, then the flat one. Only rank 0 gets them,
+    and the others a single zero.
+    """
 
     def __init__(
         self, forms: BlockForms, mass_factor: float, released: Sparse, other: "Estimator | None"
@@ -103,36 +108,39 @@ class Estimator:
     def functions(self, responses: Responses, marked: Mask) -> list[BlockFunctions]:
         """The marked ones of the first column's solutions, each with unit energy."""
         layout, local, energies = self.layout, self.local, responses.products[:, 0, 0, 0]
-        tasks = np.flatnonzero(marked[local.own])
+        numbers = from_root(layout.comm, np.where(marked, np.cumsum(marked) - 1, -1), local.own)
+        any_local, is_flat = layout.comm.bcast((marked[:-1].any(), marked[-1]))
+        tasks = np.flatnonzero(numbers >= 0)
 
         def solution(task: int) -> tuple[Patch, Floats]:
             index = tasks[task]
             return local.patches[index], responses.local[index] / np.sqrt(energies[index])
 
         found = []
-        if marked[:-1].any():
-            numbers = (np.cumsum(marked) - 1)[local.own[tasks]]
+        if any_local:
             supports = [local.patches[task].blocks for task in tasks]
             widths = np.ones(len(tasks), dtype=int)
-            found.append(collect_patch_functions(layout, numbers, widths, supports, solution))
-        if marked[-1]:
+            found.append(
+                collect_patch_functions(layout, numbers[tasks], widths, supports, solution)
+            )
+        if is_flat:
             flat = layout.to_blocks(responses.flat) / np.sqrt(energies[-1])
             found.append(BlockFunctions.from_fields(layout, flat))
         return found
 
     def on_blocks(self, squares: Floats, responses: Responses) -> Floats:
         """Share each neighbourhood's square among its blocks, and the flat one by its energy."""
-        members = self.layout.neighbourhoods
-        flat = MeshMatrices(self._forms).block_energies(responses.flat) + np.finfo(float).tiny
-        shares: Floats = members.T @ (squares[:-1] / np.diff(members.indptr))
-        shares += squares[-1] * (flat / flat.sum())
-        return shares
+        members, energies = self.layout.neighbourhoods, MeshMatrices(self._forms).block_energies
+        flat: Floats = self.layout.on_all_blocks(energies(responses.flat) + np.finfo(float).tiny)
+        if flat.size:
+            flat = squares[-1] * (flat / flat.sum())
+            flat += members.T @ (squares[:-1] / np.diff(members.indptr))
+        return flat
 
     def _of_all(self, own: Floats) -> Floats:
-        squares = np.zeros(self.layout.neighbourhoods.shape[0] + 1)
-        squares[self.local.own] = own[:-1]
-        squares[-1] = 0.0 if self.layout.comm.rank else own[-1]
-        return summed(self.layout.comm, squares)
+        comm, count = self.layout.comm, self.layout.neighbourhoods.shape[0]
+        squares = to_root(comm, count, self.local.own, own[:-1])
+        return np.append(squares, 0.0 if comm.rank else own[-1])
 
 
 def _lasting(step: Floats, stiffness: Floats, load: Floats, steps: Indices | int) -> Floats:

@@ -68,8 +68,8 @@ class LocalEstimate(Estimate):
         self._measured: _Measured | None = None
         self._sketch: ResidualSketch | None = None
         self._factors: list[float] = []  # the mass factors of the steps in the sketch
-        # Squared errors: one for each block, and last the part of their sum that is flat.
-        self._settled = np.zeros(estimators.layout.block_count + 1)
+        # Squared errors, on rank 0: one for each block, and last the flat part of their sum.
+        self._settled = np.zeros(len(estimators.layout.all_owners) + 1)
         self._pending: Floats | None = None  # those of the sketch, once computed
         self._energy, self._counted = 0.0, 0
 
@@ -86,7 +86,7 @@ class LocalEstimate(Estimate):
             return Assessment(square, goal, relative(square, energy or np.inf))
         responses = estimator.solve(residual[:, None])
         squares = estimator.squares_if_lasting(responses, self._steps - number + 1)
-        square = float(squares.sum())
+        square = float(summed(estimator.layout.comm, squares.sum()))
         self._measured = _Measured(estimator, residual, square)
         # Near the goal, marking the full bulk would add more than is needed.
         bulk = 1.0 if self._bulk == 1 else min(self._bulk, 1 - 0.5 * goal / (square or 1.0))
@@ -104,7 +104,8 @@ class LocalEstimate(Estimate):
 
     def errors(self) -> Errors:
         squares = (self._settled + self._sketched()) / (self._energy or np.inf)
-        return Errors(float(np.sqrt(squares[:-1].sum())), squares[:-1], float(np.sqrt(squares[-1])))
+        sums = self._estimators.layout.comm.bcast([squares[:-1].sum(), squares[-1]])
+        return Errors(float(np.sqrt(sums[0])), squares[:-1], float(np.sqrt(sums[1])))
 
     def state(self) -> tuple[State, State]:
         size, sketch = self._estimators.layout.owned_size, self._sketch

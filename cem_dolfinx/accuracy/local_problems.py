@@ -7,6 +7,7 @@ from cem_dolfinx.arrays import Floats, Indices, Sparse, row_of
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.halo import Halo, Patch
 from cem_dolfinx.errors import SolverError
+from cem_dolfinx.messages import asked_of_root
 from cem_dolfinx.parallel import fail_together
 
 _RTOL = 0.05  # the squared norm converges like the square of this
@@ -17,14 +18,18 @@ class LocalProblems:
 
     def __init__(self, forms: BlockForms, step: Sparse) -> None:
         self._layout = layout = forms.layout
-        members = layout.neighbourhoods
+        everyone = layout.neighbourhoods
         # Taking turns among its blocks spreads the neighbourhoods between two ranks over both.
-        turn = np.arange(members.shape[0]) % np.diff(members.indptr)
-        owners = layout.owner[members.indices[members.indptr[:-1] + turn]]
-        self.own: Indices = np.flatnonzero(owners == layout.comm.rank)
-        self._halo = halo = Halo(layout, np.unique(members[self.own].indices), step)
+        turn = np.arange(everyone.shape[0]) % np.diff(everyone.indptr)
+        owners = layout.all_owners[everyone.indices[everyone.indptr[:-1] + turn]]
+
+        def share(rank: int) -> tuple[Indices, Sparse]:
+            return np.flatnonzero(owners == rank), everyone[owners == rank]
+
+        self.own, members = asked_of_root(layout.comm, layout.comm.rank, share)
+        self._halo = halo = Halo(layout, np.unique(members.indices), step)
         self._stiffness = halo.companion(forms.stiffness)
-        self.patches: list[Patch] = [halo.patch(row_of(members, n)) for n in self.own.tolist()]
+        self.patches: list[Patch] = [halo.patch(row_of(members, n)) for n in range(len(self.own))]
 
     def solve(self, residuals: Floats) -> tuple[list[Floats], Floats]:
         """This rank's solutions Z, in the patches' scaling, for each column R of owned values.

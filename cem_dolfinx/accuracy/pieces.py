@@ -1,18 +1,18 @@
 """Each block cut into its channels and the rock around them, each with a level of its own."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.csgraph
-import scipy.sparse.linalg
 
-from cem_dolfinx.arrays import Floats, Indices, Sparse
+from cem_dolfinx.arrays import Indices, Sparse, offsets_of
 from cem_dolfinx.blocks.layout import BlockLayout
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.blocks.sharing import Sharing, sharing_for
+from cem_dolfinx.coarse.sparse_matrix import SparseBase, summed_matrix, widened
+from cem_dolfinx.coarse.sparse_solver import Solve, Solving, serial_solver
 
 _STRONG = 0.01  # a coupling that joins two dofs, as a part of the larger diagonal entry
 _LEVEL = 300.0  # the most that the diagonal may vary within a piece, where the rock varies smoothly
+_SOLVING = Solving("cem_levels_")
 SHIFT = 1e-14  # times the diagonal: keeps rounding out of a closed region that stores nothing
 
 
@@ -20,40 +20,42 @@ class Pieces:
     """The strongly coupled sets of a block-diagonal matrix. Everything here is collective."""
 
     def __init__(self, layout: BlockLayout, matrix: Sparse) -> None:
-        self._comm = layout.comm
         pieces, count = _pieces(layout, matrix)
         pieces[layout.fixed_on_mesh | ~(layout.sum_to_mesh(matrix.diagonal()) > 0)] = -1
-        self._members = _membership(pieces, count)
-        self._copies = _membership(layout.to_blocks(pieces.astype(float)).astype(int), count)
+        copies = layout.to_blocks(pieces.astype(float)).astype(int)
+        reached = np.union1d(pieces, copies)
+        self._sharing = sharing = sharing_for(layout.comm, count, reached[reached >= 0])
+        self._members, self._copies = _membership(pieces, sharing), _membership(copies, sharing)
 
-    def solver(
-        self, matrix: Sparse, left: Sparse, right: Sparse, *, definite: bool
-    ) -> Callable[[Floats], Floats]:
+    def solver(self, matrix: Sparse, left: Sparse, right: Sparse, *, definite: bool) -> Solve:
         """Galerkin solutions that are constant on each piece, for columns of owned values.
 
         The operator is the sum of the blocks of `matrix`, less left right^T.
         """
-        comm, members, copies = self._comm, self._members, self._copies
+        sharing, members, copies = self._sharing, self._members, self._copies
         own = copies.T.tocsr() @ (matrix @ copies)
         own += sp.diags_array(copies.T @ (SHIFT * matrix.diagonal()))
-        left, right = (sum(comm.allgather(members.T @ side)) for side in (left, right))
-        levels = sum(comm.allgather(own)) - left @ right.T
-        levels += sp.diags_array((levels.diagonal() == 0) * 1.0)  # for pieces without a free dof
-        factor = scipy.sparse.linalg.splu(
-            levels.tocsc(),
-            "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0 if definite else 1e-3,
-            options={"SymmetricMode": True},
+        numbers = sharing.numbers(np.arange(sharing.reach))
+        own = widened(own, numbers, sharing.count)
+        if left.shape[1]:
+            read = widened(sp.csr_array(right.T @ members), numbers, sharing.count)
+            own -= members.T.tocsr() @ left @ sharing.comm.allreduce(read.sorted_indices())
+        if sharing.is_whole:
+            solve = serial_solver(sharing.comm.allreduce(own), definite)
+        else:
+            solve = SparseBase(summed_matrix(sharing.comm, numbers, own), _SOLVING, definite).solve
+        return lambda loads: np.asarray(
+            members @ sharing.spread(solve(sharing.collected(members.T @ loads)))
         )
-        return lambda loads: np.asarray(members @ factor.solve(summed(comm, members.T @ loads)))
 
 
 def _pieces(layout: BlockLayout, matrix: Sparse) -> tuple[Indices, int]:
     """Split each block into strongly coupled sets. Give each owned dof's set, and the count."""
     diagonal = matrix.diagonal().clip(np.finfo(float).tiny)
-    blocks, components = layout.copy_blocks, layout.copy_components
+    blocks = np.repeat(np.arange(len(layout.blocks)), np.diff(layout.starts))
+    components = layout.copy_components
     # Each component has its own units, and takes its own levels.
-    top = np.zeros((layout.block_count, layout.component_count))
+    top = np.zeros((len(layout.blocks), layout.component_count))
     np.maximum.at(top, (blocks, components), diagonal)
     level = ((np.log(top[blocks, components]) - np.log(diagonal)) / np.log(_LEVEL)).astype(np.int16)
     level = level * layout.component_count + components
@@ -65,20 +67,20 @@ def _pieces(layout: BlockLayout, matrix: Sparse) -> tuple[Indices, int]:
     graph.eliminate_zeros()
     _, sets = scipy.sparse.csgraph.connected_components(graph, connection="strong")
 
-    # A set is named by its block and its first dof there, which is the same on any number of ranks.
+    # Sets are numbered by their block and their first dof, which is the same on any ranks.
     first = np.unique(sets, return_index=True)[1]
-    places = first - np.repeat(layout.starts[:-1], np.diff(layout.starts))[first]
-    names = (blocks[first].astype(np.int64) << 30) + places
-    known = np.sort(np.concatenate(layout.comm.allgather(names)))
+    counts = np.bincount(blocks[first], minlength=len(layout.blocks))
+    firsts, count = layout.numbered(counts)
+    names = np.argsort(np.argsort(first)) + (firsts - offsets_of(counts)[:-1])[blocks[first]]
     # A dof on a block face goes with a block that holds it stiffly. Rounding must not break ties.
     stiff = diagonal > 0.41 * layout.to_blocks(layout.max_to_mesh(diagonal))
-    numbers = np.where(stiff, known.searchsorted(names)[sets], 0.0)
-    return layout.max_to_mesh(numbers).astype(int), len(known)
+    numbers = np.where(stiff, names[sets], 0.0)
+    return layout.max_to_mesh(numbers).astype(int), count
 
 
-def _membership(pieces: Indices, count: int) -> Sparse:
+def _membership(pieces: Indices, sharing: Sharing) -> Sparse:
     """A matrix with a 1 in each row whose piece is not negative."""
     inside = pieces >= 0
     starts = np.concatenate([[0], np.cumsum(inside)], dtype=np.int32)
-    arrays = np.ones(starts[-1]), pieces[inside].astype(np.int32), starts
-    return sp.csr_array(arrays, shape=(len(pieces), count))
+    arrays = np.ones(starts[-1]), sharing.places(pieces[inside]).astype(np.int32), starts
+    return sp.csr_array(arrays, shape=(len(pieces), sharing.reach))

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
+from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse, offsets_of
@@ -12,7 +14,10 @@ from cem_dolfinx.blocks.element import dof_points
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.blocks.sharing import Sharing, Unshared
 from cem_dolfinx.blocks.submesh import diagonal_block
+from cem_dolfinx.coarse.sparse_matrix import summed_matrix, widened
+from cem_dolfinx.coarse.sparse_solver import Solving
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import fail_together
 from cem_dolfinx.progress import Progress
@@ -20,21 +25,61 @@ from cem_dolfinx.progress import Progress
 
 @dataclass(frozen=True)
 class Auxiliary:
-    """The modes phi, numbered block by block, and the constraints S phi."""
+    """The modes phi of this rank's blocks, and the constraints S phi.
 
-    mode_starts: Indices
+    The modes of all ranks are numbered block by block.
+    """
+
     eigenvalues: Floats
     dropped: Floats  # the first dropped eigenvalue of each block
     constraints: BlockFunctions
 
+    def __post_init__(self) -> None:
+        q = self.constraints
+        q.share(Unshared(q.layout.comm, q.count, q.columns))
+
+    @property
+    def counts(self) -> Indices:
+        return np.diff(self.constraints.column_starts)
+
+    @property
+    def firsts(self) -> Indices:
+        """The number of each block's first mode."""
+        return np.asarray(self.constraints.columns[self.constraints.column_starts[:-1]])
+
+    def all_starts(self) -> Indices:
+        """On every rank, the first mode of each of all blocks, and their total. Collective."""
+        layout = self.constraints.layout
+        return layout.comm.bcast(offsets_of(layout.on_all_blocks(self.counts)))
+
+    def coordinates(self, sharing: Sharing, fields: Floats) -> Floats:
+        """Q^T times some block vectors, shared like the basis's coefficients. Collective."""
+        q, reached = self.constraints, np.zeros((sharing.reach, *fields.shape[1:]))
+        reached[sharing.places(q.columns)] = q.tested(fields)
+        return sharing.collected(reached)
+
     def constraint_matrix(self) -> Sparse:
-        """Q, with a row for each entry of a block vector."""
-        q, layout = self.constraints, self.constraints.layout
-        sizes = np.repeat(np.diff(layout.starts), np.diff(q.column_starts))
-        firsts = np.repeat(layout.starts[:-1], np.diff(q.column_starts))
-        rows = np.arange(len(q.values)) + np.repeat(firsts - offsets_of(sizes)[:-1], sizes)
-        entries = q.values, (rows.astype(np.int32), np.repeat(q.columns, sizes))
-        return sp.csr_array(entries, shape=(layout.size, q.count))
+        """Q, with a row for each entry of a block vector, and a column for each own mode."""
+        return self.constraints.at(np.arange(self.constraints.layout.size))
+
+    def solving(self, prefix: str) -> Solving:
+        return Solving(prefix + "coarse_", self._nodal)
+
+    def _nodal(self) -> PETSc.Mat:
+        """The combinations of each block's modes that are 1 at one point and 0 at the others.
+
+        The modes mix a block's channels. These part them, and they add up to the constant.
+        """
+        q, pieces = self.constraints, [sp.coo_array((0, 0))]
+        for block in range(len(q.layout.blocks)):
+            loads = q.on_block(block)[1]
+            weights = np.abs(loads.sum(axis=1) @ loads)  # S 1, since the modes hold the constant
+            weights += 1e-12 * weights.max() or 1.0
+            order = scipy.linalg.qr(loads / np.sqrt(weights), mode="r", pivoting=True)[1]
+            points = order[: len(loads)]
+            pieces.append(sp.coo_array(np.linalg.inv((loads[:, points] / weights[points]).T)))
+        rows = widened(sp.block_diag(pieces, format="csr"), q.columns, q.count)
+        return summed_matrix(q.layout.comm, q.columns, rows)
 
 
 def solve_blocks(
@@ -49,13 +94,13 @@ def solve_blocks(
     Collective.
     """
     layout = forms.layout
-    old, changed = earlier or (None, np.ones(layout.block_count, dtype=bool))
+    old, changed = earlier or (None, None)
     with forms.submeshes.sharing_patterns():
-        energy, weight = forms.energy, forms.assemble("weight", None if old is None else changed)
+        energy, weight = forms.energy, forms.assemble("weight", changed)
         forms.mass  # noqa: B018  (it is needed later, and cheaper now)
     points = layout.to_blocks(dof_points(layout.V)[: layout.owned_size])
     parts = layout.cell_dofs.parts[layout.copy_components]
-    tasks = np.flatnonzero(changed[layout.blocks]).tolist()
+    tasks = [n for n, block in enumerate(layout.blocks) if changed is None or changed[block]]
     found, constraints = {}, {}
     progress("eigenproblems", 0, len(tasks))
     with fail_together(layout.comm):
@@ -68,25 +113,21 @@ def solve_blocks(
                 s = diagonal_block(weight, span)
             _check_block(a, s, parts[span], block)
             modes = _block_modes(layout, span, a, s, points[span], rule, prefix)
-            found[block], constraints[index] = (modes.values, modes.dropped), (s @ modes.vectors).T
+            found[index], constraints[index] = (modes.values, modes.dropped), (s @ modes.vectors).T
             progress("eigenproblems", done, len(tasks))
 
-    spectra = {}
-    if old is not None:
-        kept = np.split(old.eigenvalues, old.mode_starts[1:-1])
-        spectra = dict(enumerate(zip(kept, old.dropped, strict=True)))
-        before = {n: old.constraints.on_block(n)[1] for n in range(len(layout.blocks))}
-        constraints = before | constraints
-    for part in layout.comm.allgather(found):
-        spectra |= part
-    values, dropped = zip(*(spectra[block] for block in range(layout.block_count)), strict=True)
-    starts = offsets_of([len(kept) for kept in values])
-
-    columns = [np.arange(starts[block], starts[block + 1]) for block in layout.blocks]
-    stored = BlockFunctions(layout, int(starts[-1]), columns)
+    for index in set(range(len(layout.blocks))) - found.keys():
+        assert old is not None
+        span = slice(*old.constraints.column_starts[index : index + 2])
+        found[index] = old.eigenvalues[span], old.dropped[index]
+        constraints[index] = old.constraints.on_block(index)[1]
+    values, dropped = [found[n][0] for n in sorted(found)], [found[n][1] for n in sorted(found)]
+    firsts, count = layout.numbered(np.array([len(kept) for kept in values], dtype=np.int64))
+    columns = [first + np.arange(len(kept)) for first, kept in zip(firsts, values, strict=True)]
+    stored = BlockFunctions(layout, count, columns)
     for index, array in constraints.items():
         stored.on_block(index)[1][:] = array
-    return Auxiliary(starts, np.concatenate(values), np.array(dropped), stored)
+    return Auxiliary(np.concatenate([[], *values]), np.array(dropped, dtype=float), stored)
 
 
 def _block_modes(

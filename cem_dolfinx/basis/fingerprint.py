@@ -14,6 +14,7 @@ from cem_dolfinx.blocks.form_data import Integral, integrals_of, value_counts
 from cem_dolfinx.blocks.layout import BlockLayout
 
 _WORD = 1 << 64
+_BATCH = 4096  # cells whose coordinates fit in the cache
 
 
 def fingerprint(
@@ -22,12 +23,14 @@ def fingerprint(
     """A digest for each ingredient, under a name that can be shown to the user. Collective."""
     V, cells = layout.V, np.arange(len(layout.labels))
     origin = V.mesh.topology.original_cell_index[cells]
-    points = V.mesh.geometry.x[V.mesh.geometry.dofmaps[0][cells]]
+    corners, points = V.mesh.geometry.dofmaps[0][: len(cells)], V.mesh.geometry.x
+    batches = (slice(first, first + _BATCH) for first in range(0, len(cells), _BATCH))
+    mesh = sum(_digest(origin[batch], points[corners[batch]]) for batch in batches)
     fixed = layout.fixed.reshape(-1, layout.dofs_per_node)[layout.cell_nodes]
     (block_origin,) = layout.send_to_owners(cells, origin)
     parts = parts_of(V.ufl_element())
     digests = {
-        "mesh": _total(layout, _digest(origin, points)),
+        "mesh": _total(layout, mesh),
         "element": "; ".join(f"degree {p.degree}, {p.block_size} components" for p in parts),
         "coarse blocks": _total(layout, _digest(origin, layout.labels)),
         "Dirichlet boundary": _total(layout, _digest(block_origin[layout.cell_order], fixed)),
@@ -63,7 +66,7 @@ def _by_side(form: fem.Form, integral: Integral) -> list[Floats]:
 
 
 def _total(layout: BlockLayout, local: int) -> str:
-    return f"{sum(layout.comm.allgather(local)) % _WORD:016x}"
+    return f"{layout.comm.allreduce(local) % _WORD:016x}"
 
 
 def _digest(names: NDArray[Any], rows: NDArray[Any]) -> int:

@@ -16,7 +16,7 @@ from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.coarse.basis_matrix import Modal
 from cem_dolfinx.coarse.galerkin import AddedFunctions, GalerkinSpace
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.parallel import anywhere, largest, smallest
 from cem_dolfinx.progress import Progress
 
 CONSTANTS = "constants"  # the group that completes the basis so that it holds the constants
@@ -53,18 +53,19 @@ class Offline:
             # Without localisation, the basis, `reacted` and `outer` would add up to the constants.
             constants = constant_fields(layout)
             inner, outer = reacted.copy(), operator.extend(constants)
-            basis.add_to(inner, summed(layout.comm, auxiliary.constraints.tested(constants)))
+            basis.add_to(inner, auxiliary.coordinates(basis.sharing, constants))
             scaling = Rescaling.of(layout, inner + outer)
             for block in range(len(layout.blocks)):
                 scaling.apply(basis.on_block(block)[1], block)
             if "mass" in forms.forms or layout.comm.allreduce(int(reacted.any())):
                 scaling.apply(outer.T)
                 completion = constants - outer
+        del operator
         progress("coarse matrices", 0, 1)
-        galerkin = GalerkinSpace.of_basis(basis, forms, options.prefix + "coarse_")
+        galerkin = GalerkinSpace.of_basis(basis, forms, auxiliary.solving(options.prefix))
         _complete(galerkin, completion)
         progress("coarse matrices", 1, 1)
-        return cls(options, auxiliary, scaling, galerkin, None, operator)
+        return cls(options, auxiliary, scaling, galerkin)
 
     def update(self, rule: ModeRule, progress: Progress) -> bool:
         """Follow the present data of the forms, and say whether that changed a block.
@@ -91,9 +92,9 @@ class Offline:
         """The result of an update near the changed blocks, unless all patches must be solved."""
         galerkin, layout = self.galerkin, forms.layout
         reach = Reach(layout, changed, self.options)
-        is_single = bool(galerkin.basis.values.size) and galerkin.basis.values.dtype == np.float32
+        is_single = self.storage_type is np.float32
         needs_double = _storage_type(forms, self.options) is np.float64
-        if not reach.is_small or layout.comm.allreduce(int(is_single and needs_double)):
+        if not reach.is_small or (is_single and needs_double):
             return None
         completion = None
         for group in galerkin.groups:
@@ -106,7 +107,7 @@ class Offline:
             return None
         new, change = update.run(progress)
         progress("coarse matrices", 0, 1)
-        galerkin = galerkin.after(change, forms)
+        galerkin = galerkin.after(change, forms, auxiliary.solving(self.options.prefix))
         _complete(galerkin, new.completion)
         progress("coarse matrices", 1, 1)
         return Offline(self.options, auxiliary, new.scaling, galerkin)
@@ -127,6 +128,12 @@ class Offline:
 
         return Correctors(self.galerkin, self.auxiliary, self.scaling, options, patches)
 
+    @property
+    def storage_type(self) -> type:
+        """That of the basis, which is exact enough for correctors too."""
+        is_single = self.galerkin.basis.values.dtype == np.float32
+        return np.float32 if anywhere(self.galerkin.layout.comm, is_single) else np.float64
+
     def release_patches(self) -> None:
         """Free the halo. It is built again if another corrector is needed."""
         self._operator = None
@@ -144,7 +151,8 @@ def _storage_type(forms: BlockForms, options: PatchOptions) -> type:
     parts = layout.cell_dofs.parts[layout.copy_components]
     for part in np.unique(layout.cell_dofs.parts):  # each has its own units
         entries = diagonal[parts == part]
-        largest = max(layout.comm.allgather(entries.max(initial=0.0)))
-        smallest = min(layout.comm.allgather(entries.min(initial=np.inf)))
-        single &= largest < _SINGLE_PRECISION_CONTRAST * smallest
+        top, bottom = entries.max(initial=0.0), entries.min(initial=np.inf)
+        single &= largest(layout.comm, top) < _SINGLE_PRECISION_CONTRAST * smallest(
+            layout.comm, bottom
+        )
     return np.float32 if single else np.float64

@@ -13,6 +13,7 @@ from cem_dolfinx.basis.rescaling import constant_fields
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions, collect_patch_functions
 from cem_dolfinx.blocks.halo import Halo, Patch
+from cem_dolfinx.blocks.sharing import sharing_for
 from cem_dolfinx.parallel import fail_together
 from cem_dolfinx.progress import Progress
 
@@ -62,7 +63,7 @@ class PatchOperator:
         constraints = auxiliary.constraint_matrix() * np.sqrt(options.penalty)
         if reached is None:
             reached = np.unique(self._supports[options.layers].indices)
-        self._halo = Halo(layout, reached, energy, constraints, auxiliary.mode_starts)
+        self._halo = Halo(layout, reached, energy, constraints, auxiliary.counts)
         exchange = self._halo.values_of(layout.to_blocks(layout.sum_to_mesh(forms.exchange)))
         self._exchange = exchange * self._halo.scale**2
 
@@ -93,10 +94,10 @@ class PatchOperator:
 
         That sum is zero unless E has a mass or a reaction, or the variant has no use for it.
         """
-        layout, starts, options = self.layout, self._auxiliary.mode_starts, self.options
+        layout, options = self.layout, self.options
         reactions = self.reactions()
         total = np.zeros((self._halo.size, layout.component_count))
-        firsts, widths = starts[layout.blocks], np.diff(starts)[layout.blocks]
+        firsts, widths = self._auxiliary.firsts, self._auxiliary.counts
         done = 0
 
         def solve(index: int) -> tuple[Patch, Floats]:
@@ -115,6 +116,7 @@ class PatchOperator:
             row_of(self._supports[options.layers], index) for index in range(len(layout.blocks))
         ]
         basis = collect_patch_functions(layout, firsts, widths, supports, solve, dtype)
+        basis.share(sharing_for(layout.comm, basis.count, basis.columns))
         progress("basis functions", done, len(layout.blocks))
         return basis, self._halo.sum_to_blocks(total)
 
@@ -123,7 +125,7 @@ class PatchOperator:
         options = self.options
         patch, own = self._patch(index, options.layers)
         if options.variant == "constraint":
-            counts = np.diff(self._auxiliary.mode_starts)[patch.blocks]
+            counts = self._halo.mode_counts(patch)
             wanted = slice(counts[:own].sum(), counts[: own + 1].sum())
             return patch, solve_constrained(self._halo, patch, wanted, options.rtol, self._prefix)
         load = self.mode_loads(index)

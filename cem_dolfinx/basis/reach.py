@@ -16,8 +16,9 @@ class Reach:
 
     def __init__(self, layout: BlockLayout, changed: Mask, options: PatchOptions) -> None:
         self._layout, self.changed, layers = layout, changed, options.layers
+        self._touching, self.owners = layout.comm.bcast((layout.touching, layout.all_owners))
         self._distance = dijkstra(
-            layout.touching, indices=np.flatnonzero(changed), unweighted=True, min_only=True
+            self._touching, indices=np.flatnonzero(changed), unweighted=True, min_only=True
         )
         self._patches = layout.patches(layers)
         self.reached: Mask = self._distance <= layers
@@ -43,9 +44,9 @@ class Reach:
     def own_islands(self) -> list[Indices]:
         """The connected sets of reached blocks whose first block is on this rank."""
         layout, blocks = self._layout, np.flatnonzero(self.reached)
-        count, sets = connected_components(layout.touching[blocks][:, blocks], directed=False)
+        count, sets = connected_components(self._touching[blocks][:, blocks], directed=False)
         islands = [blocks[sets == number] for number in range(count)]
-        return [island for island in islands if layout.owner[island[0]] == layout.comm.rank]
+        return [island for island in islands if self.owners[island[0]] == layout.comm.rank]
 
     def _region(self, index: int) -> Indices:
         blocks = row_of(self._patches, index)

@@ -5,8 +5,9 @@ import os
 import shutil
 import uuid
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, offsets_of
 from cem_dolfinx.basis.auxiliary import Auxiliary
 from cem_dolfinx.basis.offline import Offline
 from cem_dolfinx.basis.patch_operator import PatchOptions
@@ -22,10 +23,14 @@ from cem_dolfinx.basis.rescaling import Rescaling
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.layout import BlockLayout
-from cem_dolfinx.coarse.basis_matrix import DenseBase, Modal, SparseBase
+from cem_dolfinx.blocks.sharing import Distributed
+from cem_dolfinx.coarse.basis_matrix import DenseBase, Modal
 from cem_dolfinx.coarse.galerkin import AddedFunctions, GalerkinSpace
 from cem_dolfinx.coarse.matrix import CoarseMatrix
+from cem_dolfinx.coarse.sparse_matrix import SparseBase, summed_matrix
+from cem_dolfinx.coarse.sparse_solver import Solving
 from cem_dolfinx.errors import InputError, SolverError
+from cem_dolfinx.messages import from_root, listed_on_root, to_root
 from cem_dolfinx.parallel import fail_together, holds_something, on_root, row_range
 
 FORMAT_VERSION = 2
@@ -45,7 +50,7 @@ def save(folder: Path, offline: Offline, fingerprint: Mapping[str, str]) -> None
         raise InputError(f"{folder} is not empty: a basis is saved only to a new or empty folder")
     folder = folder.resolve()
     scratch = folder.with_name(f".{folder.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
-    arrays = _shared_arrays(offline) if comm.rank == 0 else {}
+    arrays = _shared_arrays(offline)
     arrays |= {f"{name}.{comm.rank}": array for name, array in _own_arrays(offline).items()}
 
     def finish() -> None:
@@ -67,7 +72,7 @@ def save(folder: Path, offline: Offline, fingerprint: Mapping[str, str]) -> None
         on_root(comm, lambda: scratch.mkdir(parents=True))
         with fail_together(comm):
             written = {name: _write(scratch / f"{name}.npy", a) for name, a in arrays.items()}
-        checksums = comm.allgather(written)
+        checksums = listed_on_root(comm, written)
         on_root(comm, finish)
     except OSError as error:
         on_root(comm, lambda: shutil.rmtree(scratch, ignore_errors=True))
@@ -81,10 +86,12 @@ def load(
     layout = forms.layout
     with _refused_if_damaged(folder, layout):
         reader = _Reader(folder, layout, fingerprint)
+    reader.find_blocks()
     if reader.holds_exchange:
         forms = BlockForms(layout, {_as_reaction(n): form for n, form in forms.forms.items()})
     with _refused_if_damaged(folder, layout):
-        offline, exchange = reader.offline(forms, options), reader.exchange()
+        finish, exchange = reader.offline(forms, options), reader.exchange()
+    offline = finish()
     change = forms.exchange - exchange
     change[np.abs(change) <= _SAME_EXCHANGE * exchange] = 0.0
     if layout.comm.allreduce(int(change.any())):
@@ -133,16 +140,24 @@ def _matrices(galerkin: GalerkinSpace) -> dict[str, CoarseMatrix]:
 
 
 def _shared_arrays(offline: Offline) -> _Arrays:
-    auxiliary = offline.auxiliary
-    arrays: _Arrays = {"mode_starts": auxiliary.mode_starts, "dropped": auxiliary.dropped}
-    arrays["eigenvalues"] = auxiliary.eigenvalues
-    for name, matrix in _matrices(offline.galerkin).items():
+    """On rank 0. Collective."""
+    auxiliary, galerkin, q = offline.auxiliary, offline.galerkin, offline.auxiliary.constraints
+    layout, comm = galerkin.layout, galerkin.layout.comm
+    arrays: _Arrays = {
+        "mode_starts": offsets_of(layout.on_all_blocks(auxiliary.counts)),
+        "dropped": layout.on_all_blocks(auxiliary.dropped),
+        "eigenvalues": to_root(comm, q.count, q.columns, auxiliary.eigenvalues),
+    }
+    for name, matrix in _matrices(galerkin).items():
         arrays[f"{name}_border"] = matrix.columns
         if isinstance(matrix.base, DenseBase):
             arrays[name] = matrix.base.array
+        else:
+            right, corner = np.split(matrix.columns, [galerkin.held])
+            arrays[f"{name}_border"] = np.vstack([*listed_on_root(comm, right), corner])
     if offline.modal is not None:
         arrays |= {f"modal_{name}": array for name, array in vars(offline.modal).items()}
-    return arrays
+    return {} if comm.rank else arrays
 
 
 def _own_arrays(offline: Offline) -> _Arrays:
@@ -167,7 +182,7 @@ def _own_arrays(offline: Offline) -> _Arrays:
 
 
 class _Reader:
-    """Reads and checks the files that one rank needs. Not collective."""
+    """Reads and checks the files that one rank needs. Only `find_blocks` is collective."""
 
     def __init__(self, folder: Path, layout: BlockLayout, fingerprint: Mapping[str, str]) -> None:
         self._folder, self._layout = folder, layout
@@ -199,23 +214,30 @@ class _Reader:
                 continue
             if saved.get(name) != fingerprint.get(name):
                 raise _refusal(folder, f"is stale: it was built with a different {name}")
-        shards = range(manifest["shards"])
-        homes = {b: (s, n) for s in shards for n, b in enumerate(self._array(f"blocks.{s}"))}
-        self._homes = [homes[block] for block in layout.blocks]
+        # [block, (shard, place in it)]
+        self._all_homes = np.zeros((0 if layout.comm.rank else layout.block_count, 2), dtype=int)
+        for shard in () if layout.comm.rank else range(manifest["shards"]):
+            blocks = self._copy(f"blocks.{shard}")
+            self._all_homes[blocks] = np.column_stack([0 * blocks + shard, np.arange(len(blocks))])
 
-    def offline(self, forms: BlockForms, options: PatchOptions) -> Offline:
-        checksums, prefix = self._manifest["checksums"], options.prefix + "coarse_"
-        starts, values, dropped = map(self._copy, ("mode_starts", "eigenvalues", "dropped"))
-        count = int(starts[-1])
-        auxiliary = Auxiliary(starts, values, dropped, self._functions("constraints", count))
+    def find_blocks(self) -> None:
+        self._homes = from_root(self._layout.comm, self._all_homes, self._layout.blocks).tolist()
+
+    def offline(self, forms: BlockForms, options: PatchOptions) -> Callable[[], Offline]:
+        """Read everything, and give the collective rest of the work."""
+        checksums, layout = self._manifest["checksums"], self._layout
+        count = int(self._array("mode_starts")[-1])
+        constraints = self._functions("constraints", count)
+        values, dropped = self._array("eigenvalues"), self._array("dropped")
+        auxiliary = Auxiliary(values[constraints.columns], dropped[layout.blocks], constraints)
+        solving = auxiliary.solving(options.prefix)
         groups = [
             AddedFunctions(key, self._functions(f"group{n}", size), prescribed)
             for n, (key, size, prescribed) in enumerate(self._manifest["groups"])
         ]
-        stiffness = self._matrix("stiffness", count, prefix)
-        mass = self._matrix("mass", count, prefix) if "mass" in forms.forms else None
+        stiffness = self._matrix("stiffness", count, solving)
+        mass = self._matrix("mass", count, solving) if "mass" in forms.forms else lambda: None
         basis = self._functions("basis", count)
-        galerkin = GalerkinSpace(basis, forms, stiffness, mass, groups, prefix)
         scaling = modal = None
         if "scaling.0" in checksums:
             pieces = [
@@ -227,7 +249,14 @@ class _Reader:
             )
         if "modal_vectors" in checksums:
             modal = Modal(*(self._copy(f"modal_{n}") for n in ("vectors", "stiffness", "mass")))
-        return Offline(options, auxiliary, scaling, galerkin, modal)
+
+        def finish() -> Offline:
+            if "stiffness" not in checksums:
+                basis.share(Distributed(layout.comm, count, basis.columns))
+            galerkin = GalerkinSpace(basis, forms, stiffness(), mass(), groups, solving)
+            return Offline(options, auxiliary, scaling, galerkin, modal)
+
+        return finish
 
     def exchange(self) -> Floats:
         """The one that the saved coarse stiffness holds."""
@@ -261,10 +290,9 @@ class _Reader:
         self._open.clear()  # mapped pages count as memory in use
         return functions
 
-    def _matrix(self, name: str, size: int, prefix: str) -> CoarseMatrix:
-        border = self._copy(f"{name}_border")
+    def _matrix(self, name: str, size: int, solving: Solving) -> Callable[[], CoarseMatrix]:
         if name in self._manifest["checksums"]:
-            return CoarseMatrix(DenseBase(self._copy(name)), border)
+            return partial(CoarseMatrix, DenseBase(self._copy(name)), self._copy(f"{name}_border"))
         comm, shards = self._layout.comm, self._manifest["shards"]
         own = row_range(size, comm.rank, comm.size)
         pieces = [sp.csr_array((0, size))]
@@ -277,4 +305,7 @@ class _Reader:
                 ]
                 rows = sp.csr_array(tuple(arrays), shape=(held.stop - held.start, size))
                 pieces.append(rows[first - held.start : last - held.start])
-        return CoarseMatrix(SparseBase(comm, sp.vstack(pieces, format="csr"), prefix), border)
+        rows, numbers = sp.vstack(pieces, format="csr"), np.arange(own.start, own.stop)
+        whole = self._array(f"{name}_border")
+        border = np.vstack([whole[own], whole[size:]])
+        return lambda: CoarseMatrix(SparseBase(summed_matrix(comm, numbers, rows), solving), border)

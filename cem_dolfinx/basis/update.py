@@ -22,9 +22,11 @@ from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions, collect_patch_functions
 from cem_dolfinx.blocks.halo import Patch
 from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.blocks.sharing import Sharing, sharing_for
 from cem_dolfinx.blocks.submesh import diagonal_block
 from cem_dolfinx.coarse.update import BasisChange
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.messages import Piece, exchanged_pieces
+from cem_dolfinx.parallel import smallest
 from cem_dolfinx.progress import Progress
 
 _REACTED_RTOL = 1e-6
@@ -57,7 +59,7 @@ class BasisUpdate:
         self._options, self._reach = options, reach
         self._layout = layout = forms.layout
         self._unscaling = None if old.scaling is None else old.scaling.inverse()
-        before, after = old.auxiliary.mode_starts, auxiliary.mode_starts
+        before, after = old.auxiliary.all_starts(), auxiliary.all_starts()
         self._owners = np.repeat(np.arange(layout.block_count), np.diff(before))
         kept = np.flatnonzero(~reach.fresh)
         self._numbers = np.full(before[-1], -1)
@@ -111,11 +113,9 @@ class BasisUpdate:
             region = reach.regions[task]
             return operator.correct_modes(index, region, residuals.pop(block), rtols[index])
 
-        starts, blocks = self._auxiliary.mode_starts, layout.blocks[reach.own]
+        firsts, widths = self._auxiliary.firsts[reach.own], self._auxiliary.counts[reach.own]
         dtype = self._old.functions.values.dtype
-        changes = collect_patch_functions(
-            layout, starts[blocks], np.diff(starts)[blocks], reach.regions, solve, dtype
-        )
+        changes = collect_patch_functions(layout, firsts, widths, reach.regions, solve, dtype)
         progress("basis functions", done, len(reach.own))
         return changes
 
@@ -130,7 +130,7 @@ class BasisUpdate:
         diagonal = layout.to_blocks(layout.sum_to_mesh(self._operator.energy.diagonal()))
         parts = layout.cell_dofs.parts[layout.copy_components]
         for part in np.unique(layout.cell_dofs.parts):  # each has its own units
-            softest = min(layout.comm.allgather(diagonal[parts == part].min(initial=np.inf)))
+            softest = smallest(layout.comm, diagonal[parts == part].min(initial=np.inf))
             stiffest = np.maximum.reduceat(diagonal * (parts == part), layout.starts[:-1])
             ratios = np.minimum(ratios, _CORNER * softest / stiffest)
         return self._options.rtol * np.sqrt(ratios)
@@ -144,7 +144,7 @@ class BasisUpdate:
         layout, functions = self._layout, self._old.functions
         inside = self._reach.changed[layout.copy_blocks].astype(float)
         affected = layout.to_blocks(layout.sum_to_mesh(inside)) > 0
-        parcels: list[list[tuple[int, int, Floats]]] = [[] for _ in range(layout.comm.size)]
+        parcels: dict[int, list[Piece]] = defaultdict(list)
         for index in self._own_touched:
             block, owners = layout.blocks[index], self._owners[functions.on_block(index)[0]]
             rows = self._reach.corrects(owners, block)
@@ -158,7 +158,7 @@ class BasisUpdate:
                 images *= here | self._reach.passes[owners[rows]]
                 named, firsts = np.unique(owners[rows], return_index=True)
                 for owner, piece in zip(named, np.split(images, firsts[1:], axis=1), strict=True):
-                    parcels[layout.owner[owner]].append((owner, block, piece))
+                    parcels[self._reach.owners[owner]].append(((owner, block), piece))
         return _delivered(layout, parcels)
 
     def _times_operator(self, index: int, fields: Floats) -> Floats:
@@ -175,7 +175,7 @@ class BasisUpdate:
         if self._unscaling is None:
             return None, None
         before, after = (
-            summed(layout.comm, auxiliary.constraints.tested(constants))
+            auxiliary.coordinates(Sharing(layout.comm, auxiliary.constraints.count), constants)
             for auxiliary in (old.auxiliary, self._auxiliary)
         )
         total, outer_change = constants.copy(), self._outer_change(constants)
@@ -210,13 +210,13 @@ class BasisUpdate:
         layout, loads = self._layout, self._operator.reactions()
         islands = chain(*layout.comm.allgather(self._islands))
         firsts = {block: island[0] for island in islands for block in island}
-        parcels: list[list[tuple[int, int, Floats]]] = [[] for _ in range(layout.comm.size)]
+        parcels: dict[int, list[Piece]] = defaultdict(list)
         for index in self._reach.own:
             span, block = layout.span(index), layout.blocks[index]
             columns = self._old.functions.on_block(index)[0]
             reacted = inner[span] - self._unscaled(index, slice(None)).T @ coefficients[columns]
             residual = loads[span] - self._times_operator(index, reacted)
-            parcels[layout.owner[firsts[block]]].append((firsts[block], block, residual))
+            parcels[self._reach.owners[firsts[block]]].append(((firsts[block], block), residual))
         residuals = _delivered(layout, parcels)
 
         def solve(task: int) -> tuple[Patch, Floats]:
@@ -238,8 +238,9 @@ class BasisUpdate:
         columns = [n[n >= 0] for n in numbers]
         for index in self._own_touched:
             columns[index] = np.union1d(columns[index], changes.on_block(index)[0])
-        count = int(self._auxiliary.mode_starts[-1])
+        count = self._auxiliary.constraints.count
         functions = BlockFunctions(layout, count, columns, old.values.dtype)
+        functions.share(sharing_for(layout.comm, count, functions.columns))
         for index in indices:
             named, stored = functions.on_block(index)
             if not self._touched[layout.blocks[index]]:
@@ -256,12 +257,10 @@ class BasisUpdate:
 
 
 def _delivered(
-    layout: BlockLayout, parcels: list[list[tuple[int, int, Floats]]]
+    layout: BlockLayout, parcels: dict[int, list[Piece]]
 ) -> dict[int, dict[int, Floats]]:
-    """Send (task, block, load) to each rank, and sort what arrives by task and block."""
+    """Send each rank its loads, and sort what arrives by task and block."""
     loads: dict[int, dict[int, Floats]] = defaultdict(dict)
-    own, parcels[layout.comm.rank] = parcels[layout.comm.rank], []  # spared the pickling
-    for received in (own, *layout.comm.alltoall(parcels)):
-        for task, block, load in received:
-            loads[task][block] = load
+    for (task, block), load in exchanged_pieces(layout.comm, parcels):
+        loads[task][block] = load
     return loads

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats, Sparse, offsets_of
 from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.messages import exchanged, places_by_rank
 from cem_dolfinx.parallel import destroy_with, summed
 
 
@@ -112,13 +113,18 @@ class BlockSplitter:
 
 def loads_on_blocks(layout: BlockLayout, loads: Sparse) -> Sparse:
     """`BlockLayout.load_to_blocks` for sparse columns. Collective."""
-    entries = loads.tocoo()
-    first = layout.V.dofmap.index_map.local_range[0] * layout.dofs_per_node
-    own = entries.row.astype(np.int64) + first, entries.col, entries.data
-    rows, columns, values = map(np.concatenate, zip(*layout.comm.allgather(own), strict=True))
+    comm, entries = layout.comm, loads.tocoo()
+    rows = entries.row + np.int64(layout.V.dofmap.index_map.local_range[0] * layout.dofs_per_node)
     dofs, places = np.unique(layout.dofs, return_inverse=True)
-    here = np.isin(rows, dofs)
-    entries = values[here], (dofs.searchsorted(rows[here]), columns[here])
+    wanted = {rank: dofs[at] for rank, at in places_by_rank(layout.mesh_owners(dofs)).items()}
+    parcels = {}
+    for rank, asked in exchanged(comm, {comm.rank: dofs[:0]} | wanted).items():
+        here = np.isin(rows, asked)
+        parcels[rank] = rows[here], entries.col[here], entries.data[here]
+    rows, columns, values = map(
+        np.concatenate, zip(*exchanged(comm, parcels).values(), strict=True)
+    )
+    entries = values, (dofs.searchsorted(rows), columns)
     copies = sp.csr_array(entries, shape=(len(dofs), loads.shape[1]))[places]
     copies.data /= np.repeat(layout.multiplicity, np.diff(copies.indptr))
     return copies

@@ -185,7 +185,7 @@ class MeshMatrices:
         """The squared energy norm."""
         copies = self._layout.to_blocks(field)
         local = float(copies @ kernels.multiply(self._forms.energy, copies))
-        return max(float(self._layout.comm.allreduce(local)), 0.0)
+        return max(float(summed(self._layout.comm, local)), 0.0)
 
     def energy_load(self, field: Floats) -> Floats:
         """The energy's matrix times a field."""
@@ -193,9 +193,8 @@ class MeshMatrices:
         return self._layout.sum_to_mesh(kernels.multiply(self._forms.energy, copies))
 
     def block_energies(self, fields: Floats) -> Floats:
-        """The squared energy norm of some columns together, on each block."""
+        """The squared energy norm of some columns together, on each of this rank's blocks."""
         layout = self._layout
         copies = layout.to_blocks(fields)
         density = np.einsum("ij,ij->i", copies, kernels.multiply(self._forms.energy, copies))
-        energies = np.bincount(layout.copy_blocks, density, layout.block_count)
-        return summed(layout.comm, energies).clip(0)
+        return layout.block_sums(density).clip(0)

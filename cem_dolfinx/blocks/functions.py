@@ -1,6 +1,7 @@
 """Functions of local support, stored as one dense array for each block."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -13,13 +14,19 @@ from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats, Indices, Sparse, offsets_of, runs
 from cem_dolfinx.blocks.halo import Patch
 from cem_dolfinx.blocks.layout import BlockLayout
-from cem_dolfinx.parallel import fail_together, summed
+from cem_dolfinx.blocks.sharing import Sharing
+from cem_dolfinx.messages import exchanged_pieces, routed
+from cem_dolfinx.parallel import fail_together, largest, summed
 
 _PATCHES_PER_ROUND = 64  # bounds the values that wait to be sent
 
 
 class BlockFunctions:
-    """`count` functions. On each of this rank's blocks, `columns` names those that are not zero."""
+    """`count` functions. On each of this rank's blocks, `columns` names those that are not zero.
+
+    Coefficients are those that a rank holds, and its parts of products those that it reaches: see
+    `sharing`. Where that is distributed, `add_to` and `add_to_each` are collective.
+    """
 
     def __init__(
         self,
@@ -33,31 +40,22 @@ class BlockFunctions:
         self.columns = np.concatenate([[], *columns]).astype(np.int32)
         self.value_starts = offsets_of(np.diff(self.column_starts) * np.diff(layout.starts))
         self.values = np.zeros(self.value_starts[-1], dtype=dtype)
+        self.share(Sharing(layout.comm, count))
+
+    def share(self, sharing: Sharing) -> None:
+        self.sharing, self.places = sharing, sharing.places(self.columns)
 
     @classmethod
-    def from_fields(cls, layout: BlockLayout, fields: Floats) -> "BlockFunctions":
+    def from_fields(
+        cls, layout: BlockLayout, fields: Floats, dtype: DTypeLike = np.float64
+    ) -> "BlockFunctions":
         """Store the columns of an array of block vectors, without the blocks where they vanish."""
         pieces = [fields[layout.span(block)].T for block in range(len(layout.blocks))]
-        functions = cls(layout, fields.shape[1], [np.flatnonzero(p.any(axis=1)) for p in pieces])
+        named = [np.flatnonzero(piece.any(axis=1)) for piece in pieces]
+        functions = cls(layout, fields.shape[1], named, dtype)
         for block, piece in enumerate(pieces):
             columns, values = functions.on_block(block)
             values[:] = piece[columns]
-        return functions
-
-    @classmethod
-    def joined(cls, parts: Sequence["BlockFunctions"]) -> "BlockFunctions":
-        """Several sets as one, so that a product reads its other factor once."""
-        if len(parts) == 1:
-            return parts[0]
-        layout, firsts = parts[0].layout, offsets_of([part.count for part in parts])
-        pieces = [[part.on_block(block) for part in parts] for block in range(len(layout.blocks))]
-        columns = [
-            np.concatenate([named + first for (named, _), first in zip(own, firsts, strict=False)])
-            for own in pieces
-        ]
-        functions = cls(layout, int(firsts[-1]), columns)
-        for block, own in enumerate(pieces):
-            np.concatenate([values for _, values in own], out=functions.on_block(block)[1])
         return functions
 
     def on_block(self, block: int) -> tuple[Indices, Any]:
@@ -67,23 +65,30 @@ class BlockFunctions:
         size = self.layout.starts[block + 1] - self.layout.starts[block]
         return columns, values.reshape(len(columns), size)
 
+    def places_on(self, block: int) -> tuple[Indices, Any]:
+        """As `on_block`, with the functions' places among the reached ones."""
+        places = self.places[self.column_starts[block] : self.column_starts[block + 1]]
+        return places, self.on_block(block)[1]
+
     def add_to(self, field: Floats, coefficients: Floats) -> None:
         """Add a combination of the functions to a block vector, or several to several."""
+        coefficients = self.sharing.spread(coefficients)
         if field.ndim == 1:
             self._run("expand", np.ascontiguousarray(coefficients), field)
             return
         for block in np.flatnonzero(np.diff(self.column_starts)).tolist():
-            columns, values = self.on_block(block)
+            columns, values = self.places_on(block)
             field[self.layout.span(block)] += values.T @ coefficients[columns]
 
     def add_to_each(self, sums: "BlockFunctions", coefficients: Floats) -> None:
         """Add the n-th column's combination to the n-th of `sums`, on the blocks that it has."""
         storage = sums.column_starts, sums.columns, sums.values
-        self._run("add_combinations", *storage, sums.count, np.ascontiguousarray(coefficients))
+        reached = np.ascontiguousarray(self.sharing.spread(coefficients))
+        self._run("add_combinations", *storage, sums.count, reached)
 
     def tested(self, load: Floats | Sparse) -> Floats:
         """This rank's part of the functions' products with a load, or with columns of loads."""
-        products = np.zeros((self.count, *load.shape[1:]))
+        products = np.zeros((self.sharing.reach, *load.shape[1:]))
         if load.ndim == 1:
             self._run("restrict_to", np.ascontiguousarray(load), products)
             return products
@@ -91,7 +96,7 @@ class BlockFunctions:
         if not isinstance(load, np.ndarray):
             busy &= np.diff(load.indptr[self.layout.starts]) > 0
         for block in np.flatnonzero(busy).tolist():
-            (columns, values), span = self.on_block(block), self.layout.span(block)
+            (columns, values), span = self.places_on(block), self.layout.span(block)
             if isinstance(load, np.ndarray):
                 products[columns] += values @ load[span]
                 continue
@@ -104,15 +109,16 @@ class BlockFunctions:
         return products
 
     def at(self, rows: Indices) -> Sparse:
-        """[row, function]: the values at some sorted entries of a block vector."""
-        starts, pieces = self.layout.starts, [sp.csr_array((0, self.count))]
+        """[row, reached function]: the values at some sorted entries of a block vector."""
+        starts, reach = self.layout.starts, self.sharing.reach
+        pieces = [sp.csr_array((0, reach))]
         bounds = np.searchsorted(rows, starts)
         for block in np.flatnonzero(np.diff(bounds)).tolist():
-            columns, values = self.on_block(block)
+            columns, values = self.places_on(block)
             chosen = values[:, rows[bounds[block] : bounds[block + 1]] - starts[block]].T
             ends = np.arange(len(chosen) + 1) * len(columns)
             arrays = chosen.astype(np.float64).ravel(), np.tile(columns, len(chosen)), ends
-            pieces.append(sp.csr_array(arrays, shape=(len(chosen), self.count)))
+            pieces.append(sp.csr_array(arrays, shape=(len(chosen), reach)))
         return sp.vstack(pieces, format="csr")
 
     @classmethod
@@ -147,6 +153,7 @@ class BlockFunctions:
             part.column_starts = np.searchsorted(chosen, self.column_starts)
             part.value_starts = offsets_of(sizes[chosen])[part.column_starts]
             part.values = self.values[runs(starts, chosen)]
+            part.share(Sharing(self.layout.comm, part.count))
             parts.append(part)
         return parts
 
@@ -162,14 +169,14 @@ class BlockFunctions:
 
     def products(self, loads: "BlockFunctions") -> Floats:
         """This rank's part of the functions' products with some results of `times`."""
-        products = np.zeros((self.count, loads.count))
+        products = np.zeros((self.sharing.reach, loads.count))
         storage = loads.column_starts, loads.columns, loads.values
         self._run("add_products", *storage, loads.count, products)
         return products
 
     def _run(self, kernel: str, *arguments: Any) -> None:
         blocks, single = len(self.layout.blocks), self.values.dtype == np.float32
-        storage = self.layout.starts, self.column_starts, self.columns, self.values
+        storage = self.layout.starts, self.column_starts, self.places, self.values
         kernels.call(kernel, blocks, *storage, single, *arguments)
 
 
@@ -191,8 +198,10 @@ def collect_patch_functions(
     table = np.column_stack(
         [np.concatenate([[], *supports]), np.repeat(first_columns, reach), np.repeat(widths, reach)]
     ).astype(np.int64)
-    target = layout.owner[table[:, 0]]
-    table = np.concatenate(comm.alltoall([table[target == rank] for rank in range(comm.size)]))
+    reached, places = np.unique(table[:, 0], return_inverse=True)
+    owners = layout.owners_of(reached)
+    owner_of = dict(zip(reached.tolist(), owners.tolist(), strict=True))
+    (table,) = routed(comm, owners[places], table)
     blocks, firsts, counts = table[np.lexsort((table[:, 1], table[:, 0]))].T
     ends = offsets_of(counts)
     columns = np.arange(ends[-1]) + np.repeat(firsts - ends[:-1], counts)
@@ -211,9 +220,9 @@ def collect_patch_functions(
         values[row : row + len(piece)] = piece
 
     # Striding gives every round the same mix of cheap and costly patches, so no rank idles.
-    rounds = -(-max(comm.allgather(len(supports))) // _PATCHES_PER_ROUND)
+    rounds = -(-int(largest(comm, len(supports))) // _PATCHES_PER_ROUND)
     for turn in range(rounds):
-        parcels: list[list[Any]] = [[] for _ in range(comm.size)]
+        parcels: dict[int, list[Any]] = defaultdict(list)
         with fail_together(comm):
             for task in range(turn, len(supports), rounds):
                 patch, solution = solve(task)
@@ -225,9 +234,9 @@ def collect_patch_functions(
                     if block in views:
                         store(block, first, rows[:, start:stop])
                     else:
-                        parcel = block, first, rows[:, start:stop].copy()
-                        parcels[layout.owner[block]].append(parcel)
-        for received in comm.alltoall(parcels):
-            for parcel in received:
-                store(*parcel)
+                        parcels[owner_of[block]].append(
+                            ((block, first), rows[:, start:stop].copy())
+                        )
+        for (block, first), piece in exchanged_pieces(comm, parcels):
+            store(block, first, piece)
     return functions

@@ -1,7 +1,7 @@
 """A rank's copy of an operator on the blocks that its patches reach, and the patches in it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from cem_dolfinx.arrays import (
 )
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.kernels.lines import strong_couplings
+from cem_dolfinx.messages import exchanged, places_by_rank
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Halo:
     """The matrix [[A, Q], [Q^T, 0]] on some blocks, scaled so that A has a unit diagonal.
 
     `matrix` is A on this rank's blocks. `constraints` is Q there, with a column for each of the
-    modes that `mode_starts` counts by block. Construction is collective.
+    modes that `mode_counts` counts by block. Construction is collective.
     """
 
     def __init__(
@@ -58,16 +59,19 @@ class Halo:
         blocks: Indices,
         matrix: Sparse,
         constraints: Sparse | None = None,
-        mode_starts: Indices | None = None,
+        mode_counts: Indices | None = None,
     ) -> None:
         self.layout, self.blocks = layout, blocks
-        ranks = range(layout.comm.size)
-        asked = layout.comm.alltoall([blocks[layout.owner[blocks] == rank] for rank in ranks])
-        asked = [np.searchsorted(layout.blocks, wanted) for wanted in asked]
-        self._sent = [runs(layout.starts, wanted) for wanted in asked]
-        sizes = np.concatenate(layout.comm.alltoall([np.diff(layout.starts)[a] for a in asked]))
-        arrival = np.argsort(np.argsort(layout.owner[blocks], kind="stable"))
-        self._order = runs(offsets_of(sizes), arrival)
+        comm, owners = layout.comm, layout.owners_of(blocks)
+        wanted = {rank: blocks[places] for rank, places in places_by_rank(owners).items()}
+        asked = exchanged(comm, {comm.rank: blocks[:0]} | wanted)
+        self._asked = {rank: np.searchsorted(layout.blocks, each) for rank, each in asked.items()}
+        self._sent = {rank: runs(layout.starts, each) for rank, each in self._asked.items()}
+        lengths = exchanged(comm, {r: np.diff(layout.starts)[a] for r, a in self._asked.items()})
+        self._arriving = {rank: int(each.sum()) for rank, each in lengths.items()}
+        sizes = np.concatenate(list(lengths.values()))
+        arrival = np.argsort(np.argsort(owners, kind="stable"))
+        self._order = runs(offsets_of(sizes), arrival).astype(np.int32)
         self._starts = offsets_of(sizes[arrival])
         self._dofs, self._first = number_by_first_use(self._fetch(layout.dofs))
         self.size = len(self._first)
@@ -79,9 +83,12 @@ class Halo:
         self.scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         self._mode_starts = np.zeros(len(blocks) + 1, dtype=np.int64)
         border = None
-        if constraints is not None and mode_starts is not None:
-            self._mode_starts = offsets_of(np.diff(mode_starts)[blocks])
-            border = self._border(constraints, runs(mode_starts, blocks))
+        if constraints is not None and mode_counts is not None:
+            counts = exchanged(comm, {rank: mode_counts[a] for rank, a in self._asked.items()})
+            arrived = np.concatenate(list(counts.values()))
+            self._mode_starts = offsets_of(arrived[arrival])
+            chosen = runs(offsets_of(arrived), arrival)
+            border = self._border(constraints, offsets_of(mode_counts), chosen)
         self.matrix = self._assembled(matrix, border)
         self.strong_couplings = strong_couplings(self.matrix, self.size)
         self._scratch: dict[str, NDArray[Any]] = {}
@@ -94,12 +101,11 @@ class Halo:
 
     def sum_to_blocks(self, field: Floats) -> Floats:
         """Add up the ranks' fields on their halos into one block vector. Collective."""
-        comm = self.layout.comm
-        sizes = comm.alltoall([len(sent) for sent in self._sent])
-        parts = np.split(field[self._arrived_dofs()], offsets_of(sizes)[1:-1])
+        ends = np.cumsum(list(self._arriving.values()))[:-1]
+        parts = dict(zip(self._arriving, np.split(field[self._arrived_dofs()], ends), strict=True))
         total = np.zeros((self.layout.size, *field.shape[1:]))
-        for sent, part in zip(self._sent, comm.alltoall(parts), strict=True):
-            total[sent] += part
+        for rank, part in exchanged(self.layout.comm, parts).items():
+            total[self._sent[rank]] += part
         return total
 
     def patch(self, blocks: Indices) -> Patch:
@@ -141,14 +147,18 @@ class Halo:
             self._scratch[name] = np.empty(size, dtype)
         return self._scratch[name]
 
+    def mode_counts(self, patch: Patch) -> Indices:
+        """For each of a patch's blocks."""
+        return np.diff(self._mode_starts)[np.searchsorted(self.blocks, patch.blocks)]
+
     def mean_penalty(self, patch: Patch) -> float:
         """The mean of the eigenvalues of Q Q^T on a patch that are not zero."""
         modes = runs(self._mode_starts, np.searchsorted(self.blocks, patch.blocks))
         return float(self._mode_squares[modes].mean()) if len(modes) else 0.0
 
     def _fetch(self, values: NDArray[Any]) -> NDArray[Any]:
-        parts = self.layout.comm.alltoall([values[sent] for sent in self._sent])
-        return np.concatenate(parts)[self._order]
+        parts = exchanged(self.layout.comm, {r: values[sent] for r, sent in self._sent.items()})
+        return np.concatenate(list(parts.values()))[self._order]
 
     def _arrived_dofs(self) -> NDArray[np.int32]:
         dofs = np.empty_like(self._dofs)
@@ -161,10 +171,14 @@ class Halo:
         arrays = np.ones(len(dofs)), dofs, np.arange(len(dofs) + 1, dtype=np.int32)
         return sp.csc_array(arrays, shape=(self.size, len(dofs))).tocsr()
 
-    def _border(self, constraints: Sparse, chosen: Indices) -> CsrArrays:
-        """[[0, Q], [Q^T, 0]] for the chosen columns of Q."""
-        parts = self._sent_rows(lambda sent: constraints[sent])
-        modes = self._adder() @ sp.vstack(parts, format="csr")[:, chosen]
+    def _border(self, constraints: Sparse, starts: Indices, chosen: Indices) -> CsrArrays:
+        """[[0, Q], [Q^T, 0]], with the arriving modes in the chosen order."""
+        sent = {r: constraints[self._sent[r]][:, runs(starts, a)] for r, a in self._asked.items()}
+        parts = list(exchanged(self.layout.comm, sent).values())
+        shape = np.sum([part.shape for part in parts], axis=0)
+        stacked = sp.csr_array(_stacked(parts)[::-1], shape=tuple(shape))
+        del sent, parts
+        modes = self._adder() @ stacked[:, chosen]
         modes.data *= np.repeat(self.scale, np.diff(modes.indptr))
         self._mode_squares = np.bincount(modes.indices, modes.data**2, modes.shape[1])
         upper, lower = kernels.csr_arrays(modes), kernels.csr_arrays(modes.T.tocsr())
@@ -174,27 +188,12 @@ class Halo:
             np.concatenate([upper[2], lower[2]]),
         )
 
-    def _sent_rows(self, rows: Callable[[Indices], Sparse]) -> list[Sparse]:
-        """What each rank makes of the rows that it sends to this one."""
-        comm = self.layout.comm
-        parts: list[Sparse] = comm.alltoall(
-            [None if rank == comm.rank else rows(sent) for rank, sent in enumerate(self._sent)]
-        )
-        parts[comm.rank] = rows(self._sent[comm.rank])
-        return parts
-
     def _assembled(self, matrix: Sparse, border: CsrArrays | None) -> CsrArrays:
-        parts = self._sent_rows(lambda sent: _principal(matrix, sent))
-        firsts, ends = (
-            offsets_of(n).tolist() for n in np.transpose([(p.shape[0], p.nnz) for p in parts])
-        )
-        starts = [[0], *(p.indptr[1:] + end for p, end in zip(parts, ends, strict=False))]
-        columns = [p.indices + first for p, first in zip(parts, firsts, strict=False)]
-        stacked = (
-            *(np.concatenate(a, dtype=np.int32, casting="unsafe") for a in (starts, columns)),
-            np.concatenate([part.data for part in parts]),
-        )
-        del parts, columns
+        sent = {rank: _principal(matrix, rows) for rank, rows in self._sent.items()}
+        parts = list(exchanged(self.layout.comm, sent).values())
+        del sent
+        stacked = _stacked(parts)
+        del parts
         border = border or kernels.csr_arrays(sp.csr_array((self.size, self.size)))
         length, room = len(border[0]) - 1, len(stacked[1]) + len(border[1])
         result = np.empty(length + 1, np.int32), np.empty(room, np.int32), np.empty(room)
@@ -202,6 +201,17 @@ class Halo:
         position = np.full(self.size, -1, dtype=np.int32)
         kernels.call("add_copies", self.size, length, *copies, *stacked, *border, position, *result)
         return result[0], result[1][: result[0][-1]], result[2][: result[0][-1]]
+
+
+def _stacked(parts: list[Sparse]) -> CsrArrays:
+    """The block-diagonal matrix of some others."""
+    firsts, ends = (offsets_of(n) for n in np.transpose([(p.shape[1], p.nnz) for p in parts]))
+    starts = [[0], *(p.indptr[1:] + end for p, end in zip(parts, ends, strict=False))]
+    columns = np.concatenate([part.indices for part in parts], dtype=np.int32, casting="unsafe")
+    for first, (start, end) in zip(firsts.tolist(), pairwise(ends), strict=False):
+        columns[start:end] += first
+    values = np.concatenate([part.data for part in parts])
+    return np.concatenate(starts, dtype=np.int32, casting="unsafe"), columns, values
 
 
 def _principal(matrix: Sparse, rows: Indices) -> Sparse:

@@ -46,8 +46,11 @@ class Nodes:
             self.picks @ sp.block_diag(list(map(sp.coo_array, patterns)), format="csc")
         )
 
-    def values_of(self, parts: Sequence[BlockFunctions]) -> Sparse:
-        """[node, function], for some functions side by side. Collective."""
-        rows = np.flatnonzero(np.diff(self.picks.indptr))
-        own = self.picks[rows].T.tocsr() @ sp.hstack([part.at(rows) for part in parts])
-        return sum(parts[0].layout.comm.allgather(own))
+    def values_of(self, functions: BlockFunctions, factors: Floats | None = None) -> Sparse:
+        """[node, function], with each function times its factor. Collective."""
+        rows, sharing = np.flatnonzero(np.diff(self.picks.indptr)), functions.sharing
+        own = (self.picks[rows].T.tocsr() @ functions.at(rows)).sorted_indices()
+        if factors is not None:
+            own.data *= sharing.spread(factors)[own.indices]
+        arrays = own.data, sharing.numbers(own.indices), own.indptr
+        return sum(sharing.comm.allgather(sp.csr_array(arrays, (own.shape[0], functions.count))))

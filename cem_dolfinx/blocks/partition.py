@@ -8,9 +8,10 @@ import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.arrays import Floats, Indices, offsets_of
+from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import fail_together
+from cem_dolfinx.messages import asked_of_root, from_root, listed_on_root, to_root
+from cem_dolfinx.parallel import fail_together, largest, smallest
 
 type Blocks = Sequence[int] | int | dolfinx.mesh.MeshTags
 """Boxes along each axis, a number of parts for the graph partitioner, or a tag for each cell."""
@@ -24,8 +25,9 @@ def label_cells(mesh: dolfinx.mesh.Mesh, blocks: Blocks) -> NDArray[np.int64]:
         labels = _from_graph(mesh, int(blocks))
     else:
         labels = _from_boxes(mesh, blocks)
-    used = np.unique(np.concatenate(mesh.comm.allgather(np.unique(labels))))
-    return np.searchsorted(used, labels)
+    present, places = np.unique(labels, return_inverse=True)
+    used = np.unique(np.concatenate([present, *listed_on_root(mesh.comm, present)]))
+    return np.asarray(asked_of_root(mesh.comm, present, used.searchsorted))[places]
 
 
 def owned_cell_count(mesh: dolfinx.mesh.Mesh) -> int:
@@ -35,8 +37,8 @@ def owned_cell_count(mesh: dolfinx.mesh.Mesh) -> int:
 def cell_midpoints(mesh: dolfinx.mesh.Mesh) -> Floats:
     """The midpoints of the owned cells."""
     nodes = mesh.geometry.dofmaps[0][: owned_cell_count(mesh)]
-    midpoints: Floats = mesh.geometry.x[:, : mesh.geometry.dim][nodes].mean(axis=1)
-    return midpoints
+    points = mesh.geometry.x[:, : mesh.geometry.dim]
+    return np.asarray(sum(points[corner] for corner in nodes.T) / nodes.shape[1])
 
 
 def _from_tags(mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags) -> Indices:
@@ -57,8 +59,8 @@ def _from_boxes(mesh: dolfinx.mesh.Mesh, counts: Sequence[int]) -> Indices:
     if len(counts) != dim or any(n < 1 or n != int(n) for n in counts):
         raise InputError(f"blocks: expected {dim} positive whole numbers, got {tuple(counts)}")
     nodes = mesh.geometry.x[:, :dim]
-    lower = np.min(mesh.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
-    upper = np.max(mesh.comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0)
+    lower = smallest(mesh.comm, nodes.min(axis=0, initial=np.inf))
+    upper = largest(mesh.comm, nodes.max(axis=0, initial=-np.inf))
     extent = np.where(upper > lower, upper - lower, 1.0)
     # The nudge decides midpoints that lie on a box face the same way on every rank.
     boxes = ((cell_midpoints(mesh) - lower) / extent * counts + 1e-9).astype(np.int64)
@@ -73,14 +75,11 @@ def _from_graph(mesh: dolfinx.mesh.Mesh, parts: int) -> Indices:
         raise InputError(f"blocks: cannot make {parts} blocks from {total} cells")
     corners = dolfinx.cpp.mesh.cell_num_entities(mesh.topology.cell_type, 0)
     vertices = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:cells, :corners]]
-    pieces = comm.gather((mesh.topology.original_cell_index[:cells], vertices))
-    labels = None
+    origin = mesh.topology.original_cell_index[:cells]
+    vertices, labels = to_root(comm, total, origin, vertices.astype(np.int64)), None
     with fail_together(comm):
-        if pieces is not None:
-            order = np.argsort(np.concatenate([index for index, _ in pieces]))
-            vertices = np.concatenate([piece for _, piece in pieces])[order].astype(np.int64)
+        if comm.rank == 0:
             partition = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, 2)
             found = partition(MPI.COMM_SELF, parts, [mesh.topology.cell_type], [vertices.ravel()])
-            ends = offsets_of([len(index) for index, _ in pieces])[1:-1]
-            labels = np.split(found.array[np.argsort(order)], ends)
-    return np.asarray(comm.scatter(labels))
+            labels = found.array
+    return np.asarray(from_root(comm, labels, origin))

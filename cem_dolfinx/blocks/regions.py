@@ -1,19 +1,19 @@
 """Several functions, each on a region of blocks of its own, handled as one array."""
 
 import copy
-from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse, offsets_of, row_of, runs
+from cem_dolfinx.blocks.copies import Copies
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.layout import BlockLayout
-from cem_dolfinx.parallel import destroy_with, summed
+from cem_dolfinx.messages import listed_on_root
+from cem_dolfinx.parallel import on_root, summed
 
 
 class Regions:
@@ -25,7 +25,11 @@ class Regions:
 
     def __init__(self, layout: BlockLayout, supports: Sparse) -> None:
         self.layout, self.count = layout, supports.shape[1]
-        own = sp.csr_array(supports)[layout.blocks].sorted_indices()
+        entries = sp.coo_array(supports)
+        here = np.isin(entries.row, layout.blocks, kind="sort")
+        places = layout.blocks.searchsorted(entries.row[here]), entries.col[here]
+        own = sp.csr_array((entries.data[here], places), (len(layout.blocks), self.count))
+        own.sort_indices()
         columns = [row_of(own, block) for block in range(len(layout.blocks))]
         self._functions = BlockFunctions(layout, self.count, columns)
         self._blocks = np.repeat(np.arange(len(layout.blocks)), np.diff(own.indptr))
@@ -37,6 +41,12 @@ class Regions:
         functions = copy.copy(self._functions)
         functions.values = values
         return functions
+
+    def normalised(self, values: Floats, dtype: type = np.float64) -> BlockFunctions:
+        """The functions, each with a Euclidean norm of 1."""
+        sizes = np.sqrt(self.dots(values, values))
+        scaled = values / self.spread(np.where(sizes > 0, sizes, 1.0))
+        return self.functions(scaled.astype(dtype, copy=False))
 
     def values_of(self, fields: Floats | Sparse) -> Floats:
         """Column n of some block vectors on region n."""
@@ -59,7 +69,7 @@ class Regions:
 
     def tested(self, tests: BlockFunctions, loads: Floats) -> Floats:
         """The products [test, region]."""
-        return summed(self.layout.comm, tests.products(self.functions(loads)))
+        return tests.sharing.collected(tests.products(self.functions(loads)))
 
     def dots(self, fields: Floats, loads: Floats) -> Floats:
         """One product for each region."""
@@ -68,22 +78,18 @@ class Regions:
 
 
 class AssembledRegions(Regions):
-    """An *assembled* vector has each dof of each region once."""
+    """So many regions of all blocks. An *assembled* vector has each dof of each region once."""
 
-    def __init__(self, layout: BlockLayout, supports: Sparse) -> None:
-        super().__init__(layout, supports)
+    def __init__(self, layout: BlockLayout, count: int) -> None:
+        places = np.repeat(layout.blocks, count), np.tile(np.arange(count), len(layout.blocks))
+        entries = np.ones(len(places[0]), dtype=bool), places
+        super().__init__(layout, sp.coo_array(entries, shape=(layout.block_count, count)))
         self.rows = runs(layout.starts, self._blocks).astype(np.int32)  # in a block vector
 
-        places, self._assembled_starts = self._numbering()
-        self.assembled = PETSc.Vec().createMPI((self._assembled_starts[-1], None), comm=layout.comm)
-        self._copies = PETSc.Vec().createSeq(self.size, comm=PETSc.COMM_SELF)
-        chosen = PETSc.IS().createGeneral(places.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self.assembled, chosen, self._copies, None)
-        chosen.destroy()
-        destroy_with(self, self._scatter, self.assembled, self._copies)
-        # A dof is inside a region that has all its copies.
-        shares = np.where(layout.fixed, 0.0, 1 / layout.multiplicity)
-        self.inside = self.assemble(shares[self.rows]) > 1 - 1e-9
+        numbers, self._assembled_starts = self._numbering()
+        self._copies = Copies(layout.comm, int(self._assembled_starts[-1]), numbers)
+        self.assembled = self._copies.owned
+        self.inside = np.tile(~layout.fixed_on_mesh, count)
 
     def fields(self, values: Floats) -> Floats:
         """The functions as columns of block vectors."""
@@ -101,56 +107,37 @@ class AssembledRegions(Regions):
 
     def assemble(self, loads: Floats) -> Floats:
         """Add up the copies of each dof."""
-        self._add_up(loads, self.assembled)
-        total: Floats = self.assembled.array_r.copy()
-        return total
+        return self._copies.added(loads)
 
     def copied(self, assembled: Floats) -> Floats:
         """The values of an assembled field."""
-        self.assembled.array_w[:] = assembled
-        self._scatter.scatter(self.assembled, self._copies)
-        values: Floats = self._copies.array_r.copy()
-        return values
-
-    def apply(self, operator: Callable[[Floats], Floats], x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = A x for assembled vectors, given A on values."""
-        self._scatter.scatter(x, self._copies)
-        self._add_up(operator(self._copies.array_r), y)
-
-    def _add_up(self, loads: Floats, total: PETSc.Vec) -> None:
-        total.zeroEntries()
-        self._copies.placeArray(loads)
-        self._scatter.scatter(self._copies, total, addv=True, mode=PETSc.ScatterMode.REVERSE)
-        self._copies.resetArray()
+        return self._copies.of(assembled)
 
     def _numbering(self) -> tuple[Indices, Indices]:
         """Each value's place in an assembled vector, and where each region starts on this rank.
 
-        A dof stays with the rank that owns it in the mesh.
+        Every region has all blocks, and a dof stays with the rank that owns it in the mesh.
         """
-        layout, comm = self.layout, self.layout.comm
-        firsts = offsets_of(comm.allgather(layout.owned_size))
-        dofs = layout.dofs.astype(np.int64)
-        owners = np.searchsorted(firsts, dofs, side="right") - 1
-        keys = self.spread(np.arange(self.count)) * firsts[-1] + dofs[self.rows]
-        order = np.argsort(owners.astype(np.int32)[self.rows], kind="stable")
-        ends = np.cumsum(np.bincount(owners[self.rows], minlength=comm.size))[:-1]
-        asked = comm.alltoall(np.split(keys[order], ends))
-        distinct, numbers = np.unique(np.concatenate(asked), return_inverse=True)
-        numbers += comm.exscan(len(distinct)) or 0
-        answers = np.split(numbers, np.cumsum([len(part) for part in asked])[:-1])
-        places = np.empty(self.size, dtype=np.int64)
-        places[order] = np.concatenate(comm.alltoall(answers))
-        return places, np.searchsorted(distinct, np.arange(self.count + 1) * firsts[-1])
+        layout, firsts = self.layout, self.layout.mesh_starts
+        owners = layout.mesh_owners(layout.dofs)
+        places = layout.dofs + (self.count - 1) * firsts[owners]
+        strides = np.diff(firsts)[owners].astype(places.dtype)
+        places = places[self.rows] + self.spread(np.arange(self.count)) * strides[self.rows]
+        return places, layout.owned_size * np.arange(self.count + 1)
 
 
 def blocks_near(layout: BlockLayout, loads: Sparse, layers: int) -> Sparse:
     """[block, load], by columns: those within `layers` of one that the load touches. Collective."""
     entries = sp.coo_array(loads)
     pairs = np.unique(layout.copy_blocks[entries.row] * loads.shape[1] + entries.col)
-    found = np.divmod(np.concatenate(layout.comm.allgather(pairs)), loads.shape[1] or 1)
-    shape = layout.block_count, loads.shape[1]
-    near = sp.csr_array((np.ones(len(found[0]), dtype=bool), found), shape=shape)
-    for _ in range(min(layers, layout.block_count)):
-        near = layout.touching @ near
-    return sp.csc_array(near).sorted_indices()
+    parts, touching = listed_on_root(layout.comm, pairs), layout.touching
+
+    def around() -> Sparse:
+        found = np.divmod(np.concatenate(parts), loads.shape[1] or 1)
+        shape = layout.block_count, loads.shape[1]
+        near = sp.csr_array((np.ones(len(found[0]), dtype=bool), found), shape=shape)
+        for _ in range(min(layers, layout.block_count)):
+            near = touching @ near
+        return sp.csc_array(near).sorted_indices()
+
+    return on_root(layout.comm, around)

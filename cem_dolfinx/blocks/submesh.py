@@ -1,6 +1,6 @@
 """Carry forms written on the global mesh to the block submeshes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
@@ -34,20 +34,26 @@ class BlockSubmeshes:
         cells = np.arange(len(layout.labels))
         geometry_nodes = parent.geometry.dofmaps[0][cells]
         self._parent_cells = cells + parent.topology.index_map(parent.topology.dim).local_range[0]
-        names, nodes, points = layout.send_to_owners(
-            cells,
-            self._parent_cells,
-            parent.geometry.input_global_indices[geometry_nodes],
-            parent.geometry.x[geometry_nodes],
+        names, nodes = layout.send_to_owners(
+            cells, self._parent_cells, parent.geometry.input_global_indices[geometry_nodes]
         )
         self._names = np.sort(names)
         self._cell_of_name = np.argsort(names[layout.cell_order]).astype(np.int32)
-        nodes, points = nodes[layout.cell_order], points[layout.cell_order]
+        nodes = nodes[layout.cell_order]
         keys = layout.cell_blocks[:, None] * (nodes.max(initial=0) + 1) + nodes
+        del nodes
+
+        def points(corners: Indices) -> Floats:
+            """At some places in `keys`. One axis at a time spares memory."""
+            rows, columns = np.divmod(corners, keys.shape[1])
+            axes = parent.geometry.x.T[: parent.geometry.dim]
+            sent = (layout.send_to_owners(cells, x[geometry_nodes])[0] for x in axes)
+            return np.column_stack([x[layout.cell_order[rows], columns] for x in sent])
+
         self._mesh = _serial_mesh(parent, keys, points)
         dofmap = cpp.fem.DofMap(
             layout.V.dofmap.dof_layout,
-            dolfinx.common.IndexMap(MPI.COMM_SELF, len(layout.nodes)),
+            dolfinx.common.IndexMap(MPI.COMM_SELF, layout.size // layout.dofs_per_node),
             layout.dofs_per_node,
             _adjacency(layout.cell_nodes),
             layout.dofs_per_node,
@@ -85,6 +91,7 @@ class BlockSubmeshes:
             names, entities, packed = layout.send_to_owners(
                 cells, self._parent_cells[cells], integral.entities, integral.coefficients
             )
+            entities = entities.copy()
             entities[:, 0, 0] = self._cells_named(names)
             kernel, no_coefficients = (
                 int(address("uintptr_t", integral.kernel)),
@@ -162,7 +169,7 @@ def _adjacency(rows: Any) -> Any:
     return cpp.graph.AdjacencyList_int32(np.ascontiguousarray(rows, dtype=np.int32))
 
 
-def _serial_mesh(parent: dolfinx.mesh.Mesh, keys: Any, points: Floats) -> Any:
+def _serial_mesh(parent: dolfinx.mesh.Mesh, keys: Any, points: Callable[[Indices], Floats]) -> Any:
     """A mesh of the given cells, in their order, which meet only where their keys agree."""
     cell_type = parent.topology.cell_type
     corners = cpp.mesh.cell_num_entities(cell_type, 0)
@@ -180,7 +187,7 @@ def _serial_mesh(parent: dolfinx.mesh.Mesh, keys: Any, points: Floats) -> Any:
         node_map,
         nodes,
         parent.geometry.cmaps[0],
-        np.ascontiguousarray(points.reshape(-1, 3)[first, : parent.geometry.dim]),
+        points(first),
         np.arange(len(first)),
     )
     return cpp.mesh.Mesh_float64(MPI.COMM_SELF, topology, geometry._cpp_object)

@@ -37,6 +37,7 @@ class Case:
     path: Path
     fingerprint: str  # a hash of the values above, the path excepted
     deck: DeckConventions | None = None  # if the case is a whole deck
+    output_pieces: bool | None = None  # whether each rank writes its own; None: for a large model
 
 
 def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Case:
@@ -78,6 +79,7 @@ def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Ca
         path=path,
         fingerprint=digest.hexdigest(),
         deck=conventions,
+        output_pieces=tables.output.pieces,
     )
 
 

@@ -291,6 +291,7 @@ class SolverTable(Table):
 
 class OutputTable(Table):
     every: Annotated[int, Field(ge=0)] = 1
+    pieces: bool | None = None
 
 
 class RunTables(Table):

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -22,7 +23,9 @@ from cem_dolfinx.flow import (
     resolved_settings,
 )
 from cem_dolfinx.flow.discrete.pressure_field import FlowField
+from cem_dolfinx.flow.outline import outline
 from cem_dolfinx.machine import peak_memories, total_memory
+from cem_dolfinx.messages import asked_of_root, listed_on_root, only_on_root
 from cem_dolfinx.output.checkpoint import RunIdentity
 from cem_dolfinx.output.results import Results
 from cem_dolfinx.output.summary import Summary, closing_table
@@ -43,16 +46,26 @@ class RunOptions:
 
 
 def read_case(comm: MPI.Comm, path: Path, overrides: Sequence[str]) -> Case:
-    with fail_together(comm):
-        return load_case(path, overrides)
+    """Rank 0 reads it, and the other ranks get it with the model's outline."""
+    case: Case | None = only_on_root(comm, lambda: load_case(path, overrides))
+    shared: Case = comm.bcast(case and replace(case, model=outline(case.model)))
+    return case or shared
+
+
+def reservoir_of(comm: MPI.Comm, case: Case) -> Reservoir:
+    return Reservoir(None if comm.rank else case.model, comm=comm)
 
 
 def check_case(comm: MPI.Comm, terminal: Terminal, case: Case, method: str) -> None:
     """Describe a case, and refuse it if `run_case` would."""
-    rows = describe_case(replace(case, multiscale=resolved_settings(case.model, case.multiscale)))
-    needed = expected_memory(case.model, case.multiscale, method)
-    rows.append(("Expected memory", f"{_gigabytes(needed)} with --method {method}"))
-    terminal.list(rows)
+
+    def rows() -> list[tuple[str, str]]:
+        settings = resolved_settings(case.model, case.multiscale)
+        needed = expected_memory(case.model, case.multiscale, method, ranks=comm.size)
+        memory = "Expected memory", f"{_gigabytes(needed)} with --method {method}"
+        return [*describe_case(replace(case, multiscale=settings)), memory]
+
+    terminal.list(on_root(comm, rows))
     require_memory(comm, case, method)
     on_root(comm, lambda: check_model(case.model))
     require_toolchain(comm)
@@ -64,14 +77,17 @@ def run_case(comm: MPI.Comm, terminal: Terminal, case: Case, options: RunOptions
     if options.basis is not None and options.method == "fine":
         warn(comm, "--basis has no effect with --method fine")
     identity = RunIdentity(case.fingerprint, options.method, options.arrays)
-    results = Results(options.out, case.model, identity, case.output_every, case.deck)
+    results = Results(
+        options.out, case.model, identity, case.output_every, case.deck, case.output_pieces
+    )
     try:
         done = on_root(comm, lambda: results.open(resume=options.resume))
+        results.series.in_pieces = comm.bcast(results.series.in_pieces)
         summary = on_root(comm, results.finished_summary)
         if summary is not None:
             terminal.say("This run has finished already.")
         else:
-            terminal.say(*_opening_lines(case, options, done))
+            terminal.say(*on_root(comm, lambda: _opening_lines(case, options, done)))
             with terminal.progress() as progress:
                 simulation = _Simulation(comm, case, options, results, progress)
                 simulation.take_steps(done)
@@ -90,7 +106,10 @@ class _Simulation:
         self._comm, self._out, self._results, self._progress = comm, options.out, results, progress
         self._last_step = len(case.model.step_sizes)
         self._restarts = RestartWatch(case.model) if case.deck else None
-        reservoir = Reservoir(case.model, comm=comm)
+        reservoir, self._piece = reservoir_of(comm, case), None
+        if results.series.in_pieces:
+            box, model = reservoir.piece()
+            self._piece = results.piece(comm.rank, box, model, listed_on_root(comm, box))
         self._runs: dict[str, Run] = {}
         if options.method != "fine":
             self._runs["cem"] = reservoir.multiscale_run(
@@ -109,8 +128,8 @@ class _Simulation:
     def take_steps(self, done: int) -> None:
         """Go to the end: from the checkpoint after step `done`, or from the start if that is 0."""
         results = self._results
-        for name, part in self._parts.items() if done else ():
-            part.restore(None if results.resumed is None else results.resumed.states[name])
+        if done:
+            self._restore(done)
         self._write(results.begin)
         if not done:
             self._write_step(0, {})
@@ -134,6 +153,10 @@ class _Simulation:
         parts = {name: part.summary() for name, part in self._parts.items()}
         cem, pressures = self._runs.get("cem"), self._pressures()
         indicators = cem.indicators() if isinstance(cem, MultiscaleRun) else None
+        if (piece := self._piece) and self._comm.bcast(indicators is not None):
+            whole: Any = indicators
+            own = asked_of_root(self._comm, piece.box, lambda box: whole[box].copy())
+            self._write(lambda: self._results.add_indicators(own, piece), everywhere=True)
         self._write(lambda: self._results.add_closing_fields(pressures, indicators))
         peaks = peak_memories(self._comm)
         summary = {
@@ -145,21 +168,37 @@ class _Simulation:
         self._write(lambda: self._results.add_summary(summary))
         return summary
 
+    def _restore(self, done: int) -> None:
+        comm, resumed = self._comm, self._results.resumed
+        shards = range(comm.rank, comm.bcast(resumed and resumed.shards), comm.size)
+        with fail_together(comm):
+            states = self._results.resumed_states(done, shards)
+        for name, part in self._parts.items():
+            part.restore(states.get(name))
+
     def _pressures(self) -> dict[str, FlowField]:
         gathered = {method: run.pressure_field() for method, run in self._runs.items()}
         return {method: values for method, values in gathered.items() if values is not None}
 
     def _write_step(self, step: int, reports: Mapping[str, StepReport]) -> None:
+        if (piece := self._piece) and self._results.series.includes(step):
+            own = {method: run.pressure_piece() for method, run in self._runs.items()}
+            self._write(lambda: self._results.series.write(step, own, piece), everywhere=True)
         pressures = self._pressures() if self._results.needs_pressures(step) else {}
         self._write(lambda: self._results.add_step(step, reports, pressures))
 
     def _write_checkpoint(self, step: int) -> None:
-        states = {name: part.state() or {} for name, part in self._parts.items()}
-        self._write(lambda: self._results.add_checkpoint(step, states))
+        piece, shards = self._piece, self._comm.size if self._piece else 0
+        states = {name: part.state(spread=bool(piece)) or {} for name, part in self._parts.items()}
+        if piece:
+            self._write(lambda: self._results.add_shard(piece, step, states), everywhere=True)
+        self._write(lambda: self._results.add_checkpoint(step, states, shards))
 
-    def _write(self, work: Callable[[], None]) -> None:
+    def _write(self, work: Callable[[], None], *, everywhere: bool = False) -> None:
         try:
-            on_root(self._comm, work)
+            with fail_together(self._comm):
+                if everywhere or self._comm.rank == 0:
+                    work()
         except OSError as error:
             raise SolverError(
                 f"cannot write to {self._out}: {error}. "
@@ -168,11 +207,16 @@ class _Simulation:
 
 
 def require_memory(comm: MPI.Comm, case: Case, method: str) -> None:
-    needed, present = expected_memory(case.model, case.multiscale, method), total_memory(comm)
+    def expected(method: str) -> int:
+        return on_root(
+            comm, lambda: expected_memory(case.model, case.multiscale, method, ranks=comm.size)
+        )
+
+    needed, present = expected(method), total_memory(comm)
     if needed <= present:
         return
     advice = "fewer grid.cells"
-    if expected_memory(case.model, case.multiscale, "fine") <= present:
+    if expected("fine") <= present:
         advice = "fewer multiscale.layers, .modes or .coarse_cells, or --method fine"
     raise InputError(
         f"--method {method} needs about {_gigabytes(needed)} of memory for this case, and there "

@@ -9,9 +9,9 @@ import numpy as np
 
 from cem_dolfinx.case import Case
 from cem_dolfinx.case.schedule_table import read_schedules
-from cem_dolfinx.cli.run import require_memory
+from cem_dolfinx.cli.run import require_memory, reservoir_of
 from cem_dolfinx.errors import InputError, SolverError
-from cem_dolfinx.flow import Reservoir, Scenarios
+from cem_dolfinx.flow import Scenarios
 from cem_dolfinx.output.folder import CHECKPOINT, SCENARIO_FILES, SUMMARY, OutputFolder
 from cem_dolfinx.output.scenarios import draw_spread, write_table
 from cem_dolfinx.output.terminal import Terminal
@@ -37,7 +37,7 @@ def run_scenarios(comm: MPI.Comm, terminal: Terminal, case: Case, options: Scena
         on_root(comm, lambda: _reserve(folder))
         terminal.say(f"{case.path}: {len(table.names):,} scenarios from {options.schedules}")
         with terminal.progress() as progress:
-            run = Reservoir(case.model, comm=comm).multiscale_run(
+            run = reservoir_of(comm, case).multiscale_run(
                 case.multiscale,
                 formulation=case.formulation,
                 basis=options.basis,

@@ -11,24 +11,26 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from petsc4py import PETSc
 
 from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.blocks.functions import BlockFunctions
+from cem_dolfinx.blocks.sharing import Sharing
 from cem_dolfinx.blocks.submesh import diagonal_block
-from cem_dolfinx.coarse.gathered_factor import GatheredFactor
+from cem_dolfinx.coarse.sparse_matrix import SparseBase, summed_matrix, widened
+from cem_dolfinx.coarse.sparse_solver import Solving
 from cem_dolfinx.errors import SolverError
-from cem_dolfinx.parallel import fail_together, joined, row_range, summed
-
-DENSE_LIMIT = 5000
+from cem_dolfinx.parallel import fail_together, joined, row_range
 
 # Slivers of blocks can give dependent functions. A tiny shift picks one of the equal answers.
 _SHIFTS = (0.0, 1e-14, 1e-12, 1e-10)
 
 
 class BasisMatrix(Protocol):
-    """A square matrix whose methods are collective, on arrays that every rank holds whole."""
+    """A square matrix whose methods are collective, on the coefficients that a rank holds."""
+
+    def total(self, products: Floats) -> Floats:
+        """Complete products of such vectors."""
 
     def dot(self, x: Floats) -> Floats: ...
     def solve(self, b: Floats) -> Floats: ...
@@ -39,6 +41,9 @@ class BasisMatrix(Protocol):
 class DiagonalBase:
     def __init__(self, entries: Floats) -> None:
         self._entries = entries
+
+    def total(self, products: Floats) -> Floats:
+        return products
 
     def dot(self, x: Floats) -> Floats:
         return (x.T * self._entries).T
@@ -58,6 +63,9 @@ class DenseBase:
 
     def __init__(self, array: Floats, symmetric: bool = True) -> None:
         self.array, self._symmetric = array, symmetric
+
+    def total(self, products: Floats) -> Floats:
+        return products
 
     def dot(self, x: Floats) -> Floats:
         if self._symmetric and x.ndim == 1:  # reads half of the matrix
@@ -114,67 +122,6 @@ class DenseBase:
         )
 
 
-class SparseBase:
-    """Each rank holds a range of rows, and PETSc factors them with MUMPS if it has that."""
-
-    def __init__(self, comm: MPI.Comm, rows: Sparse, prefix: str, symmetric: bool = True) -> None:
-        self.rows, self._comm, self._prefix, self._symmetric = rows, comm, prefix, symmetric
-        self._own = row_range(rows.shape[1], comm.rank, comm.size)
-
-    def dot(self, x: Floats) -> Floats:
-        return joined(self._comm, self.rows @ x)
-
-    def diagonal(self) -> Floats:
-        return joined(self._comm, self.rows.diagonal(self._own.start))
-
-    def plus(self, other: "SparseBase", factor: float) -> "SparseBase":
-        return SparseBase(self._comm, self.rows + factor * other.rows, self._prefix)
-
-    def solve(self, b: Floats) -> Floats:
-        if isinstance(self._factored, GatheredFactor):
-            return self._factored.solve(b)
-        own = b[self._own].reshape(self.rows.shape[0], b[0].size)
-        sizes = (len(own), len(b)), (PETSc.DECIDE, own.shape[1])
-        load = PETSc.Mat().createDense(sizes, comm=self._comm)
-        load.getDenseArray()[:] = own
-        load.assemble()
-        solution = load.duplicate()
-        self._factored.matSolve(load, solution)
-        x = joined(self._comm, solution.getDenseArray().copy()).reshape(b.shape)
-        load.destroy()
-        solution.destroy()
-        if (reason := self._factored.getConvergedReason()) < 0:
-            raise SolverError(f"the coarse solve failed (KSP reason {reason})")
-        return x
-
-    @cached_property
-    def _factored(self) -> PETSc.KSP | GatheredFactor:
-        PETSc.garbage_cleanup(self._comm)  # in parallel, dropped factors wait for this
-        rows = self.rows
-        diagonal = rows.diagonal(self._own.start)
-        shift = np.where(diagonal == 0, 1.0, diagonal * _SHIFTS[1])
-        rows = rows + sp.diags_array(shift, offsets=self._own.start, shape=rows.shape)
-        chosen = map(PETSc.Options(self._prefix).hasName, ("pc_type", "pc_factor_mat_solver_type"))
-        if not (has_mumps() or any(chosen)):
-            return GatheredFactor(self._comm, rows, self._symmetric)
-        rows.sort_indices()
-        starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
-        matrix = PETSc.Mat().createAIJ(
-            (rows.shape, rows.shape), csr=(starts, columns, rows.data), comm=self._comm
-        )
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
-        ksp = PETSc.KSP().create(self._comm)
-        ksp.setOptionsPrefix(self._prefix)
-        ksp.setOperators(matrix)
-        ksp.setType("preonly")
-        ksp.getPC().setType("cholesky" if self._symmetric else "lu")
-        if has_mumps():
-            ksp.getPC().setFactorSolverType("mumps")
-        ksp.setFromOptions()
-        ksp.setUp()
-        return ksp
-
-
 @dataclass(frozen=True)
 class Modal:
     """Combinations of the basis, in columns, that make its stiffness and its mass diagonal."""
@@ -199,22 +146,31 @@ class Modal:
         own = vectors[:, row_range(len(masses), comm.rank, comm.size)]
         own = scipy.linalg.solve_triangular(step.cholesky, own, trans="T", lower=True)
         masses = np.maximum(masses, 0.0)
-        return cls(joined(comm, own.T).T, np.maximum(1 - mass_factor * masses, 0.0), masses)
-
-
-def has_mumps() -> bool:
-    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+        return cls(
+            joined(comm, own.T, len(masses)).T, np.maximum(1 - mass_factor * masses, 0.0), masses
+        )
 
 
 def project_base(
-    basis: BlockFunctions, matrix: Sparse, symmetric: bool, prefix: str
+    basis: BlockFunctions, matrix: Sparse, symmetric: bool, solving: Solving
 ) -> DenseBase | SparseBase:
     """The sum over the blocks of P_K^T A_K P_K, with dense P_K. Collective."""
     comm, blocks = basis.layout.comm, range(len(basis.layout.blocks))
     products = (block_product(basis, matrix, block, symmetric) for block in blocks)
-    if basis.count <= DENSE_LIMIT:
-        return DenseBase(summed(comm, dense_sum(basis.count, products)), symmetric)
-    return SparseBase(comm, own_rows(comm, sparse_sum(basis, blocks, products)), prefix, symmetric)
+    if basis.sharing.is_whole:
+        total = dense_sum(basis.count, products)
+        comm.Allreduce(MPI.IN_PLACE, total)
+        return DenseBase(total, symmetric)
+    return sparse_base(basis.sharing, sparse_sum(basis, blocks, products), solving, symmetric)
+
+
+def sparse_base(
+    sharing: Sharing, part: Sparse, solving: Solving, symmetric: bool = True
+) -> SparseBase:
+    """The sum of each rank's matrix on the functions that it reaches. Collective."""
+    numbers = sharing.numbers(np.arange(sharing.reach))
+    part = widened(part, numbers, sharing.count)
+    return SparseBase(summed_matrix(sharing.comm, numbers, part), solving, symmetric)
 
 
 def dense_sum(size: int, products: Iterable[tuple[Indices, Floats]]) -> Floats:
@@ -229,9 +185,9 @@ def sparse_sum(
     basis: BlockFunctions, blocks: Sequence[int], products: Iterable[tuple[Indices, Floats]]
 ) -> Sparse:
     """Add up the results of `block_product` on some of this rank's blocks."""
-    size = basis.count
+    size = basis.sharing.reach
     incidence = sp.csr_array(
-        (np.ones(len(basis.columns), dtype=bool), basis.columns, basis.column_starts),
+        (np.ones(len(basis.columns), dtype=bool), basis.places, basis.column_starts),
         shape=(len(basis.layout.blocks), size),
     )[np.array(blocks, dtype=int)]
     pattern = incidence.T.tocsr() @ incidence
@@ -246,22 +202,11 @@ def sparse_sum(
     return sp.csr_array((values, named, starts), shape=(size, size))
 
 
-def own_rows(comm: MPI.Comm, local: Sparse) -> Sparse:
-    """This rank's rows of the sum of the ranks' matrices. Collective."""
-    size = local.shape[0]
-    rows = local[row_range(size, comm.rank, comm.size)]
-    for distance in range(1, comm.size):
-        target, source = (comm.rank + distance) % comm.size, (comm.rank - distance) % comm.size
-        parcel = local[row_range(size, target, comm.size)]
-        rows = rows + comm.sendrecv(parcel, target, source=source)
-    return rows
-
-
 def block_product(
     basis: BlockFunctions, matrix: Sparse, block: int, symmetric: bool
 ) -> tuple[Indices, Floats]:
-    """The functions on this rank's n-th block, and P_K^T A_K P_K."""
-    columns, values = basis.on_block(block)
+    """The places of the functions on this rank's n-th block, and P_K^T A_K P_K."""
+    columns, values = basis.places_on(block)
     functions = values.T.astype(np.float64, order="C")
     image = kernels.multiply(diagonal_block(matrix, basis.layout.span(block)), functions)
     count = len(columns)

@@ -9,9 +9,11 @@ import scipy.sparse as sp
 from cem_dolfinx.arrays import Floats, Mask, Sparse, offsets_of
 from cem_dolfinx.blocks.forms import BlockForms, MeshMatrices
 from cem_dolfinx.blocks.functions import BlockFunctions
-from cem_dolfinx.coarse.basis_matrix import DenseBase, SparseBase, own_rows, project_base
+from cem_dolfinx.coarse.basis_matrix import DenseBase, project_base, sparse_base
 from cem_dolfinx.coarse.matrix import CoarseMatrix
-from cem_dolfinx.coarse.projection import Projection
+from cem_dolfinx.coarse.projection import Projection, collected
+from cem_dolfinx.coarse.sparse_matrix import SparseBase
+from cem_dolfinx.coarse.sparse_solver import Solving
 from cem_dolfinx.coarse.update import BasisChange
 from cem_dolfinx.parallel import row_range, summed
 
@@ -30,7 +32,7 @@ class AddedFunctions:
 
 
 class GalerkinSpace:
-    """Coordinates are the basis's, then each group's. Every rank holds them whole.
+    """Coordinates are the basis's, then each group's, as in a `Projection`.
 
     Everything here is collective.
     """
@@ -42,56 +44,78 @@ class GalerkinSpace:
         stiffness: CoarseMatrix,
         mass: CoarseMatrix | None,
         groups: Sequence[AddedFunctions],
-        prefix: str,
+        solving: Solving,
     ) -> None:
         self.basis, self.forms, self.layout = basis, forms, basis.layout
         self.stiffness, self.mass, self.groups = stiffness, mass, list(groups)
         self.mesh_matrices = MeshMatrices(forms)
         self._projected: dict[CoarseMatrix, tuple[Sparse, Sparse]] = {}  # with A and A^T
         self._steps: dict[float, CoarseMatrix] = {}
-        self._prefix = prefix
+        self._solving = solving
         self.version = 0  # counts changes of the added functions
+        self._projection = -1, Projection([basis])
 
     @classmethod
-    def of_basis(cls, basis: BlockFunctions, forms: BlockForms, prefix: str) -> "GalerkinSpace":
+    def of_basis(
+        cls, basis: BlockFunctions, forms: BlockForms, solving: Solving
+    ) -> "GalerkinSpace":
         def projected(matrix: Sparse) -> CoarseMatrix:
-            return CoarseMatrix(
-                project_base(basis, matrix, True, prefix), np.empty((basis.count, 0))
-            )
+            base = project_base(basis, matrix, True, solving)
+            return CoarseMatrix(base, np.empty((basis.sharing.size, 0)))
 
         mass = projected(forms.mass) if "mass" in forms.forms else None
-        return cls(basis, forms, projected(forms.stiffness), mass, [], prefix)
+        return cls(basis, forms, projected(forms.stiffness), mass, [], solving)
 
-    def after(self, change: BasisChange, forms: BlockForms) -> "GalerkinSpace":
+    def after(self, change: BasisChange, forms: BlockForms, solving: Solving) -> "GalerkinSpace":
         """The span of a changed basis alone, with the matrices of the changed forms."""
 
         def projected(coarse: CoarseMatrix, old: Sparse, new: Sparse) -> CoarseMatrix:
-            base = change.projected(coarse.base, old, new, self._prefix)
-            return CoarseMatrix(base, np.empty((change.new.count, 0)))
+            base = change.projected(coarse.base, old, new, solving)
+            return CoarseMatrix(base, np.empty((change.new.sharing.size, 0)))
 
         stiffness = projected(self.stiffness, self.forms.stiffness, forms.stiffness)
         mass = None if self.mass is None else projected(self.mass, self.forms.mass, forms.mass)
-        return GalerkinSpace(change.new, forms, stiffness, mass, [], self._prefix)
+        return GalerkinSpace(change.new, forms, stiffness, mass, [], solving)
 
     def add_to_stiffness(self, diagonal: Floats) -> None:
         """Add a diagonal matrix on the blocks, with few entries, to the coarse stiffness."""
-        comm, count, rows = self.layout.comm, self.basis.count, np.flatnonzero(diagonal)
+        sharing, rows = self.basis.sharing, np.flatnonzero(diagonal)
+        comm, count = sharing.comm, sharing.reach
         values = sp.hstack([part.at(rows) for part, _ in self.parts], format="csr")
         gain = (values.T @ (values * diagonal[rows, None])).tocsr()
         old, inner = self.stiffness.base, gain[:count, :count]
         base: DenseBase | SparseBase
         if isinstance(old, SparseBase):
-            base = SparseBase(comm, old.rows + own_rows(comm, inner), self._prefix)
+            base = old.plus(sparse_base(sharing, inner, self._solving), 1.0)
         else:
             assert isinstance(old, DenseBase)
             base = DenseBase(old.array + summed(comm, inner.toarray()))
-        border = self.stiffness.columns + summed(comm, gain[:, count:].toarray())
+        border = self.stiffness.columns + collected(sharing, gain[:, count:].toarray())
         self.stiffness = CoarseMatrix(base, border)
         self.forget_step_matrices()
 
     @property
     def size(self) -> int:
+        """The coordinates that this rank holds."""
         return len(self.stiffness.columns)
+
+    @property
+    def held(self) -> int:
+        """Those of the basis among them."""
+        return self.basis.sharing.size
+
+    @property
+    def count(self) -> int:
+        """The functions of all ranks."""
+        return self.basis.count + self.size - self.held
+
+    def inner(self, first: Floats | Sparse, second: Floats) -> Floats:
+        """first^T second, for coordinates in columns."""
+        if self.basis.sharing.is_whole:
+            return np.asarray(first.T @ second)
+        n = self.held
+        own = self.basis.sharing.total(first[:n].T @ second[:n])
+        return np.asarray(own + first[n:].T @ second[n:])
 
     @property
     def free(self) -> Mask:
@@ -103,7 +127,7 @@ class GalerkinSpace:
     def parts(self) -> list[tuple[BlockFunctions, slice]]:
         """The basis and each group, with the range of its coordinates."""
         parts = [self.basis, *(group.functions for group in self.groups)]
-        starts = offsets_of([part.count for part in parts])
+        starts = offsets_of([part.sharing.size for part in parts])
         return [(part, slice(starts[n], starts[n + 1])) for n, part in enumerate(parts)]
 
     def span_of(self, key: str) -> slice | None:
@@ -113,7 +137,9 @@ class GalerkinSpace:
 
     @property
     def projection(self) -> Projection:
-        return Projection([part for part, _ in self.parts])
+        if self._projection[0] != self.version:
+            self._projection = self.version, Projection([part for part, _ in self.parts])
+        return self._projection[1]
 
     def step_matrix(self, mass_factor: float) -> CoarseMatrix:
         """The stiffness plus a multiple of the mass."""
@@ -132,12 +158,12 @@ class GalerkinSpace:
         """P^T A P for any block-diagonal A. It follows the space while `follows` says so."""
         if len(self._projected) == _PROJECTED_MATRICES:
             self.forget(next(iter(self._projected)))
-        empty = np.empty((self.basis.count, 0))
-        base = project_base(self.basis, matrix, False, self._prefix)
+        empty = np.empty((self.held, 0))
+        base = project_base(self.basis, matrix, False, self._solving)
         projected = CoarseMatrix(base, empty, empty)
         self._projected[projected] = matrix, matrix.T.tocsr()
         if self.groups:
-            added = BlockFunctions.joined([group.functions for group in self.groups])
+            added = BlockFunctions.side_by_side([group.functions for group in self.groups])
             projected.append(*_products([self.basis, added], self._projected[projected], [added]))
         return projected
 
@@ -177,7 +203,7 @@ class GalerkinSpace:
         kept = self._drop(unwanted)
         if not kept.all():
             self._recombine(np.eye(len(kept))[:, kept])
-        return np.concatenate([np.ones(self.basis.count, dtype=bool), kept])
+        return np.concatenate([np.ones(self.held, dtype=bool), kept])
 
     def replace_groups(self, groups: Sequence[AddedFunctions]) -> None:
         """Have just these added functions, in this order."""
@@ -196,8 +222,8 @@ class GalerkinSpace:
         kept = self._drop(unwanted)
         functions = BlockFunctions.from_fields(self.layout, field[:, None])
         self.groups.append(AddedFunctions(key, functions))
-        self._recombine(np.column_stack([np.eye(len(kept))[:, kept], x[self.basis.count :]]))
-        return np.concatenate([np.ones(self.basis.count, dtype=bool), kept])
+        self._recombine(np.column_stack([np.eye(len(kept))[:, kept], x[self.held :]]))
+        return np.concatenate([np.ones(self.held, dtype=bool), kept])
 
     def _drop(self, unwanted: Callable[[AddedFunctions], bool]) -> Mask:
         flags = np.array([not unwanted(group) for group in self.groups], dtype=bool)
@@ -221,7 +247,7 @@ def _products(
     for matrix in matrices:
         images = (trial.times(matrix) for trial in trials)
         own = np.hstack([np.vstack([test.products(z) for test in tests]) for z in images])
-        totals.append(summed(tests[0].layout.comm, own))
+        totals.append(collected(tests[0].sharing, own))
     return totals
 
 

@@ -59,7 +59,9 @@ def estimator_is_cheap(model: FlowModel, settings: MultiscaleSettings) -> bool:
     return bool(len(model.step_sizes) >= (2 if model.grid.dim == 2 else 4) * side)
 
 
-def expected_memory(model: FlowModel, settings: MultiscaleSettings, method: str) -> int:
+def expected_memory(
+    model: FlowModel, settings: MultiscaleSettings, method: str, *, ranks: int = 2
+) -> int:
     """A rough peak in bytes, summed over the ranks."""
     grid = model.grid
     share = float(np.mean(model.rock.active))

@@ -24,7 +24,7 @@ from cem_dolfinx.flow.physics.connectivity import face_cells
 from cem_dolfinx.flow.physics.forcing import change_times, forcing_at
 from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.settings import Formulation
-from cem_dolfinx.parallel import fail_together
+from cem_dolfinx.parallel import fail_together, on_root
 
 
 def check_formulation(flow: Discretisation, formulation: Formulation) -> None:
@@ -78,7 +78,9 @@ class FlowProblem:
     def restarted(
         self, model: FlowModel, estimate: bool | Literal["sampled"] | None = None
     ) -> Self:
-        if not self.flow.nonlinear_key and (key := nonlinear_key(model)):
+        if not self.flow.nonlinear_key and (
+            key := on_root(self.flow.comm, lambda: nonlinear_key(model))
+        ):
             raise InputError(
                 f"well_controls: with {key} the model is no longer linear, as it was when this "
                 "run was set up. Put such a control into the model itself."
@@ -127,11 +129,14 @@ class FlowProblem:
         places = [_place_name(source.cells, model.grid) for source in model.sources]
         places += [_place_name(well.cells, model.grid) for well in model.wells]
         start = model.initial_pressure
-        start_name = digest(start) if isinstance(start, np.ndarray) else start
+        start_name = on_root(
+            flow.comm, lambda: digest(start) if isinstance(start, np.ndarray) else start
+        )
+        regions = on_root(flow.comm, lambda: _driven_regions(flow))
         description: dict[str, Any] = {
             "column_names": [r and f"{kind} {r}" for kind, r in zip(kinds, places, strict=True)],
             "shape_names": list(model.boundary),
-            "regions": {f"region {n}": partial(flow.region, n) for n in _driven_regions(flow)},
+            "regions": {f"region {n}": partial(flow.region, n) for n in regions},
             "start_name": f"{self.formulation} {start_name}",
             "capacity": flow.potential.compressibility,
             "corrected": corrected,

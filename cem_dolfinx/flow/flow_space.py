@@ -28,6 +28,7 @@ def build_space(
     formulation: Formulation,
     load_from: Path | None,
     progress: Progress,
+    share_eigenvalues: bool,
 ) -> MultiscaleSpace:
     """Build or load the basis for resolved settings. Collective."""
     model, mesh, forms = flow.model, flow.mesh, flow.forms
@@ -73,7 +74,8 @@ def build_space(
         global_solves=settings.global_solves,
         global_loads=settings.global_loads,
         load_from=load_from,
-        inputs=_inputs(model, settings),
+        inputs=on_root(flow.comm, lambda: _inputs(model, settings)),
+        share_eigenvalues=share_eigenvalues,
         jit_options=jit_options(),
         progress=progress,
     )
@@ -85,7 +87,7 @@ def as_saved(flow: Discretisation, settings: MultiscaleSettings, basis: Path) ->
     The defaults may differ from one release to the next. Collective.
     """
     saved = on_root(flow.comm, lambda: MultiscaleSpace.saved_inputs(basis))
-    if saved.get("grid") != _inputs(flow.model, settings)["grid"]:
+    if saved.get("grid") != on_root(flow.comm, lambda: _inputs(flow.model, settings)["grid"]):
         return settings
     with suppress(KeyError, ValueError):
         blocks, layers = saved["multiscale.coarse_cells"].split(), int(saved["multiscale.layers"])
@@ -154,5 +156,5 @@ def digest(*arrays: Any) -> str:
     hashed = hashlib.sha256()
     for array in arrays:
         # Single precision hides the last bit, which depends on the units in the case file.
-        hashed.update(np.asarray(array, dtype="<f4").tobytes())
+        hashed.update(np.ascontiguousarray(array, dtype="<f4").ravel().data)
     return hashed.hexdigest()[:16]

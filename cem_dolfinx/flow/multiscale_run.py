@@ -23,7 +23,7 @@ from cem_dolfinx.flow.run import Run
 from cem_dolfinx.flow.scenarios import ScenarioRunner, Scenarios
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.names import as_path
-from cem_dolfinx.parallel import holds_something
+from cem_dolfinx.parallel import holds_something, largest, on_root
 from cem_dolfinx.progress import Progress, silent
 
 _ADVICE = (
@@ -51,20 +51,23 @@ def multiscale_run(
     formulation: Formulation,
     basis: Path | None,
     progress: Progress,
+    share_eigenvalues: bool,
 ) -> "MultiscaleRun":
     """Build or load the space, add its correctors, and factor the first step. Collective."""
     model, clock = flow.given, Clock(flow.comm)
     loaded = basis is not None and holds_something(flow.comm, basis)
     if basis is not None and loaded:
         settings = as_saved(flow, settings, basis)
-    settings = resolved_settings(model, settings)
+    settings = on_root(flow.comm, lambda: resolved_settings(model, settings))
     estimate = settings.estimate
     if estimate is None:
         is_cheap = formulation == "pressure" and estimator_is_cheap(model, settings)
         estimate = is_cheap or flow.nonlinear_key is not None
     estimate = estimate or settings.tolerance is not None
     with clock.running():
-        space = build_space(flow, settings, formulation, basis if loaded else None, progress)
+        space = build_space(
+            flow, settings, formulation, basis if loaded else None, progress, share_eigenvalues
+        )
         problem = FlowProblem(
             flow,
             space,
@@ -114,7 +117,7 @@ class MultiscaleRun(Run):
         dropped = offline.space.smallest_dropped_eigenvalue
         seconds = [offline.seconds, self._clock.seconds()]
         # A linear run's check serves the later runs of its kind, as the basis does.
-        check = max(self._flow.comm.allgather(transient.check_seconds))
+        check = float(largest(self._flow.comm, transient.check_seconds))
         seconds[self._problem.formulation != "density"] += check
         summary = {
             "dofs": transient.dimension,
@@ -127,7 +130,7 @@ class MultiscaleRun(Run):
             "sampled_energy_error": None if full else accuracy and accuracy.estimate,
             "coarse_cells": list(settings.coarse_cells or ()),
             "layers": settings.layers,
-            "basis_functions": sum(map(len, offline.space.eigenvalues)),
+            "basis_functions": self._flow.comm.bcast(sum(map(len, offline.space.eigenvalues))),
             "basis_entries": offline.space.stored_entries(),
             "basis_loaded": offline.loaded,
         }

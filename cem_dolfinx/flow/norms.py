@@ -53,8 +53,8 @@ class ErrorNorms:
             "energy": _ratio(error_energy, energy),
         }
 
-    def state(self) -> dict[str, Any] | None:
-        """On rank 0, plain arrays from which `restore` continues."""
+    def state(self, *, spread: bool = False) -> dict[str, Any] | None:
+        """On rank 0, plain arrays from which `restore` continues. It has no field to spread."""
         return None if self._flow.comm.rank else {"sums": self._sums.copy()}
 
     def restore(self, state: dict[str, Any] | None) -> None:

@@ -9,13 +9,13 @@ from cem_dolfinx import CandidateResponses
 from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
+from cem_dolfinx.flow.discrete.loads import well_weights
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.model import FlowModel, Well
 from cem_dolfinx.flow.physics.forcing import change_times, forcing_at
 from cem_dolfinx.flow.physics.laws import nonlinear_key
-from cem_dolfinx.flow.physics.wells import well_indices
 from cem_dolfinx.flow.validation import check_wells
-from cem_dolfinx.parallel import fail_together, warn
+from cem_dolfinx.parallel import on_root, warn
 from cem_dolfinx.progress import Progress
 
 
@@ -40,12 +40,11 @@ def checked_candidates(flow: Discretisation, candidates: Sequence[Well]) -> Flow
     if not candidates or not all(isinstance(well, Well) for well in candidates):
         raise InputError("candidates: expected one or more of `Well`")
     model = replace(flow.given, wells=tuple(candidates))
-    with fail_together(flow.comm):
-        try:
-            check_wells(model, flow.flowing.mask)
-        except InputError as error:
-            raise InputError(str(error).replace("wells", "candidates", 1)) from None
-    if key := flow.nonlinear_key or nonlinear_key(model):
+    try:
+        on_root(flow.comm, lambda: check_wells(model, flow.flowing.mask))
+    except InputError as error:
+        raise InputError(str(error).replace("wells", "candidates", 1)) from None
+    if key := flow.nonlinear_key or on_root(flow.comm, lambda: nonlinear_key(model)):
         raise InputError(
             f"candidates: with {key} the model is not linear. Add each to the model in turn, and "
             "run it on a saved basis."
@@ -95,11 +94,8 @@ def _by_step(
         held = potential.from_excess(forcing.well_values * ~forcing.by_rate)
         return forcing.by_rate, np.where(forcing.by_rate, forcing.well_values, held)
 
-    indices = (
-        well_indices(candidates, n, flow.flowing.mask).ravel() / flow.model.fluid.viscosity
-        for n in range(len(candidates.wells))
-    )
-    exchanges = flow.loads.on_dofs(list(zip(candidates.driven_cells, indices, strict=True)))
+    exchanges = flow.loads.on_dofs(lambda: well_weights(candidates, flow.flowing.mask))
+    exchanges /= flow.model.fluid.viscosity
     found = problem.transient.candidates(
         exchanges, controls, breaks=change_times(candidates), progress=progress
     )

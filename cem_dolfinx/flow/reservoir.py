@@ -7,30 +7,43 @@ from mpi4py import MPI
 from cem_dolfinx import FineGrid
 from cem_dolfinx.clock import Clock
 from cem_dolfinx.compiler import require_toolchain
+from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.discrete.forms import jit_options
 from cem_dolfinx.flow.elements.scheme import Elements
 from cem_dolfinx.flow.flow_problem import FlowProblem, check_formulation
-from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.model import CellRange, FlowModel
 from cem_dolfinx.flow.multiscale_run import MultiscaleRun, multiscale_run
+from cem_dolfinx.flow.outline import made_on_root
 from cem_dolfinx.flow.run import Run
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.flow.two_point.scheme import TwoPointScheme
 from cem_dolfinx.flow.validation import check_model
 from cem_dolfinx.names import as_path
-from cem_dolfinx.parallel import fail_together, single_threaded
+from cem_dolfinx.parallel import anywhere, single_threaded
 from cem_dolfinx.progress import Progress, silent
 
 
 class Reservoir:
     """A flow model on a distributed mesh. Construction, and every method, is collective."""
 
-    def __init__(self, model: FlowModel, *, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-        with fail_together(comm):
+    def __init__(self, model: FlowModel | None, *, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        """Only rank 0's `model` is read, so the others may give `None` and spare its memory."""
+
+        def checked() -> FlowModel:
+            if model is None:
+                raise InputError("model: rank 0 needs one")
             check_model(model)
+            return model
+
+        known = made_on_root(comm, checked)
         require_toolchain(comm)
-        self.model = model
+        self.model, self._is_everywhere = model or known, not anywhere(comm, model is None)
         with single_threaded():
-            self._flow = (Elements if model.scheme == "elements" else TwoPointScheme)(model, comm)
+            self._flow = (Elements if known.scheme == "elements" else TwoPointScheme)(known, comm)
+
+    def piece(self) -> tuple[CellRange, FlowModel]:
+        """This rank's box of cells, and a model with the grid and the rock of that box alone."""
+        return self._flow.mesh.box, self._flow.piece
 
     def fine_run(self, *, formulation: Formulation = "pressure") -> Run:
         """A run on the fine grid, at step 0."""
@@ -64,4 +77,6 @@ class Reservoir:
         """
         check_formulation(self._flow, formulation)
         folder = None if basis is None else as_path(basis)
-        return multiscale_run(self._flow, settings, formulation, folder, progress)
+        return multiscale_run(
+            self._flow, settings, formulation, folder, progress, self._is_everywhere
+        )

@@ -16,7 +16,7 @@ from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
 from cem_dolfinx.flow.report import StepReport
 from cem_dolfinx.flow.validation import check_forcing
-from cem_dolfinx.parallel import warn
+from cem_dolfinx.parallel import largest, on_root, smallest, warn
 
 type State = dict[str, Any]
 
@@ -113,7 +113,7 @@ class Run:
             boundary={**model.boundary, **boundary},
             step_sizes=model.step_sizes if step_sizes is None else tuple(step_sizes),
         )
-        check_forcing(model)
+        on_root(self._flow.comm, lambda: check_forcing(model))
         return self._restarted(model)
 
     def pressure(self) -> Floats | None:
@@ -127,17 +127,23 @@ class Run:
         """On rank 0, `pressure` together with each side's value at the nodes that are split."""
         return self._flow.pressure_field(self._problem.excess())
 
+    def pressure_piece(self) -> FlowField:
+        """On every rank, `pressure_field` in its box: see `Reservoir.piece`."""
+        return self._flow.pressure_piece(self._problem.excess())
+
     def summary(self) -> dict[str, Any]:
         """The "fine" object of `summary.json`."""
-        dofs = len(self._flow.mesh.grid_nodes)
+        dofs = self._flow.mesh.node_count
         return {"dofs": dofs, "seconds": self._clock.seconds(), **self._balance()}
 
-    def state(self) -> State | None:
-        """On rank 0, plain arrays from which `restore` continues, on any number of ranks."""
-        state, seconds = self._problem.transient.state(), self._clock.seconds()
+    def state(self, *, spread: bool = False) -> State | None:
+        """As `TransientProblem.state`."""
+        state, seconds = self._problem.transient.state(spread=spread), self._clock.seconds()
         if state is None:
             return None
         state["field_excess"] = self._problem.to_excess(state.pop("field_u"))
+        if self._flow.comm.rank:
+            return state
         return state | {
             "iterations": np.array(self._iterations, dtype=int),
             "inflow": np.array([self._net_inflow, self._gross_inflow]),
@@ -145,11 +151,12 @@ class Run:
         }
 
     def restore(self, state: State | None) -> None:
-        """Continue a new run from rank 0's `state`."""
-        own = None
-        if self._flow.comm.rank == 0 and state is not None:
-            state = dict(state, step=len(state["iterations"]))
+        """As `TransientProblem.restore`."""
+        own, state = None, dict(state or {})
+        if "field_excess" in state:
             state["field_u"] = self._problem.from_excess(state.pop("field_excess"))
+        if self._flow.comm.rank == 0 and state:
+            state["step"] = len(state["iterations"])
             own = [state.pop(name).tolist() for name in ("iterations", "inflow", "seconds")]
         self._problem.transient.restore(state)
         self._iterations, inflow, self._clock.local_seconds = self._flow.comm.bcast(own)
@@ -191,10 +198,10 @@ class Run:
     def _extremes(self) -> Floats:
         """The least and the greatest pressure in the rock."""
         own = self._flow.pressures(self._problem.excess())
-        ends = np.array(
-            self._flow.comm.allgather([own.min(initial=np.inf), own.max(initial=-np.inf)])
+        comm = self._flow.comm
+        return np.array(
+            [smallest(comm, own.min(initial=np.inf)), largest(comm, own.max(initial=-np.inf))]
         )
-        return np.array([ends[:, 0].min(), ends[:, 1].max()])
 
     def _balance(self) -> dict[str, Any]:
         flow, problem = self._flow, self._problem

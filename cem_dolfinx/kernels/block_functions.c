@@ -3,44 +3,33 @@
 #include "block_functions.h"
 #include "multiply.h"
 
-/* Run `body` for each stored function of each block, with its values in `f`. */
-#define EACH_FUNCTION(type, body)                                                      \
-  {                                                                                    \
-    const type *f = values;                                                            \
-    for (int block = 0; block < blocks; block++) {                                     \
-      const int64_t start = dof_starts[block], n = dof_starts[block + 1] - start;      \
-      for (int64_t c = column_starts[block]; c < column_starts[block + 1]; c++, f += n) \
-        body                                                                           \
-    }                                                                                  \
+/* Four functions meet the load at a time, so that the memory has four streams to fetch. */
+#define TEST_FOUR(type)                                                                       \
+  {                                                                                           \
+    const type *f[4];                                                                         \
+    for (int k = 0; k < 4; k++) f[k] = (const type *)values + first + (t + k < terms ? t + k : t) * n; \
+    _Pragma("omp simd reduction(+ : s0, s1, s2, s3)") for (int64_t i = 0; i < n; i++)         \
+      s0 += f[0][i] * b[i], s1 += f[1][i] * b[i], s2 += f[2][i] * b[i], s3 += f[3][i] * b[i]; \
   }
-#define ADD_MULTIPLE                                                                   \
-  {                                                                                    \
-    const double weight = x[columns[c]];                                               \
-    _Pragma("omp simd") for (int64_t i = 0; i < n; i++) field[start + i] += weight * f[i]; \
-  }
-#define TEST_LOAD                                                                      \
-  {                                                                                    \
-    double sums[16] = {0};                                                             \
-    int64_t i = 0;                                                                     \
-    for (; i + 16 <= n; i += 16)                                                       \
-      _Pragma("omp simd") for (int j = 0; j < 16; j++) sums[j] += load[start + i + j] * f[i + j]; \
-    double sum = 0;                                                                    \
-    for (; i < n; i++) sum += load[start + i] * f[i];                                  \
-    _Pragma("omp simd reduction(+ : sum)") for (int j = 0; j < 16; j++) sum += sums[j]; \
-    y[columns[c]] += sum;                                                              \
-  }
-
-void expand(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
-            const int *columns, const void *values, int single, const double *x, double *field) {
-  if (single) EACH_FUNCTION(float, ADD_MULTIPLE)
-  else EACH_FUNCTION(double, ADD_MULTIPLE)
-}
 
 void restrict_to(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
                  const int *columns, const void *values, int single, const double *load,
                  double *y) {
-  if (single) EACH_FUNCTION(float, TEST_LOAD)
-  else EACH_FUNCTION(double, TEST_LOAD)
+  int64_t first = 0;
+  for (int block = 0; block < blocks; block++) {
+    const int64_t n = dof_starts[block + 1] - dof_starts[block];
+    const int64_t terms = column_starts[block + 1] - column_starts[block];
+    const int *rows = columns + column_starts[block];
+    const double *b = load + dof_starts[block];
+    for (int64_t t = 0; t < terms; t += 4) {
+      double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+      if (single) TEST_FOUR(float)
+      else TEST_FOUR(double)
+      const double sums[4] = {s0, s1, s2, s3};
+      for (int k = 0; k < 4 && t + k < terms; k++) y[rows[t + k]] += sums[k];
+    }
+    first += terms * n;
+  }
 }
 
 /* Up to eight functions are interlaced, so that each entry of the matrix is read once for them. */
@@ -72,6 +61,23 @@ void multiply_functions(int blocks, const int64_t *dof_starts, const int64_t *co
     _Pragma("omp simd") for (int64_t i = 0; i < n; i++)                                       \
       sum[i] += (w[0] * f[0][i] + w[1] * f[1][i]) + (w[2] * f[2][i] + w[3] * f[3][i]);        \
   }
+
+void expand(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
+            const int *columns, const void *values, int single, const double *x, double *field) {
+  int64_t first = 0;
+  for (int block = 0; block < blocks; block++) {
+    const int64_t n = dof_starts[block + 1] - dof_starts[block];
+    const int64_t terms = column_starts[block + 1] - column_starts[block];
+    const int *rows = columns + column_starts[block];
+    double w[4], *sum = field + dof_starts[block];
+    for (int64_t t = 0; t < terms; t += 4) {
+      for (int k = 0; k < 4; k++) w[k] = t + k < terms ? x[rows[t + k]] : 0;
+      if (single) ADD_FOUR(float)
+      else ADD_FOUR(double)
+    }
+    first += terms * n;
+  }
+}
 
 void add_combinations(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
                       const int *columns, const void *values, int single,

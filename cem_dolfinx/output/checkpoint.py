@@ -1,4 +1,7 @@
-"""What `--resume` continues from: one `.npz` file of plain arrays and a JSON header."""
+"""What `--resume` continues from: an `.npz` file of plain arrays and a JSON header.
+
+Version 2 is for a run in pieces: each further rank has a file with its rows of the fields.
+"""
 
 import json
 import zipfile
@@ -13,7 +16,7 @@ from numpy.typing import NDArray
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.output.files import replacing
 
-FORMAT_VERSION = 1  # raise it when the meaning or the names of any run's state change
+FORMAT_VERSION = 2  # raise it when the meaning or the names of any run's state change
 
 type State = dict[str, NDArray[Any]]
 
@@ -31,10 +34,13 @@ class RunIdentity:
 class Checkpoint:
     step: int
     states: Mapping[str, State]  # by owner: a method, the errors or the history
+    shards: int = 0  # the ranks of a run in pieces
 
 
 def write_checkpoint(path: Path, identity: RunIdentity, checkpoint: Checkpoint) -> None:
-    header = {"version": FORMAT_VERSION, "step": checkpoint.step, **asdict(identity)}
+    header = {"version": 1, "step": checkpoint.step, **asdict(identity)}
+    if checkpoint.shards:
+        header |= {"version": FORMAT_VERSION, "shards": checkpoint.shards}
     arrays = {
         f"{owner}.{name}": array
         for owner, state in checkpoint.states.items()
@@ -59,7 +65,7 @@ def read_checkpoint(path: Path, identity: RunIdentity) -> Checkpoint:
                 owner, _, name = key.partition(".")
                 if name:
                     states.setdefault(owner, {})[name] = archive[key]
-            return Checkpoint(int(header["step"]), states)
+            return Checkpoint(int(header["step"]), states, int(header.get("shards", 0)))
     except InputError:
         raise
     except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
@@ -71,8 +77,10 @@ def refusal(path: Path, reason: str) -> InputError:
 
 
 def _mismatch(header: Mapping[str, Any], identity: RunIdentity) -> str | None:
-    if header["version"] != FORMAT_VERSION:
-        return f"has format version {header['version']}, and this program reads {FORMAT_VERSION}"
+    if not 1 <= header["version"] <= FORMAT_VERSION:
+        return (
+            f"has format version {header['version']}, and this program reads up to {FORMAT_VERSION}"
+        )
     if header["fingerprint"] != identity.fingerprint:
         return "is from another case: the case file, one of its fields or a --set has changed"
     if header["method"] != identity.method:

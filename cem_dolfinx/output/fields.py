@@ -50,7 +50,7 @@ def _mobility_over_permeability(model: FlowModel, pressure: PressureField) -> An
     return opening * ratio / np.interp(centres, pressures, densities)
 
 
-def rock_fields(model: FlowModel) -> dict[str, NDArray[Any]]:
+def rock_fields(model: FlowModel, *, is_piece: bool = False) -> dict[str, NDArray[Any]]:
     """The permeability, and whatever else sets one cell or one direction apart."""
     rock, active = model.rock, active_cells(model)
     given = {
@@ -64,6 +64,6 @@ def rock_fields(model: FlowModel) -> dict[str, NDArray[Any]]:
         for name, values in given.items()
         if values is not None
     }
-    if not active.all():
+    if not active.all() or (is_piece and np.ndim(rock.active)):  # pieces have the same fields
         fields["active"] = active.astype(np.uint8)
     return fields

@@ -16,6 +16,11 @@ CHECKPOINT = "checkpoint.npz"
 SERIES = "fields.pvd"
 SERIES_FILES = {suffix: f"fields/step_*{suffix}" for suffix in (".vtr", ".vtu")}
 INDICATOR_FIELD = {suffix: f"indicators{suffix}" for suffix in SERIES_FILES}
+PIECES = "pieces"
+PIECE_FILES = (
+    *("fields/step_*.pvt[ru]", "indicators.pvt[ru]"),
+    *(f"{PIECES}/*/{name}" for name in ("checkpoint_*.npz", "step_*.vt[ru]", "indicators.vt[ru]")),
+)
 INDICATOR_FIGURE = "indicators.png"
 SLICE_FIGURE = "slices.png"
 HISTORY_FIGURE = "history.png"
@@ -29,7 +34,7 @@ SCENARIO_FILES = ("scenarios.csv", "scenarios.png")
 
 # Deleted in this order, so that a file never outlives what it vouches for.
 _RESULTS = (
-    *(SUMMARY, CHECKPOINT, SERIES, *SERIES_FILES.values()),
+    *(SUMMARY, CHECKPOINT, SERIES, *SERIES_FILES.values(), *PIECE_FILES),
     *(*INDICATOR_FIELD.values(), INDICATOR_FIGURE, SLICE_FIGURE, HISTORY_FIGURE),
     *ARRAYS.values(),
     *TABLES.values(),

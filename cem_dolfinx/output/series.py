@@ -8,6 +8,7 @@ from cem_dolfinx.flow.discrete.pressure_field import FlowField, PressureField
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.output.fields import flow_fields, rock_fields
 from cem_dolfinx.output.folder import SERIES, SERIES_FILES
+from cem_dolfinx.output.pieces import Piece, files_of, index_of
 from cem_dolfinx.output.vtk import suffix_for, write_collection, write_grid
 
 
@@ -16,6 +17,7 @@ class FieldSeries:
 
     def __init__(self, folder: Path, model: FlowModel, every: int) -> None:
         self._folder, self._model = folder, model
+        self.in_pieces = False
         self._times = [float(time) for time in accumulate(model.step_sizes, initial=0.0)]
         last = len(model.step_sizes)
         self._steps = dict.fromkeys([*range(0, last, every or last), last])
@@ -26,33 +28,42 @@ class FieldSeries:
     def count_up_to(self, step: int) -> int:
         return sum(written <= step for written in self._steps)
 
-    def write(self, step: int, pressures: Mapping[str, FlowField]) -> None:
-        """Add a step, given the pressure of each method."""
-        model, path = self._model, self._folder / self._name(step)
-        path.parent.mkdir(exist_ok=True)
-        nodal, cellwise = {}, rock_fields(model)
+    def write(
+        self, step: int, pressures: Mapping[str, FlowField], piece: Piece | None = None
+    ) -> None:
+        """Add a step, given the pressure of each method. A piece's is not listed yet."""
+        model, path = piece.model if piece else self._model, self._folder / self._name(step)
+        nodal, cellwise = {}, rock_fields(model, is_piece=piece is not None)
         for method, pressure in pressures.items():
             if isinstance(pressure, PressureField):
                 nodal[f"pressure_{method}"] = pressure.nodal
             cellwise |= flow_fields(model, method, pressure)
+        if piece is not None:
+            piece.write(path, nodal=nodal, cellwise=cellwise)
+            return
+        path.parent.mkdir(exist_ok=True)
         write_grid(path, model, nodal=nodal, cellwise=cellwise)
-        self._write_index(step)
+        self.list_up_to(step)
 
     def missing(self, step: int) -> list[Path]:
         """The files up to `step` that are not there."""
-        paths = (self._folder / self._name(n) for n in self._steps if n <= step)
+        paths = (path for n in self._steps if n <= step for path in self._files(n))
         return [path for path in paths if not path.is_file()]
 
     def rewind(self, step: int) -> None:
         """Drop what comes after `step`."""
-        self._write_index(step)
-        for later in self._steps:
-            if later > step:
-                (self._folder / self._name(later)).unlink(missing_ok=True)
+        self.list_up_to(step)
+        for path in [path for n in self._steps if n > step for path in self._files(n)]:
+            path.unlink(missing_ok=True)
+
+    def _files(self, step: int) -> list[Path]:
+        path = self._folder / self._name(step)
+        return files_of(path) if self.in_pieces else [path]
 
     def _name(self, step: int) -> str:
-        return SERIES_FILES[suffix_for(self._model)].replace("*", f"{step:05d}")
+        name = Path(SERIES_FILES[suffix_for(self._model)].replace("*", f"{step:05d}"))
+        return (index_of(name) if self.in_pieces else name).as_posix()
 
-    def _write_index(self, step: int) -> None:
+    def list_up_to(self, step: int) -> None:
         members = ((self._times[n], self._name(n)) for n in self._steps if n <= step)
         write_collection(self._folder / SERIES, members)

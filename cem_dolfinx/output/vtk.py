@@ -11,7 +11,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.flow.model import CornerPointGrid, FlowModel
+from cem_dolfinx.flow.model import CellRange, CornerPointGrid, FlowModel, Grid
 from cem_dolfinx.flow.physics import hexahedra
 from cem_dolfinx.output.fields import active_cells
 from cem_dolfinx.output.files import replacing
@@ -27,12 +27,20 @@ def suffix_for(model: FlowModel) -> str:
     return ".vtu" if isinstance(model.grid, CornerPointGrid) else ".vtr"
 
 
-def write_grid(path: Path, model: FlowModel, *, nodal: Fields, cellwise: Fields) -> None:
-    """Write a box, or the active ones of corner-point cells.
+def write_grid(
+    path: Path,
+    model: FlowModel,
+    *,
+    nodal: Fields,
+    cellwise: Fields,
+    within: tuple[Grid, CellRange] | None = None,
+) -> None:
+    """Write a box, or the active ones of corner-point cells. `within` says where a piece lies.
 
     Arrays are indexed like the grid; a vector has one more axis.
     """
     grid = model.grid
+    whole, box = within or (grid, _all_of(grid))
     sections = {
         "PointData": {name: _as_rows(array, grid.dim) for name, array in nodal.items()},
         "CellData": {name: _as_rows(array, grid.dim) for name, array in cellwise.items()},
@@ -41,7 +49,7 @@ def write_grid(path: Path, model: FlowModel, *, nodal: Fields, cellwise: Fields)
         kept, geometry = _hexahedra(model)
         sections["CellData"] = {name: rows[kept] for name, rows in sections["CellData"].items()}
         sections["CellData"]["ijk"] = _as_rows(
-            np.indices(grid.cells, np.int32).transpose(1, 2, 3, 0), 3
+            np.mgrid[box].astype(np.int32).transpose(1, 2, 3, 0), 3
         )[kept]
         sections |= geometry
         counts = (
@@ -49,8 +57,10 @@ def write_grid(path: Path, model: FlowModel, *, nodal: Fields, cellwise: Fields)
         )
         kind, opening = "UnstructuredGrid", f"><Piece {counts}>"
     else:
-        nodes = (*grid.nodes, np.zeros(1))[:3]
-        extent = " ".join(f"0 {len(along) - 1}" for along in nodes)
+        along_axes = (
+            x[part.start : part.stop + 1] for x, part in zip(whole.nodes, box, strict=True)
+        )
+        nodes, extent = (*along_axes, np.zeros(1))[:3], _extent(box)
         sections["Coordinates"] = {n: along[:, None] for n, along in zip("xyz", nodes, strict=True)}
         kind, opening = "RectilinearGrid", f' WholeExtent="{extent}"><Piece Extent="{extent}">'
     lines = [
@@ -59,12 +69,8 @@ def write_grid(path: Path, model: FlowModel, *, nodal: Fields, cellwise: Fields)
         f"<{kind}{opening}",
     ]
     offset = 0
-    # ParaView colours by the "Scalars": the nodal pressure, unless there is one by cell.
-    by_cell = [("CellData", name) for name in cellwise if name.startswith(("cell_", "pressure_"))]
-    shown_first = dict([*by_cell, *(("PointData", name) for name in nodal)][:1])
     for tag, arrays in sections.items():
-        scalars = f" Scalars={quoteattr(shown_first[tag])}" if tag in shown_first else ""
-        lines.append(f"<{tag}{scalars}>")
+        lines.append(f"<{tag}{_scalars(tag, nodal, cellwise)}>")
         for name, rows in arrays.items():
             lines.append(
                 f'<DataArray Name={quoteattr(name)} type="{_TYPES[rows.dtype.name]}"'
@@ -82,6 +88,35 @@ def write_grid(path: Path, model: FlowModel, *, nodal: Fields, cellwise: Fields)
         file.write(b"\n</AppendedData>\n</VTKFile>\n")
 
 
+def write_index(
+    path: Path, grid: Grid, pieces: list[tuple[CellRange, str]], *, nodal: Fields, cellwise: Fields
+) -> None:
+    """Write a `.pvtr` or `.pvtu` file. Any piece's fields tell their names and their types."""
+    sections = {
+        tag: {name: (a.dtype.name, math.prod(a.shape[grid.dim :])) for name, a in fields.items()}
+        for tag, fields in (("PointData", nodal), ("CellData", cellwise))
+    }
+    if isinstance(grid, CornerPointGrid):
+        sections["CellData"]["ijk"], sections["Points"] = ("int32", 3), {"points": ("float64", 3)}
+        kind, opening, places = "PUnstructuredGrid", "", [""] * len(pieces)
+    else:
+        sections["Coordinates"] = dict.fromkeys("xyz", ("float64", 1))
+        kind, opening = "PRectilinearGrid", f' WholeExtent="{_extent(_all_of(grid))}"'
+        places = [f' Extent="{_extent(box)}"' for box, _ in pieces]
+    lines = ['<?xml version="1.0"?>', f'<VTKFile type="{kind}" version="1.0">']
+    lines.append(f'<{kind}{opening} GhostLevel="0">')
+    for tag, arrays in sections.items():
+        lines.append(f"<P{tag}{_scalars(tag, nodal, cellwise)}>")
+        lines += [
+            f'<PDataArray Name={quoteattr(name)} type="{_TYPES[dtype]}" NumberOfComponents="{n}"/>'
+            for name, (dtype, n) in arrays.items()
+        ]
+        lines.append(f"</P{tag}>")
+    lines += [f'<Piece{at} Source="{name}"/>' for at, (_, name) in zip(places, pieces, strict=True)]
+    with replacing(path) as file:
+        file.write("\n".join([*lines, f"</{kind}></VTKFile>\n"]).encode())
+
+
 def write_collection(path: Path, members: Iterable[tuple[float, str]]) -> None:
     """Write a `.pvd` file from times and file names, which are relative to it."""
     lines = [
@@ -92,6 +127,21 @@ def write_collection(path: Path, members: Iterable[tuple[float, str]]) -> None:
     ]
     with replacing(path) as file:
         file.write("\n".join(lines).encode())
+
+
+def _all_of(grid: Grid) -> CellRange:
+    return tuple(slice(0, count) for count in grid.cells)
+
+
+def _extent(box: CellRange) -> str:
+    return " ".join(f"{part.start} {part.stop}" for part in (*box, slice(0, 0))[:3])
+
+
+def _scalars(tag: str, nodal: Fields, cellwise: Fields) -> str:
+    """What ParaView colours by: the nodal pressure, unless there is one by cell."""
+    by_cell = [("CellData", name) for name in cellwise if name.startswith(("cell_", "pressure_"))]
+    shown_first = dict([*by_cell, *(("PointData", name) for name in nodal)][:1])
+    return f" Scalars={quoteattr(shown_first[tag])}" if tag in shown_first else ""
 
 
 @lru_cache(maxsize=1)

@@ -58,15 +58,26 @@ class SampledForm:
         states: Sequence[fem.Function],
         rows: Rows,
         derivative: CompiledForm | None = None,
+        dtype: type = np.float64,
     ) -> None:
-        """`states` are the functions that coordinates stand for, and `rows` gives their basis."""
+        """`states` are the functions that coordinates stand for, and `rows` gives their basis.
+
+        That is rounded to `dtype`, since reading it is much of a step's time. Sums stay double.
+        """
         V = states[0].function_space
         self._form, self._derivative, self._block = form, derivative, V.dofmap.index_map_bs
         self.sample = sample
         pieces = [_gathered(each, sample, states) for each in (form, derivative) if each]
         used = [part.nodes.ravel() for piece in pieces for part in piece]
         nodes = np.unique(np.concatenate([np.empty(0, np.int64), *used]))
-        self.basis = basis_at(V, unrolled(nodes, self._block), rows)  # [dof, coordinate]
+        stored: Floats = basis_at(V, unrolled(nodes, self._block), rows).T.astype(dtype, order="C")
+        self.basis = stored.T.astype(np.float64, order="C")  # [dof, coordinate]
+        count, size = stored.shape
+        block = 1, np.array([0, size]), np.array([0, count]), np.arange(count, dtype=np.int32)
+        self._expand, self._restrict = (
+            kernels.bound(name, *block, stored, dtype is np.float32)
+            for name in ("expand", "restrict_to")
+        )
         self._values = np.zeros((len(states), len(self.basis)))
         self._parts = [[part.local(nodes, self._values) for part in piece] for piece in pieces]
 
@@ -74,7 +85,8 @@ class SampledForm:
         return len(self.sample.names)
 
     def set_state(self, which: int, coordinates: Floats) -> None:
-        np.matmul(self.basis, coordinates, out=self._values[which])
+        self._values[which] = 0.0
+        self._expand(np.ascontiguousarray(coordinates), self._values[which])
 
     def scalar(self) -> float:
         total, constants = np.zeros(1), self._form.constant_values()
@@ -87,7 +99,9 @@ class SampledForm:
         load, constants = np.zeros(len(self.basis)), self._form.constant_values()
         for integral, places in self._parts[0]:
             integral.add_to(load, constants, self.sample.weights[places])
-        return np.asarray(load @ self.basis)
+        products = np.zeros(self.basis.shape[1])
+        self._restrict(load, products)
+        return products
 
     def matrix(self) -> Floats:
         """The derivative, between the basis and itself."""

@@ -119,9 +119,9 @@ class _Batch:
         starts = offsets_of([each.count for each in correctors]).tolist()
         self._spans = list(zip(nodes.spans, map(slice, starts, starts[1:]), strict=False))
         self._stiffness, self._mass = galerkin.products_with(whole)
-        self._space_at_nodes = nodes.values_of([part for part, _ in galerkin.parts])
-        self._picks = [self._space_at_nodes[span] for span in nodes.spans]
-        self._own_at_nodes = nodes.values_of([whole]).toarray()
+        self._picks = sp.csc_array(galerkin.projection.tested(nodes.picks))  # T^T
+        self._each_picks = [self._picks[:, span] for span in nodes.spans]
+        self._own_at_nodes, self._inner = nodes.values_of(whole).toarray(), galerkin.inner
         columns = loads_on_blocks(galerkin.layout, discrete.equation.loading.columns)
         self._own_readings = summed(galerkin.layout.comm, whole.tested(columns))
         self._y, self._a = np.zeros((galerkin.size, len(correctors))), np.zeros(whole.count)
@@ -135,16 +135,18 @@ class _Batch:
         energy, tied = self._stiffness + mass_factor * self._mass, self._own_readings @ ties
         energy -= np.vstack([self._discrete.columns() @ ties, tied]) @ tied.T
         projected = operator.solve(energy[:size], 0.0)
-        responses = operator.solve(self._space_at_nodes.T.toarray(), 0.0)
+        responses = operator.solve(self._picks.toarray(), 0.0)
         self._condensed = []
-        for (nodes, own), picks in zip(self._spans, self._picks, strict=True):
+        for (nodes, own), picks in zip(self._spans, self._each_picks, strict=True):
             inner = energy[size:][own, own]
             scale = 1 / np.sqrt(np.where(inner.diagonal() > 0, inner.diagonal(), np.inf))
-            rest = inner - energy[:size, own].T @ projected[:, own]
+            rest = inner - self._inner(energy[:size, own], projected[:, own])
             sizes, unit = np.linalg.eigh(rest * scale * scale[:, None])
             unit = scale[:, None] * unit[:, sizes > _DEPENDENT] / np.sqrt(sizes[sizes > _DEPENDENT])
-            at_nodes = (self._own_at_nodes[nodes, own] - picks @ projected[:, own]) @ unit
-            impedance = picks @ responses[:, nodes] + at_nodes @ at_nodes.T
+            at_nodes = (
+                self._own_at_nodes[nodes, own] - self._inner(picks, projected[:, own])
+            ) @ unit
+            impedance = self._inner(picks, responses[:, nodes]) + at_nodes @ at_nodes.T
             roots = np.sqrt(np.outer(*[self._nodes.weights[nodes]] * 2))
             admittance = roots * np.linalg.inv(np.eye(len(roots)) + roots * impedance)
             parts = projected[:, own].copy(), unit, at_nodes, responses[:, nodes].copy(), admittance
@@ -157,13 +159,14 @@ class _Batch:
         loads, own_loads = self._mass_factor * self._discrete.trial.mass(self._y), 0 * self._a
         for n, (_, own) in enumerate(self._spans):
             loads[:, n] += across[:, own] @ self._a[own]
-            own_loads[own] = self._y[:, n] @ across[:, own] + inner[own, own] @ self._a[own]
+            own_loads[own] = inner[own, own] @ self._a[own]
+            own_loads[own] += self._inner(across[:, own], self._y[:, n])
         self._y = y = self._operator.solve(loads, 0.0)
         values, rates = np.empty((2, len(self._spans)))
         readings = np.empty((len(self._spans), self._own_readings.shape[1]))
         for n, ((_, own), step) in enumerate(zip(self._spans, self._condensed, strict=True)):
-            weights = (own_loads[own] - loads[:, n] @ step.projected) @ step.unit
-            shut = self._picks[n] @ (x + y[:, n]) + step.at_nodes @ weights
+            weights = (own_loads[own] - self._inner(step.projected, loads[:, n])) @ step.unit
+            shut = self._inner(self._each_picks[n], x + y[:, n]) + step.at_nodes @ weights
             back, forth = step.admittance @ shut, step.admittance.sum(axis=1)
             values[n] = (given[n] + back.sum()) / forth.sum() if by_rate[n] else given[n]
             flows = values[n] * forth - back
@@ -171,4 +174,4 @@ class _Batch:
             self._a[own] = step.unit @ (weights + flows @ step.at_nodes)
             y[:, n] += step.responses @ flows - step.projected @ self._a[own]
             readings[n] = self._a[own] @ self._own_readings[own]
-        return values, rates, readings + (y.T + x) @ self._discrete.columns()
+        return values, rates, readings + self._inner(y + x[:, None], self._discrete.columns())

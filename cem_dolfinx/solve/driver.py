@@ -22,6 +22,7 @@ from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
 from cem_dolfinx.solve.steps.stepper import Solved, Stepper
 
 _MOST_STALLS = 4  # passes that gain little
+_NEARLY_LINEAR = 0.03  # of the target: such a model is often far more exact, and converges fast
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,6 +131,7 @@ class Driver:
         for count in range(estimate.most_passes + 1 if estimate else 0):
             assert estimate is not None
             assert self._enrichment is not None
+            assert self.setup.galerkin is not None
             if (found := estimate.assess(stepper, number)) is None:
                 break
             best, stalls = (found.square, 0) if found.square < 0.8 * best else (best, stalls + 1)
@@ -137,7 +139,7 @@ class Driver:
             is_stuck = stalls == _MOST_STALLS or count == estimate.most_passes
             functions = [] if is_done or is_stuck else found.functions()
             added = sum(each.count for each in functions)
-            self.passes.append((number, count, added, len(stepper.x), found.estimate))
+            self.passes.append((number, count, added, self.setup.galerkin.count, found.estimate))
             if not functions:
                 break
             stepper.space_changed(self._enrichment.add(stepper.x, functions, found.amount))
@@ -159,8 +161,9 @@ class Driver:
             self.stepper = LinearStepper(discrete, x, matrices)
         else:
             target, tolerances = settings.tolerance or settings.corrector_tolerance, Tolerances()
-            if galerkin is not None and discrete.equation.linear is None and target:
-                tolerances = Tolerances.within(target, conserving=settings.conserving)
+            if galerkin is not None and target:
+                share = 1.0 if discrete.equation.linear is None else _NEARLY_LINEAR
+                tolerances = Tolerances.within(share * target, conserving=settings.conserving)
             self.stepper = NewtonStepper(
                 discrete, x, matrices, settings.prefix, settings.snes_options, tolerances
             )

@@ -61,7 +61,7 @@ class Rehearsal:
             self.update(start, start + length)
             stepper.solve(length)
             stepper.accept()
-            amplitudes = loading.amplitudes(discrete.columns().T @ stepper.x)
+            amplitudes = loading.amplitudes(discrete.trial.inner(discrete.columns(), stepper.x))
             regime = loading.regime.copy()
             yield PlainStep(start, length, stepper.mass_factor, regime, stepper.x, amplitudes)
 
@@ -86,7 +86,7 @@ class Rehearsal:
             for n, step in enumerate(self.steps(offline, discrete, x, initial)):
                 states[:, n], amplitudes[:, n] = step.x, step.amplitudes
                 changes[:, n], x = step.mass_factor * (step.x - x), step.x
-        energies, weights = np.linalg.eigh(states.T @ discrete.trial.stiffness(states))
+        energies, weights = np.linalg.eigh(galerkin.inner(states, discrete.trial.stiffness(states)))
         weights = weights[:, energies > _NEGLIGIBLE * energies.max(initial=0.0)][:, -_CORRECTORS:]
         weights = layout.comm.bcast(weights)
         if not weights.size:

@@ -161,14 +161,14 @@ class Setup:
         columns = trial.track(loading.columns if linear else loading.columns[:, :0])
         columns()
         is_fitted = isinstance(boundary, ShapeLifts)
-        lasting = galerkin.size if is_fitted else galerkin.basis.count
+        lasting = galerkin.size if is_fitted else galerkin.held
         self.discrete = Discrete(equation, trial, boundary, columns, lasting)
         self.destroy = trial.destroy
 
 
 def _modal(offline: Offline, mass_factor: float) -> Modal | None:
     galerkin = offline.galerkin
-    if galerkin.size > (1 + _MODAL_BORDER) * galerkin.basis.count + 100:
+    if galerkin.count > (1 + _MODAL_BORDER) * galerkin.basis.count + 100:
         return None
     if offline.modal is None and galerkin.basis.count <= _MODAL_LIMIT and galerkin.mass is not None:
         step, mass = galerkin.step_matrix(mass_factor).base, galerkin.mass.base

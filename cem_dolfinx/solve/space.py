@@ -22,8 +22,9 @@ from cem_dolfinx.blocks.partition import Blocks, label_cells
 from cem_dolfinx.coarse.projection import Projection, aij_matrix
 from cem_dolfinx.compiler import require_toolchain
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.messages import to_root
 from cem_dolfinx.names import as_path
-from cem_dolfinx.parallel import keep_petsc_communicator, single_threaded, warn
+from cem_dolfinx.parallel import keep_petsc_communicator, single_threaded, smallest, summed, warn
 from cem_dolfinx.progress import Progress, silent
 
 _AUTO_THRESHOLD = 2.0  # a block without channels has its first non-zero eigenvalue near 3.7
@@ -55,6 +56,7 @@ class MultiscaleSpace:
         global_loads: int = 12,
         load_from: str | Path | None = None,
         inputs: Mapping[str, str] | None = None,
+        share_eigenvalues: bool = True,
         options_prefix: str = "cem_",
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
@@ -90,6 +92,7 @@ class MultiscaleSpace:
             load_from: A folder written by `save`, for the same arguments.
             inputs: Named digests of the data behind the forms. They are saved with the basis,
                 so that a stale basis is refused by one of these names.
+            share_eigenvalues: If not, only rank 0 has `eigenvalues`, and the others' is empty.
             options_prefix: Of the PETSc options; "block_", "patch_" and "coarse_" follow it.
             form_compiler_options: For `dolfinx.fem.form`.
             jit_options: For `dolfinx.fem.form`.
@@ -127,6 +130,7 @@ class MultiscaleSpace:
         settings: dict[str, Any] = {"modes": modes, "layers": layers, "variant": variant}
         settings |= {"time_scale": time_scale, "patch_rtol": patch_rtol}
         self._fingerprint = dict(inputs or {}) | fingerprint(self._layout, forms, settings)
+        self._shares_eigenvalues = share_eigenvalues
         self._rule, self._progress = _mode_rule(modes), progress
         with single_threaded():
             if load_from is None:
@@ -135,7 +139,7 @@ class MultiscaleSpace:
                 self._offline = storage.load(
                     as_path(load_from), block_forms, options, self._fingerprint
                 )
-        self._warn_of_small_eigenvalue()
+        self._review_eigenvalues()
 
     def __enter__(self) -> Self:
         return self
@@ -162,7 +166,7 @@ class MultiscaleSpace:
             changed = self._offline.update(self._rule, self._progress)
         self._fingerprint |= digests
         if changed:
-            self._warn_of_small_eigenvalue()
+            self._review_eigenvalues()
         return changed
 
     @property
@@ -174,13 +178,13 @@ class MultiscaleSpace:
     @property
     def eigenvalues(self) -> list[Floats]:
         """The kept eigenvalues of each block."""
-        auxiliary = self._offline.auxiliary
-        return np.split(auxiliary.eigenvalues, auxiliary.mode_starts[1:-1])
+        values, ends = self._spectra
+        return np.split(values, ends)[:-1]
 
     @property
     def smallest_dropped_eigenvalue(self) -> float:
         """Lambda: the error bound is in proportion to its inverse square root."""
-        return float(self._offline.auxiliary.dropped.min())
+        return self._smallest_dropped
 
     def stored_entries(self) -> int:
         """The numbers that the basis functions take, on all ranks together."""
@@ -188,12 +192,12 @@ class MultiscaleSpace:
 
     def basis_function(self, block: int, mode: int = 0) -> fem.Function:
         """One basis function on the fine grid."""
-        starts = self._offline.auxiliary.mode_starts
+        starts = self._offline.auxiliary.all_starts()
         if not (0 <= block < len(starts) - 1 and 0 <= mode < starts[block + 1] - starts[block]):
             raise InputError(f"the space has no mode {mode} of block {block}")
         basis = self._offline.galerkin.basis
-        x = np.zeros(basis.count)
-        x[starts[block] + mode] = 1.0
+        reached = basis.sharing.numbers(np.arange(basis.sharing.reach))
+        x = np.minimum(basis.sharing.collected(1.0 * (reached == starts[block] + mode)), 1.0)
         function = fem.Function(self.function_space, name=f"basis_{block}_{mode}")
         function.x.array[: self._layout.owned_size] = Projection([basis]).expand(x)
         function.x.scatter_forward()
@@ -216,13 +220,21 @@ class MultiscaleSpace:
         """The `inputs` of a saved basis, among its other digests; none if it cannot be read."""
         return storage.saved_fingerprint(as_path(folder))
 
-    def _warn_of_small_eigenvalue(self) -> None:
-        dropped = self._offline.auxiliary.dropped
-        if count := int(np.sum(dropped < _SMALL_EIGENVALUE)):
+    def _review_eigenvalues(self) -> None:
+        layout, auxiliary = self._layout, self._offline.auxiliary
+        comm, q = layout.comm, auxiliary.constraints
+        values = to_root(comm, q.count, q.columns, auxiliary.eigenvalues)
+        self._spectra = values, np.cumsum(layout.on_all_blocks(auxiliary.counts))
+        if self._shares_eigenvalues:
+            self._spectra = comm.bcast(self._spectra)
+        self._smallest_dropped = least = float(
+            smallest(comm, auxiliary.dropped.min(initial=np.inf))
+        )
+        if count := int(summed(comm, np.sum(auxiliary.dropped < _SMALL_EIGENVALUE))):
             warn(
-                self._layout.comm,
-                f"{count} of {len(dropped)} blocks have more channels than modes: the smallest "
-                f"dropped eigenvalue is {dropped.min():.2g}, and the error may be large. "
+                comm,
+                f"{count} of {layout.block_count} blocks have more channels than modes: the "
+                f"smallest dropped eigenvalue is {least:.2g}, and the error may be large. "
                 'Use more modes (or modes = "auto"), or smaller blocks.',
             )
 

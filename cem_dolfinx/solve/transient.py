@@ -14,6 +14,7 @@ from cem_dolfinx.accuracy.estimate import State
 from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.kernels.integrals import assign
+from cem_dolfinx.messages import from_root
 from cem_dolfinx.parallel import single_threaded, summed, warn
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solve.candidates import CandidateResponses, Controls, candidate_responses
@@ -181,7 +182,8 @@ class TransientProblem:
         """The unknowns of a multiscale run, with the functions that it has added."""
         with self._driver.turn():
             trial = self._driver.stepper.trial
-            return int(trial.total(np.array(float(trial.unknowns.sum()))))
+            unknowns = trial.unknowns.astype(float)
+            return int(trial.inner(unknowns, unknowns))
 
     @property
     def check_seconds(self) -> float:
@@ -242,7 +244,10 @@ class TransientProblem:
         message = complaint(errors.total, driver.settings.tolerance, self._advice)
         if message is not None:
             warn(layout.comm, message)
-        indicators = None if errors.on_blocks is None else np.sqrt(errors.on_blocks[layout.labels])
+        indicators = None
+        if errors.on_blocks is not None:
+            blocks, places = np.unique(layout.labels, return_inverse=True)
+            indicators = np.sqrt(from_root(layout.comm, errors.on_blocks, blocks))[places]
         return Accuracy(errors.total, errors.localisation, indicators, list(driver.passes))
 
     def restarted(
@@ -304,16 +309,19 @@ class TransientProblem:
             found = candidate_responses(offline, discrete, steps, exchanges, controls, progress)
         return CandidateResponses(run._grid.parts, *found)
 
-    def state(self) -> State | None:
-        """On rank 0, plain arrays from which `restore` continues, on any number of ranks."""
+    def state(self, *, spread: bool = False) -> State | None:
+        """On rank 0, plain arrays from which `restore` continues, on any number of ranks.
+
+        If `spread`, every rank gets its own rows of "dof_numbers" and of each "field_" array.
+        """
         with self._driver.turn():
             fields, shared = self._driver.state()
         return self._exchange.gather(
-            fields, shared | {"step": self.step, "version": _STATE_VERSION}
+            fields, shared | {"step": self.step, "version": _STATE_VERSION}, spread
         )
 
     def restore(self, state: State | None) -> None:
-        """Continue a new run from rank 0's `state`."""
+        """Continue a new run from rank 0's `state`. A spread one's rows may be on any ranks."""
         if self.step:
             raise InputError("only a run that has taken no step can be restored")
         fields, shared = self._exchange.scatter(state)

@@ -3,7 +3,6 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from cem_dolfinx.coarse import basis_matrix
 from cem_dolfinx.flow import Grid, LinearPressure, MultiscaleSettings, Reservoir, Rock, Source
 
 DAY = 86400.0
@@ -83,7 +82,7 @@ def test_the_sparse_coarse_solver_agrees_with_the_dense(
     box = model(sources=(Source(cell(2, 3), 60 / DAY),), compressibility=1e-7)  # Newton slows
     reservoir, settings = Reservoir(box), MultiscaleSettings(coarse_cells=(6, 6), layers=1)
     dense = final_pressure(reservoir.multiscale_run(settings))
-    monkeypatch.setattr(basis_matrix, "DENSE_LIMIT", 10)
+    monkeypatch.setattr("cem_dolfinx.blocks.sharing.WHOLE_LIMIT", 10)
     for _ in ("built", "loaded"):
         sparse = final_pressure(reservoir.multiscale_run(settings, basis=tmp_path / "basis"))
         assert np.abs(sparse - dense).max() < 1e-5 * np.ptp(dense)

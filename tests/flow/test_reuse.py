@@ -141,7 +141,7 @@ def test_a_moved_source_costs_only_its_own_correctors(
 def test_wells_change_on_a_saved_basis(
     model, cell, tmp_path, final_pressure, monkeypatch, dense_limit
 ):
-    monkeypatch.setattr("cem_dolfinx.coarse.basis_matrix.DENSE_LIMIT", dense_limit)
+    monkeypatch.setattr("cem_dolfinx.blocks.sharing.WHOLE_LIMIT", dense_limit)
     settings = MultiscaleSettings(coarse_cells=(10, 10), layers=1, global_loads=0)
     injector, producer = (WellControl(rate=1 / DAY),), (WellControl(pressure=2.1e7),)
     kept, moved, narrowed = (

@@ -10,7 +10,6 @@ from dolfinx.fem.petsc import LinearProblem, assemble_matrix
 from ufl import dx, grad, inner
 
 from cem_dolfinx import InputError, MultiscaleProblem, MultiscaleSpace
-from cem_dolfinx.coarse import basis_matrix
 from cem_dolfinx.solve.space import offline_of
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -101,7 +100,7 @@ def test_updates_are_local_and_as_accurate_as_a_build(channels, energy_error):
 
 @pytest.mark.ranks(1, 2)
 def test_a_loaded_basis_with_a_sparse_coarse_matrix(channels, energy_error, tmp_path, monkeypatch):
-    monkeypatch.setattr(basis_matrix, "DENSE_LIMIT", 10)
+    monkeypatch.setattr("cem_dolfinx.blocks.sharing.WHOLE_LIMIT", 10)
     rock = Rock(channels, layers=1)
     rock.space().save(tmp_path / "before")
     space = rock.space(load_from=tmp_path / "before")

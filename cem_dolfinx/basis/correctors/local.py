@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats, Indices, Sparse, offsets_of
 from cem_dolfinx.basis.correctors.region_patches import RegionPatches
@@ -23,6 +24,7 @@ from cem_dolfinx.coarse.galerkin import GalerkinSpace
 from cem_dolfinx.parallel import summed
 
 _LINKS = 3
+_STORED = np.float32  # a corrector is not more exact
 _CROSSFLOW = 0.01  # the energy of a flow through the well, over that of the functions that drive it
 
 
@@ -80,9 +82,9 @@ class LocalCorrectors:
             copies = np.broadcast_to(balance[:, None], (len(balance), len(sums)))
             values -= regions.values_of(copies) * regions.spread(sums)
             tested -= np.outer(galerkin.basis.tested(balance), sums)
-        tested = summed(self._layout.comm, tested)
+        tested = galerkin.basis.sharing.collected(tested)
         link = self._link(regions, np.repeat(batch, widths), values, tested, own)
-        found = [_stored(regions, link.z).split(widths)]
+        found = [regions.normalised(link.z, _STORED).split(widths)]
 
         is_load = np.isin(np.arange(regions.count), offsets_of(widths))
         chosen = regions.spread(is_load)
@@ -93,7 +95,7 @@ class LocalCorrectors:
             tested = galerkin.mass.base.dot(link.x) + chain.tested(galerkin.basis, values)
             values += chain.times(galerkin.forms.mass, link.coarse)
             link = self._link(chain, batch, values, tested, own)
-            found.append(_stored(chain, link.z).split([1] * len(batch)))
+            found.append(chain.normalised(link.z, _STORED).split([1] * len(batch)))
         return [BlockFunctions.side_by_side(parts) for parts in zip(*found, strict=True)]
 
     def _link(
@@ -117,26 +119,20 @@ class LocalCorrectors:
         if not exchanging:
             whole = layout.to_blocks(layout.sum_to_mesh(self._galerkin.forms.exchange))
             exchange = summed(layout.comm, nodes.picks.T @ whole)
-        values, energies = nodes.values_of([self._galerkin.basis]), self._coarse.diagonal()
+        energies = self._coarse.diagonal()
+        factors = 1 / np.sqrt(np.where(energies > 0, energies, np.inf))
+        values = nodes.values_of(self._galerkin.basis, factors)
         for span in nodes.spans:
             load, roots, near = (
                 nodes.weights[span, None],
                 np.sqrt(exchange[span, None]),
                 values[span],
             )
-            functions = np.unique(near.indices)
-            functions = functions[energies[functions] > 0]
+            functions, places = np.unique(near.indices, return_inverse=True)
             if not (roots.any() and functions.size):
                 yield load
                 continue
-            drops = near[:, functions].toarray() / np.sqrt(energies[functions])
+            drops = sp.csr_array((near.data, places, near.indptr)).toarray()
             drops -= np.average(drops, axis=0, weights=exchange[span])
             flows, sizes, _ = np.linalg.svd(roots * drops, full_matrices=False)
             yield np.hstack([load, roots * flows[:, sizes**2 > _CROSSFLOW]])
-
-
-def _stored(regions: Regions, values: Floats) -> BlockFunctions:
-    """With a size near 1, and in single precision: a corrector is not that exact."""
-    sizes = np.sqrt(regions.dots(values, values))
-    scaled = values / regions.spread(np.where(sizes > 0, sizes, 1.0))
-    return regions.functions(scaled.astype(np.float32))

@@ -54,11 +54,14 @@ class RegionSolver:
             z.array_w[:] = self._preconditioned(r.array_r)
             left[:] = regions.assembled_dots(r.array_r, z.array_r)
 
+        def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            y.array_w[:] = regions.assemble(self._relaxed_times(regions.copied(x.array_r)))
+
         b, x = regions.assembled.duplicate(), regions.assembled.duplicate()
         b.array_w[:] = residual * regions.spread_assembled(busy / sizes)
         try:
             run_cg(
-                Shell(lambda x, y: regions.apply(self._relaxed_times, x, y), precondition),
+                Shell(multiply, precondition),
                 b,
                 x,
                 self._prefix,

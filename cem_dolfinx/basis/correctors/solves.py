@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.basis.auxiliary import Auxiliary
@@ -13,6 +12,7 @@ from cem_dolfinx.basis.correctors.local import LocalCorrectors
 from cem_dolfinx.basis.correctors.region_solver import BlockOperator, RegionSolver
 from cem_dolfinx.basis.patch_operator import PatchOperator, PatchOptions
 from cem_dolfinx.basis.rescaling import Rescaling
+from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.regions import AssembledRegions
 from cem_dolfinx.coarse.galerkin import GalerkinSpace
 from cem_dolfinx.progress import Progress
@@ -41,10 +41,10 @@ class Correctors:
 
     def chains(
         self, loads: Floats, lifts: Floats, states: Floats, length: int, progress: Progress
-    ) -> Floats:
-        """`length` correctors for each load, on all blocks, indexed [dof, load, link]."""
+    ) -> list[BlockFunctions]:
+        """`length` correctors for each load, on all blocks. Each has a size near 1."""
         layout = self._layout
-        regions = self._everywhere(loads.shape[1])
+        regions = AssembledRegions(self._layout, loads.shape[1])
         lifted, uneven = (
             regions.values_of(fields) if layout.comm.allreduce(int(fields.any())) else None
             for fields in (lifts, states)
@@ -52,11 +52,12 @@ class Correctors:
         links = self._chains_on(regions, sweeps=not self._options.global_solves).links(
             regions.values_of(loads), lifted, uneven, length, partial(progress, "correctors")
         )
-        return np.stack([regions.fields(link) for link in links], axis=-1)
+        each = [regions.normalised(links.pop(0)).split([1] * regions.count) for _ in range(length)]
+        return [BlockFunctions.side_by_side(chain) for chain in zip(*each, strict=True)]
 
     def responses(self, residuals: Floats, rtol: float) -> Floats:
         """B^-1 times some loads, on all blocks at once."""
-        regions = self._everywhere(residuals.shape[1])
+        regions = AssembledRegions(self._layout, residuals.shape[1])
         solver = RegionSolver(regions, self._operator, self._options.prefix + "patch_")
         left = regions.assemble(regions.values_of(residuals))
         return regions.fields(solver.solve(left, rtol**2 * solver.squared_norms(left)))
@@ -64,10 +65,6 @@ class Correctors:
     def local(self, supports: Sparse) -> LocalCorrectors:
         """For loads that each have a region of blocks, given as [block, load]."""
         return LocalCorrectors(self._galerkin, self._options.mass_factor, supports, self._patches)
-
-    def _everywhere(self, count: int) -> AssembledRegions:
-        supports = sp.csr_array(np.ones((self._layout.block_count, count), dtype=bool))
-        return AssembledRegions(self._layout, supports)
 
     def _own_patches(self) -> PatchOperator:
         return self._patches(np.unique(self._layout.patches(self._options.layers).indices))

@@ -1,7 +1,8 @@
 """A flow model on its mesh."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
@@ -10,22 +11,26 @@ import numpy as np
 from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
+from cem_dolfinx.flow.defaults import crossing_ease
 from cem_dolfinx.flow.discrete.flow_loading import NonlinearLoading
-from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
+from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh, boxes_of
 from cem_dolfinx.flow.discrete.forms import FlowForms
 from cem_dolfinx.flow.discrete.loads import Loads
 from cem_dolfinx.flow.discrete.pressure_field import FlowField
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.physics.connectivity import flowing_cells
+from cem_dolfinx.flow.outline import ON_RANK_ZERO, cropped, made_on_root
+from cem_dolfinx.flow.physics.connectivity import FlowingCells, flowing_cells
 from cem_dolfinx.flow.physics.laws import at_datum, nonlinear_key
 from cem_dolfinx.flow.physics.potential import Potential
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.messages import asked_of_root, only_on_root
+from cem_dolfinx.parallel import on_root, summed
 
 
 class Discretisation(ABC):
     """The mesh, the loads and the forms, which all runs of a model share. All is collective.
 
-    `model` is the `given` one, or the linear model that agrees with it at the datum.
+    `model` is the `given` one, or the linear model that agrees with it at the datum. Only rank 0
+    has their cell arrays, and those of `flowing`.
     """
 
     mesh: FlowMesh
@@ -35,11 +40,19 @@ class Discretisation(ABC):
     nonlinear_loading = NonlinearLoading
 
     def __init__(self, model: FlowModel, comm: MPI.Comm) -> None:
-        self.given, self.comm, self.nonlinear_key = model, comm, nonlinear_key(model)
-        fluid = model.fluid
-        self.model = model = at_datum(model)
-        self.flowing = flowing_cells(model)
-        self.potential = Potential.of(model, fluid.reference_density * fluid.volume_factor)
+        self.given, self.comm, fluid = model, comm, model.fluid
+        self.nonlinear_key = on_root(comm, lambda: nonlinear_key(model))
+        self.model = linear = (
+            made_on_root(comm, lambda: at_datum(model)) if self.nonlinear_key else model
+        )
+        elsewhere = FlowingCells(ON_RANK_ZERO, ON_RANK_ZERO, 0)
+        flowing = only_on_root(comm, lambda: flowing_cells(linear), elsewhere)
+        self.flowing = replace(flowing, regions=comm.bcast(flowing.regions))
+        density = fluid.reference_density * fluid.volume_factor
+        self.potential = on_root(comm, lambda: Potential.of(linear, density))
+        self._boxes = on_root(
+            comm, lambda: boxes_of(flowing.mask, crossing_ease(linear), comm.size)
+        )
         self._discretise()
         volumes = fem.assemble_vector(self.forms.compile(self.forms.pore_volumes()))
         volumes.scatter_reverse(dolfinx.la.InsertMode.add)
@@ -87,6 +100,15 @@ class Discretisation(ABC):
 
     @abstractmethod
     def pressure_field(self, excess: Floats) -> FlowField | None: ...
+
+    @abstractmethod
+    def pressure_piece(self, excess: Floats) -> FlowField:
+        """The field in this rank's box."""
+
+    @cached_property
+    def piece(self) -> FlowModel:
+        """The model in this rank's box."""
+        return asked_of_root(self.comm, self.mesh.box, partial(cropped, self.given))
 
     @abstractmethod
     def _discretise(self) -> None:

@@ -220,6 +220,8 @@ class NonlinearLoading(FlowLoading):
     def _binding(self, readings: Floats) -> Floats:
         """For each well: -1 if it holds its lower rate, 1 if its upper, and 0 if its pressure."""
         lower, upper = self._bounds
+        if np.all((lower == upper) | np.isinf(self._bounds).all(axis=0)):  # no well can switch
+            return np.asarray((lower == upper) & self._is_open, float)
         flows = self._flows(readings[self._nodes], self._held[self._well_nodes.wells])
         rates = self._by_well(flows)
         bounds = np.where((lower == upper) | (rates > upper), 1.0, np.where(rates < lower, -1.0, 0))

@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -19,6 +20,7 @@ from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.physics.laws import FluidLaw
 from cem_dolfinx.flow.physics.potential import datum_pressure, density_and_potential
+from cem_dolfinx.parallel import on_root
 
 
 def jit_options() -> dict[str, Any]:
@@ -33,7 +35,9 @@ class FlowForms(ABC):
     def __init__(self, given: FlowModel, model: FlowModel, mesh: FlowMesh, start: Floats) -> None:
         """`model` is the `given` one at the datum, and `start` the initial unknown."""
         self._mesh, self._is_linear, self._has_wells = mesh, given is model, bool(model.wells)
-        self.law = FluidLaw(given.fluid, datum_pressure(given), mesh.mesh)
+        self.law = FluidLaw(
+            given.fluid, on_root(mesh.comm, lambda: datum_pressure(given)), mesh.mesh
+        )
         self.excess, self.old_excess, self._start = (fem.Function(mesh.space) for _ in range(3))
         self.assign(self._start, start)
         self._compressibility = fem.Constant(mesh.mesh, float(model.fluid.compressibility))
@@ -80,6 +84,14 @@ class FlowForms(ABC):
 
     @abstractmethod
     def pore_volumes(self) -> ufl.Form: ...
+
+    def _rock_slopes(self, given: FlowModel) -> list[Any]:
+        """The modulus and the compressibility of the rock, or None for one that has no effect."""
+        both = given.rock.permeability_modulus, given.rock.compressibility
+        present = on_root(self._mesh.comm, lambda: [np.any(values) for values in both])
+        return [
+            v if p and not self._is_linear else None for v, p in zip(both, present, strict=True)
+        ]
 
     def _gained(self, new: Any, old: Any, pore_compressibility: Any) -> tuple[Any, Any]:
         """The gain of mass over the mass at the datum: in pores that yield, and in rigid ones."""

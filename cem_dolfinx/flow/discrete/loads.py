@@ -4,15 +4,18 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
-from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
+from cem_dolfinx.flow.discrete.flow_mesh import Amounts, FlowMesh
 from cem_dolfinx.flow.model import CellIndex, CellRange, FlowModel, cell_index
 from cem_dolfinx.flow.physics.network import cell_volumes
 from cem_dolfinx.flow.physics.wells import well_indices
+from cem_dolfinx.messages import only_on_root
 
 
 @dataclass(frozen=True)
@@ -34,25 +37,17 @@ class Loads(ABC):
 
     on_nodes: Sparse
 
-    def __init__(self, model: FlowModel, flowing: Mask) -> None:
-        grid = model.grid
+    def __init__(self, model: FlowModel, flowing: Mask, comm: MPI.Comm) -> None:
         counts = np.cumsum([len(model.sources), len(model.wells), len(model.probes)])
         self.sources, self.wells, self.probes = map(slice, [0, *counts], counts)
-
-        def by_volume(box: CellRange) -> tuple[CellIndex, Floats]:
-            cells = cell_index(box, grid)
-            return cells, cell_volumes(grid, cells) * flowing[cells]
-
-        indices = [well_indices(model, n, flowing).ravel() for n in range(len(model.wells))]
-        self.productivity = np.array([wi.sum() for wi in indices]) / model.fluid.viscosity
-        weights = [by_volume(source.cells) for source in model.sources]
-        weights += zip(model.driven_cells[self.wells], indices, strict=True)
-        weights += [by_volume(cells) for cells in model.probes.values()]
-        self.shares = [(cells, each / (each.sum() or 1.0)) for cells, each in weights]
+        weights = only_on_root(comm, lambda: _weights(model, flowing), [])
+        totals = comm.bcast(np.array([each.sum() for _, each in weights]))
+        self.productivity = totals[self.wells] / model.fluid.viscosity
+        self._shares = [(cells, each / (each.sum() or 1.0)) for cells, each in weights]  # on rank 0
 
     @abstractmethod
-    def on_dofs(self, amounts: list[tuple[CellIndex, Floats]]) -> Sparse:
-        """A column of owned values for each set of cells, with their amounts. Collective."""
+    def on_dofs(self, amounts: Amounts) -> Sparse:
+        """A column of owned values for each set of cells. Collective."""
 
     @abstractmethod
     def well_nodes(self, modulus: Any) -> WellNodes:
@@ -83,3 +78,20 @@ class Loads(ABC):
         self.bcs = [
             fem.dirichletbc(0.0, np.flatnonzero(marked.x.array).astype(np.int32), mesh.space)
         ]
+
+
+def _weights(model: FlowModel, flowing: Mask) -> list[tuple[CellIndex, Floats]]:
+    def by_volume(box: CellRange) -> tuple[CellIndex, Floats]:
+        cells = cell_index(box, model.grid)
+        return cells, cell_volumes(model.grid, cells) * flowing[cells]
+
+    weights = [by_volume(source.cells) for source in model.sources]
+    return weights + well_weights(model, flowing) + list(map(by_volume, model.probes.values()))
+
+
+def well_weights(model: FlowModel, flowing: Mask) -> list[tuple[CellIndex, Floats]]:
+    """Each well's cells, and their indices."""
+    return [
+        (cell_index(well.cells, model.grid), well_indices(model, n, flowing).ravel())
+        for n, well in enumerate(model.wells)
+    ]

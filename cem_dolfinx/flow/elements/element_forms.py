@@ -12,9 +12,11 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.discrete.forms import FlowForms
 from cem_dolfinx.flow.elements.element_loads import ElementLoads
 from cem_dolfinx.flow.elements.grid_mesh import GridMesh
-from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.model import FlowModel, cell_index
 from cem_dolfinx.flow.physics.fractures import fracture_sides
 from cem_dolfinx.flow.physics.potential import density_and_potential, initial_excess
+from cem_dolfinx.messages import only_on_root
+from cem_dolfinx.parallel import largest
 
 # DOLFINx's number for a cell's faces, in the order of `FACES`.
 _FACETS = {2: (1, 2, 0, 3), 3: (2, 3, 1, 4, 0, 5)}
@@ -34,17 +36,16 @@ class ElementForms(FlowForms):
     ) -> None:
         super().__init__(given, model, mesh, initial_excess(model, mesh.nodes))
         self._modulus, self._pore_compressibility = (
-            mesh.cell_function(mesh.on_cells(values))[0]
-            if np.any(values) and model is not given
-            else None
-            for values in (given.rock.permeability_modulus, given.rock.compressibility)
+            None if values is None else mesh.cell_function(mesh.on_cells(values))[0]
+            for values in self._rock_slopes(given)
         )
         grid, rock, viscosity = model.grid, model.rock, model.fluid.viscosity
         self._depth = grid.thickness if grid.dim == 2 else 1.0
         along = np.array([mesh.on_cells(rock.permeability_along(a)) for a in range(grid.dim)])
-        largest = max(mesh.comm.allgather(along.max(initial=0.0)))
-        largest = max([largest, *(fracture.permeability for fracture in model.fractures)])
-        along[:, ~along.any(axis=0)] = _SEALED * largest
+        top = max(
+            [along.max(initial=0.0), *(fracture.permeability for fracture in model.fractures)]
+        )
+        along[:, ~along.any(axis=0)] = _SEALED * largest(mesh.comm, top)
         self._mobility = mesh.cell_function(*(along * (self._depth / viscosity)))
         self._porosity = mesh.cell_function(mesh.on_cells(rock.porosity) * self._depth)[0]
         # Two Gauss points along each axis are exact for the linear terms on a box.
@@ -144,8 +145,11 @@ class ElementForms(FlowForms):
     def _set_up_fractures(self, model: FlowModel, flowing: NDArray[np.bool_]) -> ufl.Measure:
         mesh, dim = self._mesh, model.grid.dim
         conductance, pore_width = np.zeros((2, 2 * dim, len(mesh.cells[0])))
-        for fracture, face, cells, share in fracture_sides(model, flowing):
-            found, width = mesh.locate(cells, share * fracture.aperture * self._depth)
+        sides = only_on_root(mesh.comm, lambda: list(fracture_sides(model, flowing)), [])
+        shares = mesh.on_cell_sets(lambda: [(cell_index(c, model.grid), s) for *_, c, s in sides])
+        for column, (fracture, face) in enumerate(mesh.comm.bcast([side[:2] for side in sides])):
+            entries = shares[:, [column]]
+            found, width = entries.indices, entries.data * fracture.aperture * self._depth
             conductance[face, found] += width * fracture.permeability / model.fluid.viscosity
             pore_width[face, found] += width * fracture.porosity
         normal = ufl.FacetNormal(mesh.mesh)

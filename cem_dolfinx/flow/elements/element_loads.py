@@ -5,20 +5,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
+from cem_dolfinx.arrays import Mask, Sparse
+from cem_dolfinx.flow.discrete.flow_mesh import Amounts
 from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
 from cem_dolfinx.flow.elements.grid_mesh import GridMesh
-from cem_dolfinx.flow.model import FACES, CellIndex, FlowModel
+from cem_dolfinx.flow.model import FACES, FlowModel
 
 
 class ElementLoads(Loads):
     def __init__(self, model: FlowModel, mesh: GridMesh, flowing: Mask) -> None:
-        super().__init__(model, flowing)
+        super().__init__(model, flowing, mesh.comm)
         self._mesh, grid = mesh, model.grid
         self.volumes = np.prod(
             [h[i] for h, i in zip(grid.spacing, mesh.cells, strict=True)], axis=0
         )
-        self.on_cells = _columns([mesh.locate(*each) for each in self.shares], len(self.volumes))
+        self.on_cells = mesh.on_cell_sets(lambda: self._shares)
         self.on_nodes = mesh.spread(self.on_cells)
         on_face = np.zeros((mesh.size, len(model.boundary)), dtype=bool)
         for column, face in enumerate(model.boundary):
@@ -26,9 +27,8 @@ class ElementLoads(Loads):
             on_face[:, column] = mesh.nodes[axis] == upper * grid.cells[axis]
         self._hold(mesh, on_face)
 
-    def on_dofs(self, amounts: list[tuple[CellIndex, Floats]]) -> Sparse:
-        located = [self._mesh.locate(*each) for each in amounts]
-        return self._mesh.spread(_columns(located, len(self.volumes)))
+    def on_dofs(self, amounts: Amounts) -> Sparse:
+        return self._mesh.spread(self._mesh.on_cell_sets(amounts))
 
     def well_nodes(self, modulus: Any) -> WellNodes:
         """Each well's index, shared among the corners of its cells."""
@@ -46,10 +46,3 @@ class ElementLoads(Loads):
         here = np.flatnonzero((local >= 0) & (local < mesh.size))
         columns = sp.csc_array((np.ones(len(here)), (local[here], here)), (mesh.size, len(dofs)))
         return WellNodes(columns, wells, shares * self.productivity[wells], distinct[:, 2])
-
-
-def _columns(entries: list[tuple[Indices, Floats]], size: int) -> Sparse:
-    columns = [
-        sp.csc_array((values, rows, [0, len(rows)]), shape=(size, 1)) for rows, values in entries
-    ]
-    return sp.hstack([sp.csc_array((size, 0)), *columns], format="csc")

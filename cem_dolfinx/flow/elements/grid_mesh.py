@@ -1,7 +1,6 @@
 """The flowing cells of a box grid as a distributed DOLFINx mesh, and the way back to arrays."""
 
 from functools import cache
-from typing import Any
 
 from mpi4py import MPI
 
@@ -12,36 +11,28 @@ import scipy.sparse as sp
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from cem_dolfinx.arrays import Floats, Indices, Sparse
-from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
-from cem_dolfinx.flow.model import CellIndex, CellRange, Grid
+from cem_dolfinx.arrays import Mask, Sparse
+from cem_dolfinx.flow.discrete.flow_mesh import Amounts, FlowMesh, MeshShare
+from cem_dolfinx.flow.model import CellRange, Grid
+from cem_dolfinx.messages import asked_of_root
+from cem_dolfinx.parallel import row_range
 
 
 class GridMesh(FlowMesh):
     """Q1 elements. `nodes` holds the grid indices of the owned dofs."""
 
-    def __init__(
-        self, grid: Grid, flowing: NDArray[np.bool_], comm: MPI.Comm, ease: Floats
-    ) -> None:
+    def __init__(self, grid: Grid, flowing: Mask, comm: MPI.Comm, boxes: list[CellRange]) -> None:
         self.node_shape = tuple(n + 1 for n in grid.cells)
-        corners, self.grid_nodes = number_nodes(flowing)
-
-        def points(nodes: Any) -> Floats:
-            indices = np.unravel_index(self.grid_nodes[nodes], self.node_shape)
-            return np.column_stack([x[i] for x, i in zip(grid.nodes, indices, strict=True)])
-
         shape = "quadrilateral" if grid.dim == 2 else "hexahedron"
-        super().__init__(grid, comm, shape, corners, np.argwhere(flowing), points, ease)
+        super().__init__(grid, comm, shape, _own_slab(grid, flowing, comm), boxes)
         del self.cell_nodes  # as large as the mesh
-        self.nodes = np.unravel_index(self.grid_nodes[self.dof_numbers], self.node_shape)
-        self._owned_cell = np.full(grid.cells, -1, dtype=np.int32)
-        self._owned_cell[self.cells] = np.arange(len(self.cells[0]))
+        self.nodes = tuple(
+            i.astype(np.int32) for i in np.unravel_index(self.places, self.node_shape)
+        )
 
-    def locate(self, cells: CellRange | CellIndex, values: Any) -> tuple[Indices, Floats]:
-        """The owned ones of some cells, with their entries of an array over those cells."""
-        found = self._owned_cell[cells]
-        order = np.argsort(found[found >= 0])
-        return found[found >= 0][order], values[found >= 0][order]
+    def on_cell_sets(self, amounts: Amounts) -> Sparse:
+        """A column for each set, with a row for each owned cell."""
+        return self.columns_at(np.ravel_multi_index(self.cells, self.grid.cells), amounts)
 
     def spread(self, amounts: Sparse) -> Sparse:
         """Loads that share each cell's amount evenly among its nodes: one for each column."""
@@ -55,6 +46,24 @@ class GridMesh(FlowMesh):
             vector.scatter_reverse(dolfinx.la.InsertMode.add)
             columns.append(sp.csc_array(vector.array[: self.size, None]))
         return sp.hstack(columns, format="csc")
+
+
+def _own_slab(grid: Grid, flowing: Mask, comm: MPI.Comm) -> MeshShare:
+    """Each rank numbers some planes of cells, with a margin that shows the split nodes."""
+    planes = row_range(grid.cells[0], comm.rank, comm.size)
+    first = max(planes.start - 1, 0)
+    slab = asked_of_root(comm, slice(first, planes.stop + 1), lambda part: flowing[part].copy())
+    corners, places = number_nodes(slab)
+    node_shape = tuple(n + 1 for n in grid.cells)
+    cell_plane, node_plane = int(np.prod(grid.cells[1:])), int(np.prod(node_shape[1:]))
+    cells, places = np.flatnonzero(slab) + first * cell_plane, places + first * node_plane
+    own_cells = slice(*cells.searchsorted(np.multiply([planes.start, planes.stop], cell_plane)))
+    ends = planes.start, planes.stop + (comm.rank == comm.size - 1)
+    start, stop = places.searchsorted(np.multiply(ends, node_plane)).tolist()
+    indices = np.unravel_index(places[start:stop], node_shape)
+    points = np.column_stack([x[i] for x, i in zip(grid.nodes, indices, strict=True)])
+    corners = corners[own_cells] + (sum(comm.allgather(stop - start)[: comm.rank]) - start)
+    return MeshShare(corners, cells[own_cells], points, places[start:stop])
 
 
 def corner_offsets(dim: int) -> list[tuple[int, ...]]:

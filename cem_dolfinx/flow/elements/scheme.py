@@ -4,17 +4,18 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.flow.defaults import crossing_ease
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
-from cem_dolfinx.flow.discrete.pressure_field import PressureField, SplitNodes
+from cem_dolfinx.flow.discrete.pressure_field import PressureField, SplitCells, SplitNodes
 from cem_dolfinx.flow.elements.element_checks import leak_warning
 from cem_dolfinx.flow.elements.element_forms import ElementForms
 from cem_dolfinx.flow.elements.element_loads import ElementLoads
 from cem_dolfinx.flow.elements.grid_mesh import GridMesh, corner_offsets
+from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.physics.potential import initial_excess
-from cem_dolfinx.parallel import summed, warn
+from cem_dolfinx.parallel import on_root, summed, warn
 
 
 class Elements(Discretisation):
@@ -23,39 +24,72 @@ class Elements(Discretisation):
 
     def _discretise(self) -> None:
         model, flowing = self.model, self.flowing.mask
-        self.mesh = GridMesh(model.grid, flowing, self.comm, crossing_ease(model))
-        if message := leak_warning(model, flowing):
+        self.mesh = GridMesh(model.grid, flowing, self.comm, self._boxes)
+        if message := on_root(self.comm, lambda: leak_warning(model, flowing)):
             warn(self.comm, message)
         self.loads = ElementLoads(model, self.mesh, flowing)
         self.forms = ElementForms(self.given, model, self.mesh, flowing, self.loads)
         self.initial_excess = initial_excess(model, self.mesh.nodes)
 
     def region(self, label: int) -> Floats:
-        cells = (self.flowing.labels[self.mesh.cells] == label).astype(float)
+        cells = (self.mesh.on_cells(self.flowing.labels) == label).astype(float)
         return np.asarray(self.mesh.spread(sp.csc_array(cells[:, None])).toarray()[:, 0] > 0, float)
 
     def pressure_on_grid(self, excess: Floats) -> Floats | None:
         """On rank 0, the pressure at all grid nodes; NaN at those that touch no active cell."""
-        values = self.mesh.gather(excess)
+        values, places = self.mesh.gather(excess), self.mesh.gather(self.mesh.places)
         if values is None:
             return None
-        grid, shape = self.model.grid, self.mesh.node_shape
-        pressure = np.full(shape, np.nan)
-        if not self.flowing.mask.all():
-            touched = np.zeros(shape, dtype=bool)
-            for offset in corner_offsets(grid.dim):
-                window = tuple(slice(o, o + n) for o, n in zip(offset, grid.cells, strict=True))
-                touched[window] |= np.asarray(self.model.rock.active, dtype=bool)
-            pressure[touched] = initial_excess(self.model, np.nonzero(touched))
-        pressure.ravel()[self.mesh.grid_nodes] = values
+        pressure = self._at_rest(self.model, (0,) * self.model.grid.dim)
+        pressure.ravel()[places] = values
         pressure += self.potential.datum
         return pressure
 
     def pressure_field(self, excess: Floats) -> PressureField | None:
-        nodal, values = self.pressure_on_grid(excess), self.mesh.gather(excess)
-        if nodal is None or values is None:
+        nodal = self.pressure_on_grid(excess)
+        if not self._may_be_split:
+            return None if nodal is None else PressureField(nodal)
+        values = self.mesh.gather(excess)
+        if nodal is None:
             return None
         return PressureField(nodal, self._split_nodes.cells(values, self.potential.datum))
+
+    def pressure_piece(self, excess: Floats) -> PressureField:
+        mesh, piece, datum = self.mesh, self.piece, self.potential.datum
+        dim, origin = mesh.grid.dim, tuple(part.start for part in mesh.box)
+        function = fem.Function(mesh.space)
+        self.forms.assign(function, excess)
+        values, dofs = function.x.array, mesh.space.dofmap.list
+        cells = tuple(index - start for index, start in zip(mesh.cells, origin, strict=True))
+        nodal = self._at_rest(piece, origin)
+        for corner, offset in enumerate(corner_offsets(dim)):
+            nodal[tuple(map(np.add, cells, offset))] = values[dofs[:, corner]]
+        if not self._may_be_split:
+            return PressureField(nodal + datum)
+        rows = np.full(piece.grid.cells, -1)
+        rows[cells] = np.arange(len(dofs))
+        active = np.nonzero(np.broadcast_to(piece.rock.active, rows.shape))
+        nodes = tuple(map(np.add, active, np.indices((2,) * dim)[..., None]))
+        corners = initial_excess(self.model, tuple(map(np.add, nodes, origin)))
+        own = values[dofs[rows[active][rows[active] >= 0]]]
+        corners[..., rows[active] >= 0] = own.T.reshape(*(2,) * dim, len(own), order="F")
+        differs = (corners != nodal[nodes]).any(axis=tuple(range(dim)))
+        split = SplitCells(tuple(index[differs] for index in active), corners[..., differs] + datum)
+        return PressureField(nodal + datum, split)
+
+    def _at_rest(self, part: FlowModel, origin: tuple[int, ...]) -> Floats:
+        """The initial excess at the nodes of a part's active cells, and NaN at its others."""
+        cells = part.grid.cells
+        touched = np.zeros([n + 1 for n in cells], dtype=bool)
+        for offset in corner_offsets(len(cells)):
+            window = tuple(slice(o, o + n) for o, n in zip(offset, cells, strict=True))
+            touched[window] |= np.asarray(part.rock.active, dtype=bool)
+        nodes = tuple(map(np.add, np.indices(touched.shape, sparse=True), origin))
+        return np.where(touched, initial_excess(self.model, nodes), np.nan)
+
+    @cached_property
+    def _may_be_split(self) -> bool:
+        return on_root(self.comm, lambda: not self.flowing.mask.all())
 
     @cached_property
     def _split_nodes(self) -> SplitNodes:

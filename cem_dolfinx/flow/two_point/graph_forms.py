@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -15,6 +14,7 @@ from cem_dolfinx.flow.physics.potential import density_and_potential
 from cem_dolfinx.flow.two_point.equilibrium import Equilibrium
 from cem_dolfinx.flow.two_point.graph_loads import GraphLoads
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
+from cem_dolfinx.messages import only_on_root
 
 
 class GraphForms(FlowForms):
@@ -41,15 +41,13 @@ class GraphForms(FlowForms):
             for amounts in (network.pore_volumes, network.volumes, loads.exchange)
         )
         self._modulus, self._pore_compressibility = (
-            mesh.cell_function(*mesh.at_ends(np.where(given.rock.active, values, 0.0)))
-            if np.any(values) and model is not given
-            else None
-            for values in (given.rock.permeability_modulus, given.rock.compressibility)
+            None if values is None else mesh.cell_function(*mesh.at_ends(values))
+            for values in self._rock_slopes(given)
         )
         self._first_share = mesh.cell_function(mesh.first_shares)[0]
         self._static = self._stretch = self._head = None
         if given.gravity:
-            depths = mesh.at_ends(network.centres[:, 2].reshape(given.grid.cells))
+            depths = mesh.at_ends(only_on_root(mesh.comm, lambda: network.centres[:, 2]))
             static, stretch = equilibrium.profile(depths)
             self._static, self._stretch = mesh.cell_function(*static), mesh.cell_function(*stretch)
             self._head = mesh.cell_function(equilibrium.weight * (depths[1] - depths[0]))[0]

@@ -1,19 +1,36 @@
 """Sources, wells, probes and pressure faces on the graph, where each cell is one node."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from cem_dolfinx.arrays import Floats, Mask, Sparse
+from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
 from cem_dolfinx.flow.discrete.flow_loading import NonlinearLoading, WellState
+from cem_dolfinx.flow.discrete.flow_mesh import Amounts
 from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
 from cem_dolfinx.flow.model import CellIndex, FlowModel, Hydrostatic
-from cem_dolfinx.flow.physics.network import CellNetwork
+from cem_dolfinx.flow.physics.network import CellNetwork, cell_centres
 from cem_dolfinx.flow.two_point.equilibrium import Column, Equilibrium
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
+from cem_dolfinx.messages import only_on_root
+from cem_dolfinx.parallel import on_root
 
 _STEP = 10.0  # Pa, for the slope of the mobility
+
+
+@dataclass(frozen=True)
+class _Places:
+    """The first five have an entry for each cell of each well."""
+
+    cells: Indices
+    wells: Indices
+    indices: Floats
+    static: Floats
+    stretch: Floats
+    probe_offsets: Floats
+    in_wells: Column
+    on_faces: Column
 
 
 class GraphLoads(Loads):
@@ -27,65 +44,74 @@ class GraphLoads(Loads):
         network: CellNetwork,
         equilibrium: Equilibrium,
     ) -> None:
-        super().__init__(model, flowing)
-        self._mesh = mesh
-        depths, count = network.centres[:, 2], self.probes.stop
-        numbers = [np.ravel_multi_index(cells, model.grid.cells) for cells, _ in self.shares]
+        super().__init__(model, flowing, mesh.comm)
+        self._mesh, comm = mesh, mesh.comm
+        self._places = places = on_root(comm, lambda: self._located(model, network, equilibrium))
+        self.static, self.stretch = places.static, places.stretch
+
+        def amounts() -> list[tuple[CellIndex, Floats]]:
+            probes = [
+                (cells, shares * equilibrium.profile(cell_centres(model.grid, cells)[:, 2])[1])
+                for cells, shares in self._shares[self.probes]
+            ]
+            return self._shares[: self.probes.start] + probes
+
+        self.on_nodes = mesh.on_cell_sets(amounts)
+        self.exchange = only_on_root(  # in each cell
+            comm, lambda: np.bincount(places.cells, places.indices, flowing.size).astype(float)
+        )
+        self._hold(mesh, mesh.dof_sides[:, None] == np.arange(len(model.boundary)))
+
+    def _located(self, model: FlowModel, network: CellNetwork, equilibrium: Equilibrium) -> _Places:
+        """On rank 0."""
+        depths, count, mesh = network.centres[:, 2], self.probes.stop, self._mesh
+        numbers = [np.ravel_multi_index(cells, model.grid.cells) for cells, _ in self._shares]
         cells = np.concatenate([np.empty(0, np.int64), *numbers])
         columns = np.repeat(np.arange(count), [len(each) for each in numbers])
-        shares = np.concatenate([[], *(shares for _, shares in self.shares)])
+        shares = np.concatenate([[], *(shares for _, shares in self._shares)])
         static, stretch = equilibrium.profile(depths[cells])
-
-        is_probe = columns >= self.probes.start
-        self.on_nodes = mesh.columns(cells, columns, shares * np.where(is_probe, stretch, 1), count)
-        self._probe_offsets = np.bincount(columns, shares * static, count)[self.probes]
-
-        in_well = ~is_probe & (columns >= self.wells.start)
-        self._cells, self._wells = cells[in_well], columns[in_well] - self.wells.start
-        self._indices = shares[in_well] * self.productivity[self._wells]
-        self.static, self.stretch = static[in_well], stretch[in_well]
-        self.exchange = np.bincount(self._cells, self._indices, flowing.size).astype(float)
-
+        in_well = (columns < self.probes.start) & (columns >= self.wells.start)
+        wells = columns[in_well] - self.wells.start
         means = np.bincount(columns, shares * depths[cells], count)[self.wells]
         given = [
             depths[own[:1]].sum() if well.datum_depth is None else well.datum_depth
             for well, own in zip(model.wells, numbers[self.wells], strict=True)
         ]
-        self._in_wells = Column(equilibrium, np.array(given), means)
         start = model.initial_pressure
-        self._on_faces = Column(
-            equilibrium,
-            np.array(start.depth if isinstance(start, Hydrostatic) else equilibrium.depth),
-            np.array(
-                [depths[mesh.grid_nodes[mesh.sides == n]].mean() for n in range(len(network.faces))]
-            ),
+        datum = start.depth if isinstance(start, Hydrostatic) else equilibrium.depth
+        faces = [depths[mesh.grid_nodes[mesh.sides == n]].mean() for n in range(len(network.faces))]
+        return _Places(
+            cells[in_well],
+            wells,
+            shares[in_well] * self.productivity[wells],
+            static[in_well],
+            stretch[in_well],
+            np.bincount(columns, shares * static, count)[self.probes],
+            Column(equilibrium, np.array(given), means),
+            Column(equilibrium, np.array(datum), np.array(faces)),
         )
-        sides = mesh.sides[mesh.dof_numbers]
-        self._hold(mesh, sides[:, None] == np.arange(len(model.boundary)))
 
-    def on_dofs(self, amounts: list[tuple[CellIndex, Floats]]) -> Sparse:
-        numbers = [np.ravel_multi_index(cells, self._mesh.grid.cells) for cells, _ in amounts]
-        columns = np.repeat(np.arange(len(amounts)), [len(each) for each in numbers])
-        values = np.concatenate([values for _, values in amounts])
-        return self._mesh.columns(np.concatenate(numbers), columns, values, len(amounts))
+    def on_dofs(self, amounts: Amounts) -> Sparse:
+        return self._mesh.on_cell_sets(amounts)
 
     def well_nodes(self, modulus: Any) -> WellNodes:
-        count = len(self._cells)
-        columns = self._mesh.columns(self._cells, np.arange(count), np.ones(count), count)
-        moduli = np.broadcast_to(modulus, self._mesh.grid.cells).ravel()[self._cells]
-        return WellNodes(sp.csc_array(columns), self._wells, self._indices, np.nan_to_num(moduli))
+        mesh, places = self._mesh, self._places
+        each = np.transpose(np.unravel_index(places.cells, mesh.grid.cells))[:, :, None]
+        columns = mesh.on_cell_sets(lambda: [(tuple(cell), np.ones(1)) for cell in each])
+        moduli = np.nan_to_num(mesh.at(places.cells, modulus))
+        return WellNodes(columns, places.wells, places.indices, moduli)
 
     def in_wells(self, excess: Floats) -> Floats:
-        return self._in_wells.to_unknown(excess)
+        return self._places.in_wells.to_unknown(excess)
 
     def at_well_datums(self, unknown: Floats) -> Floats:
-        return self._in_wells.to_excess(unknown)
+        return self._places.in_wells.to_excess(unknown)
 
     def on_faces(self, excess: Floats) -> Floats:
-        return self._on_faces.to_unknown(excess)
+        return self._places.on_faces.to_unknown(excess)
 
     def in_probes(self, readings: Floats) -> Floats:
-        return np.asarray(readings + self._probe_offsets)
+        return np.asarray(readings + self._places.probe_offsets)
 
 
 class CellLoading(NonlinearLoading):

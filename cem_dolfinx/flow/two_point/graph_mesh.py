@@ -5,38 +5,40 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
-from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
-from cem_dolfinx.flow.model import FACES, Grid
+from cem_dolfinx.flow.discrete.flow_mesh import Amounts, FlowMesh, MeshShare
+from cem_dolfinx.flow.model import FACES, CellRange, Grid
 from cem_dolfinx.flow.physics.network import CellNetwork
+from cem_dolfinx.messages import asked_of_root, only_on_root, to_root
+from cem_dolfinx.parallel import row_range
 
 _INNER = -1
 
 
-class GraphMesh(FlowMesh):
-    """The nodes lie at their cells' indices, since only the forms know the true geometry.
+class Graph:
+    """The whole mesh. Its nodes lie at their cells' indices: only the forms know the geometry.
 
     An outer node hangs on each cell at a pressure face, and on each cell that has no connection.
     It stores nothing. `grid_nodes` holds the cell of each node, and an interval belongs to the
     first of its two cells.
 
     Attributes:
-        ends: The two nodes of each owned interval.
         sides: For each node, the number of its pressure face; negative if it is on none.
     """
 
-    def __init__(
-        self, grid: Grid, network: CellNetwork, flowing: Mask, comm: MPI.Comm, ease: Floats
-    ) -> None:
-        inner = np.flatnonzero(flowing)
-        self._node_of_cell = np.full(flowing.size, -1)
-        self._node_of_cell[inner] = np.arange(len(inner))
+    def __init__(self, grid: Grid, network: CellNetwork, flowing: Mask) -> None:
+        self._grid, inner = grid, np.flatnonzero(flowing)
+        node_of_cell = np.full(flowing.size, -1)
+        node_of_cell[inner] = np.arange(len(inner))
         kept = flowing.ravel()[network.pairs[:, 0]]
-        pairs, conducted = self._node_of_cell[network.pairs[kept]], network.transmissibilities[kept]
+        pairs, conducted = node_of_cell[network.pairs[kept]], network.transmissibilities[kept]
 
-        hung, sides, offsets = [], [np.full(len(inner), _INNER)], [np.zeros((len(inner), 3))]
+        hung, sides, offsets = (
+            [],
+            [np.full(len(inner), _INNER)],
+            [np.zeros((len(inner), 3), np.float32)],
+        )
         transmissibilities, is_joined = (
             [conducted],
             np.bincount(pairs.ravel(), None, len(inner)) > 0,
@@ -54,58 +56,81 @@ class GraphMesh(FlowMesh):
             )
         owners = np.concatenate(hung)
         outer = np.column_stack([owners, len(inner) + np.arange(len(owners))])
-        pairs = np.concatenate([pairs, outer])
-
+        self._pairs, self._offsets = np.concatenate([pairs, outer]), np.concatenate(offsets)
         self.grid_nodes = np.concatenate([inner, inner[owners]])
-        self.sides, self._inner_count = np.concatenate(sides), len(inner)
-        self._degrees = np.bincount(pairs.ravel())
-        indices = np.column_stack(np.unravel_index(self.grid_nodes, grid.cells))
-        points = indices + np.concatenate(offsets)[:, : grid.dim]
-        super().__init__(
-            grid, comm, "interval", pairs, indices[pairs[:, 0]], points.__getitem__, ease
-        )
+        self.sides, self.inner_count = np.concatenate(sides), len(inner)
+        self._degrees = np.bincount(self._pairs.ravel())
+        self._transmissibilities = np.concatenate(transmissibilities)
+        self._first_shares = np.concatenate([network.first_shares[kept], np.ones(len(outer))])
 
-        self.ends = self.cell_nodes
-        self.transmissibilities = np.concatenate(transmissibilities)[self.cell_numbers]
-        shares = np.concatenate([network.first_shares[kept], np.ones(len(outer))])[
-            self.cell_numbers
-        ]
-        self.first_shares = np.where(self.ends[:, 0] < self.ends[:, 1], shares, 1 - shares)
-        self._dof_of_node = np.full(len(self.grid_nodes), -1)
-        self._dof_of_node[self.dof_numbers] = np.arange(self.size)
+    def share(self, rank: int, ranks: int) -> MeshShare:
+        pairs = self._pairs[row_range(len(self._pairs), rank, ranks)]
+        nodes = row_range(len(self.grid_nodes), rank, ranks)
+        indices = np.column_stack(np.unravel_index(self.grid_nodes[nodes], self._grid.cells))
+        points = indices + self._offsets[nodes, : self._grid.dim].astype(float)
+        return MeshShare(pairs, self.grid_nodes[pairs[:, 0]], points, self.grid_nodes[nodes])
+
+    def on_intervals(self, numbers: Indices) -> tuple[Floats, Floats]:
+        return self._transmissibilities[numbers], self._first_shares[numbers]
+
+    def on_nodes(self, numbers: Indices) -> tuple[Indices, Floats]:
+        """Their cells, and the part of a cell's amount that each of a node's intervals takes."""
+        return self.grid_nodes[numbers], (self.sides[numbers] == _INNER) / self._degrees[numbers]
+
+
+class GraphMesh(FlowMesh):
+    """`grid_nodes` and `sides` are those of the `Graph`, on rank 0."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        network: CellNetwork,
+        flowing: Mask,
+        comm: MPI.Comm,
+        boxes: list[CellRange],
+    ) -> None:
+        graph = only_on_root(comm, lambda: Graph(grid, network, flowing))
+        share = asked_of_root(comm, comm.rank, lambda rank: graph.share(rank, comm.size))
+        super().__init__(grid, comm, "interval", share, boxes)
+        ends = vars(self).pop("cell_nodes").T
+        self.transmissibilities, shares = asked_of_root(
+            comm, self.cell_numbers, lambda numbers: graph.on_intervals(numbers)
+        )
+        self.first_shares = np.where(ends[0] < ends[1], shares, 1 - shares)
+        self._end_cells, self._end_shares = asked_of_root(comm, ends, lambda n: graph.on_nodes(n))
+        self.dof_sides = asked_of_root(comm, self.dof_numbers, lambda numbers: graph.sides[numbers])
+        if comm.rank == 0:
+            self.grid_nodes, self.sides = graph.grid_nodes, graph.sides
+            self._inner_count = graph.inner_count
 
     def at_ends(self, values: Any) -> Floats:
         """A number or a cell array, at the ends of each owned interval: shape (2, intervals)."""
-        flat = np.broadcast_to(values, self.grid.cells).ravel()
-        return np.asarray(flat[self.grid_nodes[self.ends.T]])
+        return self.at(self._end_cells, values)
 
     def shared_out(self, amounts: Floats) -> Floats:
         """Like `at_ends`, but each cell's amount is divided among its intervals."""
-        shares = (self.sides == _INNER) / self._degrees
-        return np.asarray(self.at_ends(amounts.reshape(self.grid.cells)) * shares[self.ends.T])
+        return np.asarray(self.at_ends(amounts) * self._end_shares)
 
-    def at_dofs(self, values: Floats) -> Floats:
-        return np.asarray(values.ravel()[self.grid_nodes[self.dof_numbers]])
+    def at_dofs(self, values: Any) -> Floats:
+        return self.at(self.places, values)
 
-    def columns(self, cells: Indices, columns: Indices, values: Floats, count: int) -> Sparse:
-        """A matrix with a row for each owned dof, from entries by flat cell number."""
-        nodes = self._node_of_cell[cells]
-        here = (nodes >= 0) & (self._dof_of_node[nodes] >= 0)
-        places = self._dof_of_node[nodes[here]], columns[here]
-        return sp.csc_array((values[here], places), shape=(self.size, count))
+    def on_cell_sets(self, amounts: Amounts) -> Sparse:
+        """A column for each set, with a row for each owned dof."""
+        return self.columns_at(np.where(self.dof_sides == _INNER, self.places, -1), amounts)
 
     def onto_cells(self, values: Floats, elsewhere: Floats) -> Floats:
-        """A cell array from the values at all nodes."""
+        """On rank 0, a cell array from the values at all nodes."""
         array = elsewhere.copy()
         array.flat[self.grid_nodes[: self._inner_count]] = values[: self._inner_count]
         return array
 
     def gather_cells(self, values: Floats) -> Floats | None:
-        parts = self.comm.gather((self.grid_nodes[self.ends], self.cell_numbers, values))
-        if parts is None:
+        count = self.mesh.topology.index_map(1).size_global
+        cells = to_root(self.comm, count, self.cell_numbers, self._end_cells.T)
+        values = to_root(self.comm, count, self.cell_numbers, values)
+        if self.comm.rank:
             return None
-        cells, numbers, values = (np.concatenate(column) for column in zip(*parts, strict=True))
-        order, array = np.argsort(numbers), np.full(self.grid.cells, np.nan)
+        array = np.full(self.grid.cells, np.nan)
         for end in (np.max, np.min):  # a cell that starts no interval takes one that ends in it
-            array.flat[end(cells[order], axis=1)] = values[order]
+            array.flat[end(cells, axis=1)] = values
         return array

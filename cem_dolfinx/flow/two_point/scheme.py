@@ -1,20 +1,23 @@
 """A flow model in the two-point scheme."""
 
+from dataclasses import fields
+
 import numpy as np
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.flow.defaults import crossing_ease
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.discrete.pressure_field import CellField
-from cem_dolfinx.flow.model import FACES, CornerPointGrid
+from cem_dolfinx.flow.model import FACES, CellRange, CornerPointGrid
+from cem_dolfinx.flow.outline import ON_RANK_ZERO
 from cem_dolfinx.flow.physics import hexahedra
 from cem_dolfinx.flow.physics.hydrostatics import density_at
-from cem_dolfinx.flow.physics.network import cell_extents, cell_network
+from cem_dolfinx.flow.physics.network import CellNetwork, cell_extents, cell_network
 from cem_dolfinx.flow.two_point.equilibrium import Equilibrium, initial_unknown
 from cem_dolfinx.flow.two_point.graph_forms import GraphForms
 from cem_dolfinx.flow.two_point.graph_loads import CellLoading, GraphLoads
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.messages import asked_of_root, only_on_root
+from cem_dolfinx.parallel import on_root, summed
 
 
 class TwoPointScheme(Discretisation):
@@ -22,21 +25,25 @@ class TwoPointScheme(Discretisation):
     nonlinear_loading = CellLoading
 
     def _discretise(self) -> None:
-        model, flowing = self.model, self.flowing.mask
-        self._network = network = cell_network(model)
-        self._equilibrium = equilibrium = Equilibrium.of(self.given)
-        self.mesh = GraphMesh(model.grid, network, flowing, self.comm, crossing_ease(model))
-        self.loads = loads = GraphLoads(model, self.mesh, flowing, network, equilibrium)
-        self._initial = initial_unknown(self.given, equilibrium)
-        self.initial_excess = start = self.mesh.at_dofs(self._initial)
-        self.forms = GraphForms(self.given, model, self.mesh, network, loads, equilibrium, start)
-        self._static, self._stretch = equilibrium.profile(network.centres[:, 2])
+        model, flowing, comm = self.model, self.flowing.mask, self.comm
+        elsewhere = CellNetwork(*[ON_RANK_ZERO] * len(fields(CellNetwork)))
+        self._network = network = only_on_root(comm, lambda: cell_network(model), elsewhere)
+        equilibrium = on_root(comm, lambda: Equilibrium.of(self.given))
+        self.mesh = mesh = GraphMesh(model.grid, network, flowing, comm, self._boxes)
+        self.loads = loads = GraphLoads(model, mesh, flowing, network, equilibrium)
+        self._initial = only_on_root(comm, lambda: initial_unknown(self.given, equilibrium))
+        self.initial_excess = start = mesh.at_dofs(self._initial)
+        self.forms = GraphForms(self.given, model, mesh, network, loads, equilibrium, start)
+        self._static, self._stretch = only_on_root(
+            comm, lambda: equilibrium.profile(network.centres[:, 2]), (ON_RANK_ZERO,) * 2
+        )
+        self._profile = mesh.at_dofs(self._static), mesh.at_dofs(self._stretch)
 
     def region(self, label: int) -> Floats:
-        return self.mesh.at_dofs((self.flowing.labels == label).astype(float))
+        return np.asarray(self.mesh.at_dofs(self.flowing.labels) == label, float)
 
     def pressures(self, excess: Floats) -> Floats:
-        static, stretch = map(self.mesh.at_dofs, (self._static, self._stretch))
+        static, stretch = self._profile
         return self.potential.datum + static + stretch * excess
 
     def pressure_on_grid(self, excess: Floats) -> Floats | None:
@@ -49,6 +56,16 @@ class TwoPointScheme(Discretisation):
             return None
         pressures = self._in_cells(values)
         return CellField(pressures, self._velocities(pressures, values))
+
+    def pressure_piece(self, excess: Floats) -> CellField:
+        """Only rank 0 has the network that gives the velocities."""
+        whole = self.pressure_field(excess)
+
+        def cut(box: CellRange) -> CellField:
+            assert whole is not None
+            return CellField(whole.pressures[box].copy(), whole.velocities[box].copy())
+
+        return asked_of_root(self.comm, self.mesh.box, cut)
 
     def _total_transmissibility(self) -> float:
         return float(summed(self.comm, self.mesh.transmissibilities.sum()))

@@ -128,7 +128,11 @@ class ModeSpace:
     def expand(self, x: Floats) -> Floats:
         return x
 
-    restrict = total = own = whole = expand
+    restrict = own = whole = expand
+    anywhere = staticmethod(bool)
+
+    def inner(self, first: Floats, second: Floats) -> Floats:
+        return np.asarray(first.T @ second)
 
     def closest(self, field: Floats, x: Floats) -> Floats:
         is_initial = field[self._lifts.stop :].any()

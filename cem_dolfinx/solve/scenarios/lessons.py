@@ -45,7 +45,7 @@ class Lessons:
         offline = offline_of(sweep.setup.space)
         layout, factor = offline.galerkin.layout, offline.options.mass_factor
         self.comm, self._matrices = layout.comm, offline.galerkin.mesh_matrices
-        self._free = ~layout.fixed_on_mesh
+        self._free, self.storage_type = ~layout.fixed_on_mesh, offline.storage_type
 
         def product(field: Floats) -> Floats:
             # The shift keeps a constant from vanishing where nothing holds or stores it.

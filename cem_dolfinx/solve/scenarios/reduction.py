@@ -40,7 +40,9 @@ class Reduction:
         self._tolerances = Tolerances.within(_NEWTON_SHARE * tolerance, conserving=False)
         readings = Readings(sweep, modes.rows)
         solved, checked = (
-            SampledForm(sweep.form, sample, sweep.states, modes.rows, derivative)
+            SampledForm(
+                sweep.form, sample, sweep.states, modes.rows, derivative, lessons.storage_type
+            )
             for sample, derivative in (
                 (samples.solved, sweep.equation.derivative),
                 (samples.checked, None),

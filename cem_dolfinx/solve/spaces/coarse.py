@@ -1,4 +1,4 @@
-"""A multiscale space as a trial space. Every rank holds coordinates whole."""
+"""A multiscale space as a trial space."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,7 @@ from cem_dolfinx.blocks.assembled import BlockSplitter, MeshOperator, loads_on_b
 from cem_dolfinx.coarse.basis_matrix import DiagonalBase, Modal
 from cem_dolfinx.coarse.galerkin import GalerkinSpace
 from cem_dolfinx.coarse.matrix import CoarseMatrix
-from cem_dolfinx.parallel import destroy_with, joined, row_range, summed
+from cem_dolfinx.parallel import anywhere, destroy_with, summed
 from cem_dolfinx.solve.spaces.trial import Assembler, LinearOperator, Scaled, Tracked
 
 
@@ -35,7 +35,7 @@ class CoarseSpace:
 
     @property
     def unknowns(self) -> Mask:
-        return np.concatenate([np.ones(self.galerkin.basis.count, dtype=bool), self.galerkin.free])
+        return np.concatenate([np.ones(self.galerkin.held, dtype=bool), self.galerkin.free])
 
     def expand(self, x: Floats) -> Floats:
         projection, coarse, fine = self._current_projection()
@@ -70,7 +70,9 @@ class CoarseSpace:
             nonlocal known, version, stacked
             if version != galerkin.version:
                 known = {
-                    part: known[part] if part in known else summed(self._comm, part.tested(shared))
+                    part: known[part]
+                    if part in known
+                    else part.sharing.collected(part.tested(shared))
                     for part, _ in galerkin.parts
                 }
                 version, stacked = galerkin.version, np.concatenate(list(known.values()))
@@ -78,14 +80,17 @@ class CoarseSpace:
 
         return coordinates
 
-    def total(self, products: Floats) -> Floats:
-        return products
+    def inner(self, first: Floats | Sparse, second: Floats) -> Floats:
+        return self.galerkin.inner(first, second)
+
+    def anywhere(self, flag: object) -> bool:
+        return bool(flag) if self.galerkin.basis.sharing.is_whole else anywhere(self._comm, flag)
 
     def own(self, x: Floats) -> Floats:
-        return x[row_range(len(x), self._comm.rank, self._comm.size)]
+        return self.galerkin.projection.own(x)
 
     def whole(self, own: Floats) -> Floats:
-        return joined(self._comm, own)
+        return self.galerkin.projection.whole(own)
 
     def stiffness(self, x: Floats) -> Floats:
         return self.galerkin.stiffness.dot(x)
@@ -183,7 +188,7 @@ class _Direct:
 
     def dot(self, x: Floats) -> Floats:
         self._follow()
-        return self._matrix.dot(x) - self._left @ (self._right.T @ x)
+        return self._matrix.dot(x) - self._left @ self._galerkin.inner(self._right, x)
 
     def diagonal(self) -> Floats:
         self._follow()
@@ -193,7 +198,7 @@ class _Direct:
         self._follow()
         x = self._solve(load)
         if self._left.shape[1]:
-            x += self._responses @ (self._inverse @ (self._right.T @ x))
+            x += self._responses @ (self._inverse @ self._galerkin.inner(self._right, x))
         return x
 
     def _follow(self) -> None:
@@ -208,7 +213,9 @@ class _Direct:
         self._left, self._right = (none if side is None else side() for side in self._sides)
         if self._left.shape[1]:
             self._responses = self._solve(self._left)
-            capacitance = np.eye(self._left.shape[1]) - self._right.T @ self._responses
+            capacitance = np.eye(self._left.shape[1]) - self._galerkin.inner(
+                self._right, self._responses
+            )
             self._inverse = scipy.linalg.pinv(capacitance, rtol=1e-15, check_finite=False)
         self._version = self._galerkin.version
 

@@ -14,7 +14,7 @@ from cem_dolfinx.arrays import Floats, Mask, Sparse
 from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.compiler import compiled_form
 from cem_dolfinx.kernels.integrals import CompiledForm, assign
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.parallel import anywhere, summed
 from cem_dolfinx.solve.fine_grid import FineGrid
 from cem_dolfinx.solve.loading import Loading
 from cem_dolfinx.solve.spaces.multigrid import SMALL, IterativeOperator, KeptPreconditioner
@@ -67,8 +67,11 @@ class FineSpace:
     def track(self, loads: Sparse) -> Tracked:
         return lambda: loads
 
-    def total(self, products: Floats) -> Floats:
-        return summed(self._comm, products)
+    def inner(self, first: Floats | Sparse, second: Floats) -> Floats:
+        return summed(self._comm, first.T @ second)
+
+    def anywhere(self, flag: object) -> bool:
+        return anywhere(self._comm, flag)
 
     def own(self, x: Floats) -> Floats:
         return x

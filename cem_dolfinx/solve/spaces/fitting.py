@@ -14,7 +14,7 @@ from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.nodes import Nodes
 from cem_dolfinx.blocks.regions import blocks_near
 from cem_dolfinx.coarse.galerkin import AddedFunctions
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.parallel import on_root, summed
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solve.loading import LinearModel, Loading
 from cem_dolfinx.time_scales import chain_poles
@@ -80,22 +80,13 @@ class Fitting:
             inside = singles[key]() * ~self._layout.fixed
             new.append(self._group(key, inside[:, None], prescribed=not self._loading.corrected))
 
-        length = _CHAIN if own else 1
         for pole, (everywhere, nearby) in plans.items():
             if missing := {key: n for key, n in nearby.items() if key not in present}:
                 new += self._local_groups(missing, pole, progress)
             missing_keys = [key for key in everywhere if key not in present]
             for first in range(0, len(missing_keys), _LOADS_AT_ONCE):
                 keys = missing_keys[first : first + _LOADS_AT_ONCE]
-                loads, lifts, states = np.zeros((3, self._layout.size, len(keys)))
-                for n, drive in enumerate(everywhere[key]() for key in keys):
-                    loads[:, n], lifts[:, n], states[:, n] = drive.load, drive.lift, drive.state
-                if self._offline.options.global_solves:
-                    self._offline.release_patches()
-                links = self._offline.correctors(pole).chains(
-                    loads, lifts, states, length, progress
-                )
-                new += [self._group(key, links[:, n]) for n, key in enumerate(keys)]
+                new += self._global_groups({key: everywhere[key] for key in keys}, pole, progress)
         self._offline.release_patches()
         self._galerkin.add(new)
 
@@ -179,23 +170,46 @@ class Fitting:
 
     @cached_property
     def _everywhere_stamp(self) -> str:
-        return self._stamp(np.arange(self._layout.block_count))
+        return self._stamp(slice(None))
 
-    def _stamp(self, blocks: Indices) -> str:
+    def _stamp(self, blocks: Indices | slice) -> str:
         """Names the exchange on some blocks, on which the correctors there depend."""
-        sums = self._exchange_sums[:, blocks]
-        if not sums.any():
-            return ""
-        return f", exchange {zlib.crc32(sums.astype('<f4').tobytes()):08x}"
+        table = self._exchange_sums
+
+        def named() -> str:
+            sums = table[blocks].T
+            return (
+                f", exchange {zlib.crc32(sums.astype('<f4').tobytes()):08x}" if sums.any() else ""
+            )
+
+        return on_root(self._layout.comm, named)
 
     @cached_property
     def _exchange_sums(self) -> Floats:
-        """Two sums over each block: one tells the amount, and one where it is."""
+        """On rank 0, two sums over each block: one tells the amount, and one where it is."""
         layout, exchange = self._layout, self._galerkin.forms.exchange
         places = np.arange(layout.size) - np.repeat(layout.starts[:-1], np.diff(layout.starts))
         weights = exchange, exchange * (2 + np.sin(places))
-        sums = [np.bincount(layout.copy_blocks, w, layout.block_count) for w in weights]
-        return summed(layout.comm, sums)
+        return np.asarray(
+            layout.on_all_blocks(np.column_stack(list(map(layout.block_sums, weights))))
+        )
+
+    def _global_groups(
+        self, drives: _Drives, pole: float, progress: Progress
+    ) -> list[AddedFunctions]:
+        offline, layout = self._offline, self._layout
+        loads, lifts, states = np.zeros((3, len(drives), layout.size))
+        for n, drive in enumerate(each() for each in drives.values()):
+            for rows, given in ((loads, drive.load), (lifts, drive.lift), (states, drive.state)):
+                if np.any(given):  # pages that are not written take no memory
+                    rows[n] = given
+        if offline.options.global_solves:
+            offline.release_patches()
+        length = _CHAIN if self._own_factor else 1
+        chains = offline.correctors(pole).chains(loads.T, lifts.T, states.T, length, progress)
+        for chain in chains:
+            chain.values = chain.values.astype(offline.storage_type)
+        return list(map(AddedFunctions, drives, chains))
 
     def _local_groups(
         self, columns: dict[str, int], pole: float, progress: Progress

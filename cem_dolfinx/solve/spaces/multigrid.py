@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.errors import SolverError
-from cem_dolfinx.parallel import destroy_with, summed
+from cem_dolfinx.parallel import destroy_with, largest, summed
 from cem_dolfinx.petsc_options import default_options
 
 TUNED_GAMG = {
@@ -156,8 +156,8 @@ class IterativeOperator:
         self._x.array_w[:] = -(operator.left @ summed(operator.comm, operator.right.sum(axis=0)))
         matrix.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
         rows = matrix.getOwnershipRange()[0] + self._fixed
-        largest = max(operator.comm.allgather(np.abs(self._diagonal).max(initial=0.0)))
-        matrix.zeroRowsColumns(rows.astype(PETSc.IntType), largest)
+        top = largest(operator.comm, np.abs(self._diagonal).max(initial=0.0))
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType), top)
         return matrix
 
     def solve(self, load: Floats, rtol: float) -> Floats:
@@ -177,8 +177,8 @@ class IterativeOperator:
             reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
             if reason >= 0:
                 if self._definite and iterations > 1:
-                    largest, smallest = ksp.computeExtremeSingularValues()
-                    kept.spread = min(spread, max(smallest / largest, 1e-8))
+                    top, bottom = ksp.computeExtremeSingularValues()
+                    kept.spread = min(spread, max(bottom / top, 1e-8))
                 if kept.spread > spread / 10:
                     if not self._definite:
                         kept.note_effort(iterations, goal, self.token)

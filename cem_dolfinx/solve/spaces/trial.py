@@ -54,8 +54,11 @@ class TrialSpace(Protocol):
     def track(self, loads: Sparse) -> Tracked:
         """The coordinates of fixed loads, kept current as the space changes."""
 
-    def total(self, products: Floats) -> Floats:
-        """Complete products of coordinate vectors, of which a rank may hold only a part."""
+    def inner(self, first: Floats | Sparse, second: Floats) -> Floats:
+        """first^T second, for coordinates in columns, of which a rank may hold only a part."""
+
+    def anywhere(self, flag: object) -> bool:
+        """Whether something is true of any rank's coordinates."""
 
     def own(self, x: Floats) -> Floats:
         """This rank's share of a coordinate vector."""

@@ -93,7 +93,11 @@ class Convergence:
         return is_small and rate * self._reach <= 1 - rate
 
     def is_reached(self, update: Update, *, jacobian_is_fresh: bool) -> bool:
-        if self._last is not None and self._last.size and (shown := self._shown_rate(update.residual)):
+        if (
+            self._last is not None
+            and self._last.size
+            and (shown := self._shown_rate(update.residual))
+        ):
             self.hidden = max(update.size / self._last.size / shown, 1.0)
         last, self._last = self._last, None if update.damped else update
         if update.damped or not np.isfinite(update.size):  # small, perhaps, without being close

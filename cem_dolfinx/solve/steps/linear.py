@@ -5,7 +5,7 @@ import numpy as np
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.forms import MeshMatrices
 from cem_dolfinx.errors import SolverError
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.parallel import norm, summed
 from cem_dolfinx.solve.spaces.trial import jacobi_weights
 from cem_dolfinx.solve.steps.stepper import Discrete, Solved, Stepper
 
@@ -34,7 +34,7 @@ class LinearStepper(Stepper):
         self.mass_factor, self._duration = self._model.capacity / duration, duration
         trial, x = self.trial, self.discrete.boundary.imposed(self.x)
         is_unmoved = self._holds_past and np.array_equal(x, self._old_x)
-        is_unmoved = not trial.total(np.array(float(not is_unmoved)))
+        is_unmoved = not trial.anywhere(not is_unmoved)
         residual = self._residual(x, self._stored if is_unmoved else trial.mass(x))
         unresolved = 0.0
         if trial.is_direct:
@@ -45,8 +45,8 @@ class LinearStepper(Stepper):
         else:
             x, residual, unresolved = self._refined(x, residual)
         self.x, self._field = x, None
-        self._readings = trial.total(self.discrete.columns().T @ x)
-        if not np.isfinite(trial.total(np.array(x.sum()))):
+        self._readings = trial.inner(self.discrete.columns(), x)
+        if trial.anywhere(not np.isfinite(x.sum())):
             raise SolverError("the linear solve gave values that are not finite")
         reactions = self.discrete.boundary.reactions(residual)
         return Solved(1, self.loading.outputs(self._readings, reactions), unresolved)
@@ -95,7 +95,7 @@ class LinearStepper(Stepper):
         return load
 
     def _residual(self, x: Floats, stored: Floats) -> Floats:
-        if self.trial.total(np.array(float(not np.array_equal(x, self._flow_at[0])))):
+        if self.trial.anywhere(not np.array_equal(x, self._flow_at[0])):
             self._flow_at = x, self.trial.stiffness(x)
         gain = self.mass_factor * (stored - self._stored)
         return np.asarray(self._flow_at[1] + gain - self.linear_loads(x))
@@ -106,7 +106,7 @@ class LinearStepper(Stepper):
         weights = jacobi_weights(operator, trial.unknowns)
 
         def size(load: Floats) -> float:
-            return float(np.sqrt(trial.total(np.array(np.sum((weights * load) ** 2)))))
+            return norm(self.equation.comm, weights * load)
 
         goal, rtol, last = 10 * _RTOL * size(residual), _RTOL, np.inf
         for _ in range(_MOST_REFINEMENTS):
@@ -114,13 +114,13 @@ class LinearStepper(Stepper):
             x = self._levelled(x - update)
             self._new_stored = trial.mass(x)
             # The error is rtol of the update in the operator's norm, which bounds the energy's.
-            work = abs(trial.total(np.array(update @ residual)))
+            work = abs(trial.inner(update, residual))
             residual = self._residual(x, self._new_stored)
             terms = np.divide(x, weights**2, where=weights > 0, out=np.zeros(len(x)))
             energy = trial.energy(x) or np.inf
             is_small = size(residual) <= goal + 1e-13 * size(terms)
             # Where the matrix's own rounding could matter, only a further update can tell.
-            is_sound = trial.total(np.array(x @ terms)) <= 1e9 * energy
+            is_sound = trial.inner(x, terms) <= 1e9 * energy
             if is_small and is_sound and rtol * np.sqrt(work / energy) <= 3 * _RTOL:
                 return x, residual, 0.0
             moved = float(np.sqrt(trial.energy(update) / energy))
@@ -140,11 +140,11 @@ class LinearStepper(Stepper):
             return x
         storage = self.trial.mass(constant)
         if not self.regime.all():
-            self._new_content = self.trial.total(storage @ x)
+            self._new_content = self.trial.inner(storage, x)
             return x
         columns = self.discrete.columns()
         no_readings = np.zeros((columns.shape[1], *x.shape[1:]))
-        net = self.trial.total(columns.T @ constant) @ self.loading.amplitudes(no_readings)
+        net = self.trial.inner(columns, constant) @ self.loading.amplitudes(no_readings)
         self._new_content = self._content + net / self.mass_factor
-        missing = self._new_content - self.trial.total(storage @ x)
-        return x + np.multiply.outer(constant, missing / self.trial.total(storage @ constant))
+        missing = self._new_content - self.trial.inner(storage, x)
+        return x + np.multiply.outer(constant, missing / self.trial.inner(storage, constant))

@@ -63,7 +63,7 @@ class NewtonStepper(Stepper):
         self.predicts = True  # whether earlier steps may predict the next
         self._matrices, self._model = matrices, self.equation.linear
         self._newton = Newton(self.equation.comm, prefix, options, tolerances)
-        self._predictor = Predictor(self.trial.total)
+        self._predictor = Predictor(self.trial.inner)
         self._jacobian: _Jacobian | None = None
         self._duration: float | None = None
         self._flowed = self._flowing = 0.0  # in and out: before this step, and in it
@@ -89,7 +89,7 @@ class NewtonStepper(Stepper):
             self._drop_jacobian()
             result = solve(trial.own(start), careful=True)
         self.x, self._scale = trial.whole(result.x), result.scale
-        if trial.total(np.array(float(not np.array_equal(self.x, self._present)))):
+        if trial.anywhere(not np.array_equal(self.x, self._present)):
             self.move_to(result.x)
         reactions = np.empty(0)
         if self.loading.shapes.shape[1]:
@@ -191,7 +191,7 @@ class NewtonStepper(Stepper):
         self._flowing = self._duration * (
             self.loading.throughput(last.readings) + np.abs(reactions).sum()
         )
-        net = self.trial.total(np.array((constant * self.trial.unknowns) @ last.coarse))
+        net = self.trial.inner(constant * self.trial.unknowns, last.coarse)
         return float(abs(net) * self._duration / (self._flowed + self._flowing or np.inf))
 
     def apply_jacobian(self, x: Floats) -> Floats:
@@ -208,7 +208,7 @@ class NewtonStepper(Stepper):
     @property
     def _predicted_count(self) -> int:
         """The coordinates whose meaning stays from step to step."""
-        return self.discrete.lasting or len(self.x)
+        return len(self.x) if self.discrete.lasting is None else self.discrete.lasting
 
     def _begin(self, duration: float | None) -> Floats:
         """The coordinates of the accepted state, with the new boundary values."""
@@ -249,10 +249,10 @@ class NewtonStepper(Stepper):
         return x + np.pad(increment, (0, len(x) - len(increment))) * self.trial.unknowns
 
     def _linear_residual(self, x: Floats) -> Floats:
-        if not np.array_equal(x, self._flow_at[0]):
+        if self.trial.anywhere(not np.array_equal(x, self._flow_at[0])):
             self._flow_at = x, self.trial.stiffness(x)
         residual: Floats = self._flow_at[1] - self.linear_loads(x)
-        if (x != self._old_x).any():
+        if self.trial.anywhere((x != self._old_x).any()):
             residual += self.mass_factor * self.trial.mass(x - self._old_x)
         return residual
 

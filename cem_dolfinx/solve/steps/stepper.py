@@ -28,7 +28,7 @@ class Discrete:
     trial: TrialSpace
     boundary: Boundary
     columns: Tracked  # the loading's, for a linear model
-    lasting: int = 0  # the first coordinates, which no enrichment changes; 0 for all
+    lasting: int | None = None  # the first coordinates, which no enrichment changes; or all
 
 
 class Stepper(ABC):
@@ -99,4 +99,4 @@ class Stepper(ABC):
     def linear_loads(self, x: Floats) -> Floats:
         """The loading's term at x, if the coordinates were those of the linear model."""
         columns = self.discrete.columns()
-        return np.asarray(columns @ self.loading.amplitudes(self.trial.total(columns.T @ x)))
+        return np.asarray(columns @ self.loading.amplitudes(self.trial.inner(columns, x)))

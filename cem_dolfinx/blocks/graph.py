@@ -1,0 +1,69 @@
+"""Which blocks there are, who holds them, and which touch. Only rank 0 knows that of all."""
+
+from itertools import pairwise
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from cem_dolfinx.arrays import Floats, Indices, Sparse, offsets_of
+from cem_dolfinx.messages import listed_on_root, routed
+from cem_dolfinx.parallel import bisect
+
+
+def dealt_blocks(comm: MPI.Comm, count: int, labels: Indices, midpoints: Floats) -> Indices:
+    """On rank 0, the rank of each block, given every cell's block and midpoint. Collective."""
+    present, places = np.unique(labels, return_inverse=True)
+    sums = np.array([np.bincount(places, w, len(present)) for w in (None, *midpoints.T)], float)
+    spread = np.sum((midpoints - (sums[1:] / sums[0]).T[places]) ** 2, axis=0)
+    parts = listed_on_root(comm, (present, sums, spread))
+    if not parts:
+        return present[:0]
+    totals = np.zeros((len(sums), count))
+    for blocks, own, _ in parts:
+        totals[:, blocks] += own
+    # Distances count in blocks, not metres: the halo is so many blocks deep.
+    widths = np.sqrt(sum(spread for _, _, spread in parts))
+    centres = (totals[1:] / totals[0]).T / np.where(widths > 0, widths, 1.0)
+    return bisect(centres, totals[0], comm.size)
+
+
+def neighbourhoods_of(
+    comm: MPI.Comm, count: int, nodes: Indices, blocks: Indices, node_owners: Indices
+) -> Sparse:
+    """On rank 0, a row of blocks for each of the largest sets that share a node. Collective.
+
+    The arguments list each node that is in several blocks, once for each of them.
+    """
+    nodes, blocks = routed(comm, node_owners, nodes, blocks)
+    order = np.lexsort((blocks, nodes))
+    starts = np.flatnonzero(np.diff(nodes[order], prepend=-1, append=-1))
+    lengths, found = np.diff(starts), set[tuple[int, ...]]()
+    for length in np.unique(lengths):
+        rows = blocks[order[starts[:-1][lengths == length, None] + np.arange(length)]]
+        distinct = np.unique(rows.view(f"V{rows[0].nbytes}")).view(rows.dtype)
+        found |= set(map(tuple, distinct.reshape(-1, length).tolist()))
+    parts = listed_on_root(comm, _largest(found))
+    lone = {(block,) for block in range(count)} if parts else set()
+    sets = _largest(lone.union(*parts))
+    return _members(sets, np.array([b for each in sets for b in each], np.int32), count)
+
+
+def _largest(found: set[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """Those that no other contains, sorted."""
+    sets = sorted(found)
+    blocks, places = np.unique([b for each in sets for b in each], return_inverse=True)
+    members = _members(sets, places, len(blocks))
+    sizes, holders, kept = np.diff(members.indptr), members.T.tocsr(), []
+    for first, last in pairwise([*range(0, len(sets), 4096), len(sets)]):
+        common = (members[first:last] @ holders).tocoo()
+        rows = first + common.row
+        contained = rows[(common.data == sizes[rows]) & (rows != common.col)]
+        kept += np.setdiff1d(np.arange(first, last), contained).tolist()
+    return [sets[n] for n in kept]
+
+
+def _members(sets: list[tuple[int, ...]], columns: Indices, count: int) -> Sparse:
+    starts = offsets_of([len(each) for each in sets])
+    return sp.csr_array((np.ones(len(columns), np.int32), columns, starts), (len(sets), count))

@@ -1,0 +1,189 @@
+"""Solvers for a distributed coarse matrix: a factorisation, or multigrid for a large one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+from scipy.sparse.linalg import splu
+
+from cem_dolfinx.arrays import Floats, Sparse
+from cem_dolfinx.errors import SolverError
+from cem_dolfinx.messages import asked_of_root, listed_on_root
+from cem_dolfinx.parallel import destroy_with, fail_together, row_range
+from cem_dolfinx.petsc_options import default_options
+
+FACTOR_LIMIT = 50_000  # unknowns
+_SHIFT = 1e-14  # of the diagonal: dependent functions then get one of their equal answers
+_MULTIGRID = {
+    "ksp_rtol": 1e-11,
+    "ksp_atol": 0.0,
+    "ksp_max_it": 500,
+    "ksp_gmres_restart": 100,
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.05,
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_coarse_eq_limit": 500,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "mg_coarse_sub_pc_factor_shift_type": "nonzero",
+}
+
+type Solve = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Solving:
+    """`nodal` makes T, where x = T y and y is like values at points, which suits multigrid."""
+
+    prefix: str
+    nodal: Callable[[], PETSc.Mat] | None = None
+
+
+def has_mumps() -> bool:
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+def sparse_solver(matrix: PETSc.Mat, solving: Solving, symmetric: bool) -> Solve:
+    """For each rank's rows of one load or of several. The solver is collective, as this is."""
+    PETSc.garbage_cleanup(matrix.comm)  # in parallel, dropped factors wait for this
+    options = PETSc.Options(solving.prefix)
+    kind = options.getString("pc_type", "gamg" if matrix.size[0] > FACTOR_LIMIT else "")
+    if kind == "gamg":
+        return Multigrid(matrix, solving, symmetric)
+    return _factored(matrix, solving.prefix, symmetric)
+
+
+class Multigrid:
+    """CG or GMRES with GAMG. If that fails, as for an indefinite Jacobian, the matrix is factored.
+
+    Attributes:
+        iterations: Those of the last solve.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, solving: Solving, symmetric: bool) -> None:
+        self._factor = partial(_factored, matrix, solving.prefix + "fallback_", symmetric)
+        self._fallback: Solve | None = None
+        self.iterations, shifted = 0, _shifted(matrix)
+        self._nodal = solving.nodal() if solving.nodal else None
+        operator = shifted if self._nodal is None else shifted.ptap(self._nodal)
+        operator.setOption(PETSc.Mat.Option.SPD, symmetric)
+        self._ksp = PETSc.KSP().create(matrix.comm)
+        self._ksp.setOptionsPrefix(solving.prefix)
+        self._ksp.setOperators(operator)
+        self._load, self._solution = operator.createVecs()
+        method = {"ksp_type": "cg", "ksp_norm_type": "natural"} if symmetric else {}
+        with default_options(solving.prefix, _MULTIGRID | method):
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+        self._ksp.setErrorIfNotConverged(False)
+        shifted.destroy()
+        destroy_with(self, self._load, self._solution)
+
+    def __call__(self, loads: Floats) -> Floats:
+        x, load, solution = np.empty(loads.shape), self._load, self._solution
+        for column in np.ndindex(loads.shape[1:]):
+            if self._fallback is not None:
+                break
+            load.array_w[:] = solution.array_w[:] = loads[:, *column]
+            if self._nodal is not None:
+                self._nodal.multTranspose(solution, load)
+            self._ksp.solve(load, solution)
+            self.iterations = self._ksp.getIterationNumber()
+            if self._nodal is not None:
+                self._nodal.mult(solution, load)
+            x[:, *column] = (solution if self._nodal is None else load).array_r
+            if self._ksp.getConvergedReason() < 0 and np.isfinite(load.norm()):
+                self._fallback = self._factor()
+        return x if self._fallback is None else self._fallback(loads)
+
+
+def _factored(matrix: PETSc.Mat, prefix: str, symmetric: bool) -> Solve:
+    comm, shifted = matrix.comm.tompi4py(), _shifted(matrix)
+    chosen = map(PETSc.Options(prefix).hasName, ("pc_type", "pc_factor_mat_solver_type"))
+    if not (has_mumps() or any(chosen)):
+        rows = rows_of(shifted)
+        shifted.destroy()
+        return _factored_on_root(comm, rows, symmetric)
+    shifted.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(shifted)
+    ksp.setType("preonly")
+    ksp.getPC().setType("cholesky" if symmetric else "lu")
+    if has_mumps():
+        ksp.getPC().setFactorSolverType("mumps")
+    ksp.setFromOptions()
+    ksp.setUp()
+    rows = shifted.getSizes()[0]
+    shifted.destroy()
+
+    def solve(loads: Floats) -> Floats:
+        width = int(np.prod(loads.shape[1:]))
+        load = PETSc.Mat().createDense((rows, (PETSc.DECIDE, width)), comm=comm)
+        load.getDenseArray()[:] = loads.reshape(len(loads), width)
+        load.assemble()
+        solution = load.duplicate()
+        ksp.matSolve(load, solution)
+        x: Floats = np.array(solution.getDenseArray(), order="C").reshape(loads.shape)
+        load.destroy()
+        solution.destroy()
+        if (reason := ksp.getConvergedReason()) < 0:
+            raise SolverError(f"the coarse solve failed (KSP reason {reason})")
+        return x
+
+    return solve
+
+
+def _factored_on_root(comm: MPI.Comm, rows: Sparse, symmetric: bool) -> Solve:
+    """For a PETSc without MUMPS, whose own factors work on one rank only."""
+    parts = listed_on_root(comm, rows)
+    with fail_together(comm):
+        substitute = serial_solver(sp.vstack(parts), symmetric) if parts else None
+    own = row_range(rows.shape[1], comm.rank, comm.size)
+
+    def solve(loads: Floats) -> Floats:
+        pieces = listed_on_root(comm, loads)
+        x = substitute(np.concatenate(pieces)) if substitute else loads
+        return asked_of_root(comm, own, lambda asked: x[asked])
+
+    return solve
+
+
+def serial_solver(matrix: Sparse, symmetric: bool) -> Solve:
+    """SciPy's SuperLU, on a whole matrix."""
+    # Pivoting needs rows of like size, and the contrast makes them unlike.
+    sizes = np.abs(matrix.diagonal())
+    scale = 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    scaled = sp.diags_array(scale) @ matrix @ sp.diags_array(scale) + sp.diags_array(
+        1.0 * (sizes == 0)
+    )
+    try:
+        factor = splu(
+            scaled.tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0 if symmetric else 0.01,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError as error:
+        raise SolverError(f"the coarse matrix could not be factored: {error}") from None
+    return lambda loads: np.asarray((factor.solve((loads.T * scale).T).T * scale).T)
+
+
+def rows_of(matrix: PETSc.Mat) -> Sparse:
+    """This rank's rows."""
+    return sp.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))
+
+
+def _shifted(matrix: PETSc.Mat) -> PETSc.Mat:
+    shifted, diagonal = matrix.copy(), matrix.getDiagonal()
+    diagonal.array[:] = np.where(diagonal.array == 0, 1.0, diagonal.array * (1 + _SHIFT))
+    shifted.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    shifted.setDiagonal(diagonal)
+    diagonal.destroy()
+    return shifted
