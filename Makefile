@@ -28,7 +28,7 @@ demo:
 	@echo "Look at results/demo/slices.png, or open results/demo/fields.pvd in ParaView."
 
 test:
-	@$(call ACTIVATE,test) && "$$python" -m pytest $(ARGS)
+	@$(call ACTIVATE,test) && "$$python" -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint:
 	@$(call ACTIVATE,test) && "$$python" -m ruff check . && "$$python" -m ruff format --check . \

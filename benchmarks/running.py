@@ -13,6 +13,12 @@ import numpy as np
 from cem_dolfinx.case import channel_field
 
 CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
+# For more ranks than cores: a waiting rank should leave its core to one that works.
+SHARING_CORES = {
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 
 _CHANNEL_CASE = """
 [grid]

@@ -1,5 +1,6 @@
 """The memory that the machines have, and the most that the ranks have used."""
 
+import ctypes
 import os
 import re
 import resource
@@ -30,6 +31,12 @@ def peak_memories(comm: MPI.Comm) -> list[int]:
         unit = 1 if sys.platform == "darwin" else 1024
         own = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return comm.allgather(own)
+
+
+def return_freed_memory() -> None:
+    """The C library keeps what many small arrays have freed, where no large one can use it."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _cgroup_limits(

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -71,23 +71,6 @@ def holders_of(rows: Indices, size: int, ranks: int) -> Indices:
     return ((rows.astype(np.int64) + 1) * ranks - 1) // size
 
 
-def bisect(points: Floats, weights: Floats, parts: int) -> NDArray[np.int32]:
-    """Deal points to compact parts of equal weight, by recursive coordinate bisection."""
-    part = np.zeros(len(points), dtype=np.int32)
-    if parts == 1 or len(points) <= 1:
-        return part
-    extent = np.ptp(points, axis=0)
-    axis = int(np.argmax(extent >= (1 - 1e-9) * extent.max()))
-    # Rounding keeps points of one plane together, in their given order.
-    order = np.argsort(np.round(points[:, axis] / (extent[axis] or 1.0), 9), kind="stable")
-    lower_parts = parts // 2
-    middles = np.cumsum(weights[order]) - weights[order] / 2
-    lower, upper = np.split(order, [np.searchsorted(middles, weights.sum() * lower_parts / parts)])
-    part[lower] = bisect(points[lower], weights[lower], lower_parts)
-    part[upper] = lower_parts + bisect(points[upper], weights[upper], parts - lower_parts)
-    return part
-
-
 def summed(comm: MPI.Comm, local: ArrayLike) -> NDArray[np.float64]:
     """The sum of an array over the ranks."""
     total = np.array(local, dtype=np.float64, order="C")
@@ -104,6 +87,13 @@ def largest(comm: MPI.Comm, local: ArrayLike) -> Any:
 
 def smallest(comm: MPI.Comm, local: ArrayLike) -> Any:
     return -largest(comm, np.negative(local))
+
+
+def before(comm: MPI.Comm, count: int) -> int:
+    """The sum of the lower ranks' counts."""
+    total = np.array(count, dtype=np.int64)
+    cast(MPI.Intracomm, comm).Scan(MPI.IN_PLACE, total)
+    return int(total) - count
 
 
 def anywhere(comm: MPI.Comm, flag: object) -> bool:

@@ -26,7 +26,9 @@ class LevelProblem:
         free = ~layout.fixed_on_mesh & (diagonal > 0)
         self._shift = SHIFT * diagonal
         # With the rows' absolute sums for Jacobi's weights, the spectrum ends at 1.
-        sums = layout.sum_to_mesh(kernels.multiply(abs(step), np.ones(layout.size)))
+        sizes = *kernels.csr_arrays(step)[:2], np.abs(step.data)
+        sums = layout.sum_to_mesh(kernels.multiply(sizes, np.ones(layout.size)))
+        del sizes
         self._weights = np.divide(1, sums, where=free, out=np.zeros(len(free)))[:, None]
         side = layout.comm.allreduce(len(layout.cell_blocks)) / layout.block_count
         self._sweeps = int(np.ceil(side ** (1 / layout.V.mesh.topology.dim) / _CELLS_PER_SWEEP))

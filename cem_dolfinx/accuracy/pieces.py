@@ -12,6 +12,7 @@ from cem_dolfinx.coarse.sparse_solver import Solve, Solving, serial_solver
 
 _STRONG = 0.01  # a coupling that joins two dofs, as a part of the larger diagonal entry
 _LEVEL = 300.0  # the most that the diagonal may vary within a piece, where the rock varies smoothly
+_ROWS = 8192  # at a time, which spares memory
 _SOLVING = Solving("cem_levels_")
 SHIFT = 1e-14  # times the diagonal: keeps rounding out of a closed region that stores nothing
 
@@ -60,11 +61,17 @@ def _pieces(layout: BlockLayout, matrix: Sparse) -> tuple[Indices, int]:
     level = ((np.log(top[blocks, components]) - np.log(diagonal)) / np.log(_LEVEL)).astype(np.int16)
     level = level * layout.component_count + components
     # Both ends must find a coupling strong, so the sets are the strongly connected components.
-    lengths = np.diff(matrix.indptr)
-    strong = np.abs(matrix.data) >= np.repeat(_STRONG * diagonal, lengths)
-    strong &= np.repeat(level, lengths) == level[matrix.indices]
-    graph = sp.csr_array((strong, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
-    graph.eliminate_zeros()
+    lengths, columns = [np.zeros(1, np.int32)], [np.zeros(0, np.int32)]
+    for row in range(0, layout.size, _ROWS):
+        ends, rows = matrix.indptr[row : row + _ROWS + 1], slice(row, row + _ROWS)
+        entries, counts = slice(ends[0], ends[-1]), np.diff(ends)
+        strong = np.abs(matrix.data[entries]) >= np.repeat(_STRONG * diagonal[rows], counts)
+        strong &= np.repeat(level[rows], counts) == level[matrix.indices[entries]]
+        columns.append(matrix.indices[entries][strong])
+        lengths.append(np.diff(np.cumsum(np.append(False, strong), dtype=np.int32)[ends - ends[0]]))
+    starts, named = np.cumsum(np.concatenate(lengths), dtype=np.int32), np.concatenate(columns)
+    graph = sp.csr_array((np.broadcast_to(1.0, len(named)), named, starts), shape=matrix.shape)
+    del columns
     _, sets = scipy.sparse.csgraph.connected_components(graph, connection="strong")
 
     # Sets are numbered by their block and their first dof, which is the same on any ranks.

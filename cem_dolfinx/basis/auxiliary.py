@@ -45,12 +45,13 @@ class Auxiliary:
     @property
     def firsts(self) -> Indices:
         """The number of each block's first mode."""
-        return np.asarray(self.constraints.columns[self.constraints.column_starts[:-1]])
+        q = self.constraints
+        return np.array(q.columns[q.column_starts[:-1]], dtype=np.int64)
 
     def all_starts(self) -> Indices:
         """On every rank, the first mode of each of all blocks, and their total. Collective."""
         layout = self.constraints.layout
-        return layout.comm.bcast(offsets_of(layout.on_all_blocks(self.counts)))
+        return np.asarray(layout.comm.bcast(offsets_of(layout.on_all_blocks(self.counts))))
 
     def coordinates(self, sharing: Sharing, fields: Floats) -> Floats:
         """Q^T times some block vectors, shared like the basis's coefficients. Collective."""

@@ -16,6 +16,7 @@ from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.coarse.basis_matrix import Modal
 from cem_dolfinx.coarse.galerkin import AddedFunctions, GalerkinSpace
+from cem_dolfinx.machine import return_freed_memory
 from cem_dolfinx.parallel import anywhere, largest, smallest
 from cem_dolfinx.progress import Progress
 
@@ -46,6 +47,7 @@ class Offline:
     def _from_modes(
         cls, forms: BlockForms, auxiliary: Auxiliary, options: PatchOptions, progress: Progress
     ) -> "Offline":
+        return_freed_memory()
         layout, operator = forms.layout, PatchOperator(forms, auxiliary, options)
         basis, reacted = operator.basis(_storage_type(forms, options), progress)
         scaling = completion = None
@@ -61,6 +63,7 @@ class Offline:
                 scaling.apply(outer.T)
                 completion = constants - outer
         del operator
+        return_freed_memory()
         progress("coarse matrices", 0, 1)
         galerkin = GalerkinSpace.of_basis(basis, forms, auxiliary.solving(options.prefix))
         _complete(galerkin, completion)

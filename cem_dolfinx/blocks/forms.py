@@ -99,7 +99,11 @@ class BlockForms:
 
     def _matrix(self, name: str) -> Sparse:
         if name not in self._matrices:
-            self._matrices[name] = self.assemble(name)
+            matrix: Sparse = self.assemble(name)
+            for other in self._matrices.values():
+                if _have_one_pattern(matrix, other):
+                    matrix.indptr, matrix.indices = other.indptr, other.indices
+            self._matrices[name] = matrix
         return self._matrices[name]
 
     @property
@@ -159,12 +163,18 @@ def matrix_sum(first: Sparse, second: Sparse, factor: float) -> Sparse:
     """first + factor second. Where the two have one pattern, the sum shares it."""
     if not factor:
         return first
-    pairs = (first.indptr, second.indptr), (first.indices, second.indices)
-    if not all(np.array_equal(a, b) for a, b in pairs):
+    if not _have_one_pattern(first, second):
         return first + factor * second
     values = factor * second.data
     values += first.data
     return sp.csr_array((values, first.indices, first.indptr), shape=first.shape)
+
+
+def _have_one_pattern(first: Sparse, second: Sparse) -> bool:
+    pairs = (first.indptr, second.indptr), (first.indices, second.indices)
+    return all(
+        a.shape == b.shape and (a.ctypes.data == b.ctypes.data or (a == b).all()) for a, b in pairs
+    )
 
 
 class MeshMatrices:

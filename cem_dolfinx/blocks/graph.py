@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats, Indices, Sparse, offsets_of
 from cem_dolfinx.messages import listed_on_root, routed
-from cem_dolfinx.parallel import bisect
 
 
 def dealt_blocks(comm: MPI.Comm, count: int, labels: Indices, midpoints: Floats) -> Indices:
@@ -20,13 +19,34 @@ def dealt_blocks(comm: MPI.Comm, count: int, labels: Indices, midpoints: Floats)
     parts = listed_on_root(comm, (present, sums, spread))
     if not parts:
         return present[:0]
-    totals = np.zeros((len(sums), count))
-    for blocks, own, _ in parts:
-        totals[:, blocks] += own
+    blocks, sums = (np.concatenate([part[n] for part in parts], axis=-1) for n in (0, 1))
+    ranks = np.repeat(np.arange(comm.size), [len(part[0]) for part in parts])
+    cells, *moments = (np.bincount(blocks, each, count) for each in sums)
     # Distances count in blocks, not metres: the halo is so many blocks deep.
     widths = np.sqrt(sum(spread for _, _, spread in parts))
-    centres = (totals[1:] / totals[0]).T / np.where(widths > 0, widths, 1.0)
-    return bisect(centres, totals[0], comm.size)
+    centres = np.transpose(moments) / cells[:, None] / np.where(widths > 0, widths, 1.0)
+    holdings, owners = sp.csr_array((sums[0], (blocks, ranks))), np.zeros(count, dtype=np.int32)
+
+    def deal(chosen: Indices, first: int, end: int) -> None:
+        """Halves of equal weight. Blocks stay on the side that has their cells, if they can."""
+        if end - first == 1 or len(chosen) <= 1:
+            owners[chosen] = first
+            return
+        middle, points, weights = (first + end) // 2, centres[chosen], cells[chosen]
+        upper = holdings[chosen] @ (np.arange(holdings.shape[1]) >= middle)
+        way = np.ptp(points, axis=0)
+        if upper.any() and (weights - upper).any():
+            way = np.average(points, 0, upper) - np.average(points, 0, weights - upper)
+        along = points[:, np.argmax(np.abs(way) >= (1 - 1e-9) * np.abs(way).max())]
+        along = np.round(along / (np.ptp(along) or 1.0), 9) * np.copysign(1, max(way, key=abs))
+        order = np.lexsort((along, np.round(upper / weights, 1)))
+        middles = np.cumsum(weights[order]) - weights[order] / 2
+        cut = middles.searchsorted(weights.sum() * (middle - first) / (end - first))
+        deal(chosen[order[:cut]], first, middle)
+        deal(chosen[order[cut:]], middle, end)
+
+    deal(np.arange(count), 0, comm.size)
+    return owners
 
 
 def neighbourhoods_of(

@@ -74,10 +74,11 @@ class BlockLayout:
         self.starts = (node_starts * self.dofs_per_node).astype(np.int64)
         self.dofs = unrolled(nodes.ravel()[first], self.dofs_per_node)
         self.size = len(self.dofs)
+        self.cell_blocks = self.cell_blocks.astype(np.int32)
 
         self.owned_size: int = index_map.size_local * self.dofs_per_node
         self._copies = Copies(comm, self.owned_size, self.dofs)
-        self.destroy, self.mesh_starts = self._copies.destroy, self._copies.starts
+        self.destroy, self._mesh_starts = self._copies.destroy, self._copies.starts
         self._counts = np.maximum(self.sum_to_mesh(np.ones(self.size)), 1.0)
         self.multiplicity = self.to_blocks(self._counts)
         self.fixed_on_mesh = fixed_dofs(V, bcs)
@@ -142,7 +143,7 @@ class BlockLayout:
 
     def mesh_owners(self, dofs: Indices) -> Indices:
         """The rank that owns each of some global dofs. Not collective."""
-        return np.asarray(np.searchsorted(self.mesh_starts, dofs, "right") - 1)
+        return np.asarray(np.searchsorted(self._mesh_starts, dofs, "right") - 1)
 
     def to_blocks(self, field: Floats) -> Floats:
         """Copy a field's owned values, or several columns of them, to the blocks."""

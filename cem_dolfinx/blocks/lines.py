@@ -20,8 +20,13 @@ class BlockLines:
         self.diagonal = diagonal = matrix.diagonal()
         scale = np.divide(~layout.fixed, np.sqrt(diagonal), where=diagonal > 0, out=0 * diagonal)
         starts, columns, values = kernels.csr_arrays(matrix)
-        scaled = values * scale.take(columns)
-        scaled *= np.repeat(scale, np.diff(starts))
+        scaled = np.empty(len(values))
+        for span in map(layout.span, range(len(layout.blocks))):
+            ends = starts[span.start : span.stop + 1]
+            part = slice(ends[0], ends[-1])
+            scaled[part] = (
+                values[part] * scale[columns[part]] * np.repeat(scale[span], np.diff(ends))
+            )
         strong = strong_couplings((starts, columns, scaled), layout.size)
         found, dofs = layout.comm.allreduce(np.array([len(strong[1]), layout.size]))
         self.are_common = bool(found > 0.1 * dofs)

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse, offsets_of, row_of, runs
+from cem_dolfinx.arrays import Floats, Mask, Sparse, offsets_of, row_of, runs
 from cem_dolfinx.blocks.copies import Copies
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.messages import listed_on_root
-from cem_dolfinx.parallel import on_root, summed
+from cem_dolfinx.parallel import before, on_root, summed
 
 
 class Regions:
@@ -85,11 +85,21 @@ class AssembledRegions(Regions):
         entries = np.ones(len(places[0]), dtype=bool), places
         super().__init__(layout, sp.coo_array(entries, shape=(layout.block_count, count)))
         self.rows = runs(layout.starts, self._blocks).astype(np.int32)  # in a block vector
-
-        numbers, self._assembled_starts = self._numbering()
-        self._copies = Copies(layout.comm, int(self._assembled_starts[-1]), numbers)
-        self.assembled = self._copies.owned
-        self.inside = np.tile(~layout.fixed_on_mesh, count)
+        # One copy of each dof stands for it, so that both kinds of vector have the blocks' order.
+        comm, names = (
+            layout.comm,
+            np.arange(layout.size, dtype=float) + before(layout.comm, layout.size),
+        )
+        leads = layout.to_blocks(layout.max_to_mesh(names)) == names
+        size = int(leads.sum())
+        places = leads * (np.cumsum(leads) - 1 + count * before(comm, size))
+        first, stride = (
+            layout.to_blocks(layout.sum_to_mesh(each)).astype(np.int64)[self.rows]
+            for each in (places, leads * size)
+        )
+        self._copies = Copies(comm, count * size, first + self.spread(np.arange(count)) * stride)
+        self._assembled_starts, self.assembled = size * np.arange(count + 1), self._copies.owned
+        self.inside = np.tile(~layout.fixed[leads], count)
 
     def fields(self, values: Floats) -> Floats:
         """The functions as columns of block vectors."""
@@ -112,18 +122,6 @@ class AssembledRegions(Regions):
     def copied(self, assembled: Floats) -> Floats:
         """The values of an assembled field."""
         return self._copies.of(assembled)
-
-    def _numbering(self) -> tuple[Indices, Indices]:
-        """Each value's place in an assembled vector, and where each region starts on this rank.
-
-        Every region has all blocks, and a dof stays with the rank that owns it in the mesh.
-        """
-        layout, firsts = self.layout, self.layout.mesh_starts
-        owners = layout.mesh_owners(layout.dofs)
-        places = layout.dofs + (self.count - 1) * firsts[owners]
-        strides = np.diff(firsts)[owners].astype(places.dtype)
-        places = places[self.rows] + self.spread(np.arange(self.count)) * strides[self.rows]
-        return places, layout.owned_size * np.arange(self.count + 1)
 
 
 def blocks_near(layout: BlockLayout, loads: Sparse, layers: int) -> Sparse:

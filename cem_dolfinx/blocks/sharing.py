@@ -38,10 +38,6 @@ class Sharing:
         """The held products, from each rank's part of the reached ones."""
         return summed(self.comm, reached)
 
-    def total(self, products: Floats) -> Floats:
-        """Complete products of held vectors."""
-        return products
-
 
 class Unshared(Sharing):
     """For functions that each live on one block: a rank holds just those that it reaches."""
@@ -61,9 +57,6 @@ class Unshared(Sharing):
 
     def collected(self, reached: Floats) -> Floats:
         return reached
-
-    def total(self, products: Floats) -> Floats:
-        return summed(self.comm, products)
 
 
 class Distributed(Unshared):

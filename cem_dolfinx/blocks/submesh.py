@@ -40,7 +40,7 @@ class BlockSubmeshes:
         self._names = np.sort(names)
         self._cell_of_name = np.argsort(names[layout.cell_order]).astype(np.int32)
         nodes = nodes[layout.cell_order]
-        keys = layout.cell_blocks[:, None] * (nodes.max(initial=0) + 1) + nodes
+        keys = layout.cell_blocks[:, None].astype(np.int64) * (nodes.max(initial=0) + 1) + nodes
         del nodes
 
         def points(corners: Indices) -> Floats:

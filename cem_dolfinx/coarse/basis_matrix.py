@@ -29,8 +29,11 @@ _SHIFTS = (0.0, 1e-14, 1e-12, 1e-10)
 class BasisMatrix(Protocol):
     """A square matrix whose methods are collective, on the coefficients that a rank holds."""
 
-    def total(self, products: Floats) -> Floats:
-        """Complete products of such vectors."""
+    def total(self, products: Floats, common: Floats) -> Floats:
+        """Complete products of such vectors, plus a term that all ranks have up to rounding.
+
+        Nearly dependent functions magnify rounding, so the result has the same bits on all.
+        """
 
     def dot(self, x: Floats) -> Floats: ...
     def solve(self, b: Floats) -> Floats: ...
@@ -42,8 +45,8 @@ class DiagonalBase:
     def __init__(self, entries: Floats) -> None:
         self._entries = entries
 
-    def total(self, products: Floats) -> Floats:
-        return products
+    def total(self, products: Floats, common: Floats) -> Floats:
+        return products + common
 
     def dot(self, x: Floats) -> Floats:
         return (x.T * self._entries).T
@@ -64,8 +67,8 @@ class DenseBase:
     def __init__(self, array: Floats, symmetric: bool = True) -> None:
         self.array, self._symmetric = array, symmetric
 
-    def total(self, products: Floats) -> Floats:
-        return products
+    def total(self, products: Floats, common: Floats) -> Floats:
+        return products + common
 
     def dot(self, x: Floats) -> Floats:
         if self._symmetric and x.ndim == 1:  # reads half of the matrix

@@ -114,8 +114,7 @@ class GalerkinSpace:
         if self.basis.sharing.is_whole:
             return np.asarray(first.T @ second)
         n = self.held
-        own = self.basis.sharing.total(first[:n].T @ second[:n])
-        return np.asarray(own + first[n:].T @ second[n:])
+        return self.stiffness.base.total(first[:n].T @ second[:n], first[n:].T @ second[n:])
 
     @property
     def free(self) -> Mask:

@@ -39,7 +39,7 @@ class CoarseMatrix:
         n = self.base_size
         product = self.columns @ x[n:]
         product[:n] += self.base.dot(x[:n])
-        product[n:] += self.base.total(self.rows[:n].T @ x[:n])
+        product[n:] = self.base.total(self.rows[:n].T @ x[:n], product[n:])
         return product
 
     def diagonal(self) -> Floats:
@@ -80,9 +80,9 @@ class CoarseMatrix:
         if (known := self._solved.shape[1]) < len(free):
             self._solved = np.hstack([self._solved, self.base.solve(self.columns[:n, known:])])
         solved = self._solved
-        schur = self.columns[n:] - self.base.total(self.rows[:n].T @ solved)
+        schur = self.base.total(-(self.rows[:n].T @ solved), self.columns[n:])
         noise = _DEPENDENT * np.abs(self.columns[n:].diagonal())
-        noise += _ROUNDING * self.base.total(np.abs(self.base.diagonal()) @ solved**2)
+        noise = self.base.total(_ROUNDING * (np.abs(self.base.diagonal()) @ solved**2), noise)
         kept = np.flatnonzero(free & (noise > 0))
         scale = 1 / np.sqrt(noise[kept])
         schur = schur[np.ix_(kept, kept)] * scale * scale[:, None]
@@ -97,7 +97,7 @@ class CoarseMatrix:
         def solve(load: Floats) -> Floats:
             x = np.zeros(load.shape)
             x[:n] = self.base.solve(load[:n])
-            rest = ((load[n + kept] - self.base.total(below @ x[:n])).T * scale).T
+            rest = (self.base.total(-(below @ x[:n]), load[n + kept]).T * scale).T
             x[n + kept] = (scipy.linalg.lu_solve(factor, rest, check_finite=False).T * scale).T
             x[:n] -= solved @ x[n + kept]
             return x

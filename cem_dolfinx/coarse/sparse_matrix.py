@@ -27,8 +27,8 @@ class SparseBase:
     def rows(self) -> Sparse:
         return rows_of(self._matrix)
 
-    def total(self, products: Floats) -> Floats:
-        return summed(self._comm, products)
+    def total(self, products: Floats, common: Floats) -> Floats:
+        return summed(self._comm, products if self._comm.rank else products + common)
 
     def dot(self, x: Floats) -> Floats:
         product = np.empty(x.shape)

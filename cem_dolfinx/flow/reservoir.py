@@ -18,6 +18,7 @@ from cem_dolfinx.flow.run import Run
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.flow.two_point.scheme import TwoPointScheme
 from cem_dolfinx.flow.validation import check_model
+from cem_dolfinx.machine import return_freed_memory
 from cem_dolfinx.names import as_path
 from cem_dolfinx.parallel import anywhere, single_threaded
 from cem_dolfinx.progress import Progress, silent
@@ -40,6 +41,7 @@ class Reservoir:
         self.model, self._is_everywhere = model or known, not anywhere(comm, model is None)
         with single_threaded():
             self._flow = (Elements if known.scheme == "elements" else TwoPointScheme)(known, comm)
+        return_freed_memory()
 
     def piece(self) -> tuple[CellRange, FlowModel]:
         """This rank's box of cells, and a model with the grid and the rock of that box alone."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from cem_dolfinx.accuracy.estimate import POOR
 from cem_dolfinx.arrays import Floats
+from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.blocks.element import component_of_dofs
 from cem_dolfinx.blocks.layout import fixed_dofs
 from cem_dolfinx.errors import SolverError
@@ -46,12 +47,20 @@ def warn_of_rounding(comm: MPI.Comm, unresolved: float) -> bool:
     return unresolved > _UNRESOLVED
 
 
-def refuse_if_unbalanced(setup: Setup, guess: Floats, solution: Floats | None = None) -> bool:
+def refuse_if_unbalanced(
+    setup: Setup,
+    guess: Floats,
+    solution: Floats | None = None,
+    jacobian: MeshOperator | None = None,
+) -> bool:
     """Raise if the equations of a component add up to one that no field can meet. Collective.
 
-    Return whether any component is closed: no field changes the sum of its equations.
+    Return whether any component is closed: no field changes the sum of its equations. Any
+    `jacobian` of the form may show that none is, and spare an assembly.
     """
     equation, components = setup.equation, component_of_dofs(setup.space.function_space)
+    if jacobian is not None and not _closed_components(setup, guess, jacobian):
+        return False
     closed = _closed_components(setup, guess)
     if closed and solution is not None:
         closed &= _closed_components(setup, solution)
@@ -67,16 +76,17 @@ def refuse_if_unbalanced(setup: Setup, guess: Floats, solution: Floats | None = 
     return bool(closed)
 
 
-def _closed_components(setup: Setup, field: Floats) -> set[int]:
+def _closed_components(setup: Setup, field: Floats, given: MeshOperator | None = None) -> set[int]:
     comm, V = setup.equation.comm, setup.space.function_space
     components, fixed = component_of_dofs(V), fixed_dofs(V, setup.bcs)
     present, held = (
-        set().union(*comm.allgather(set(each.tolist()))) for each in (components, components[fixed])
+        comm.allreduce(set(np.unique(each).tolist()), MPI.BOR)
+        for each in (components, components[fixed])
     )
     if not present - held:
         return set()
     try:
-        operator = setup.equation.jacobian(field, lumped=False)
+        operator = given or setup.equation.jacobian(field, lumped=False)
     except SolverError:
         return set()
     closed, diagonal = set(), np.abs(operator.diagonal())
@@ -87,6 +97,6 @@ def _closed_components(setup: Setup, field: Floats) -> set[int]:
         responds = np.any(np.abs(sums.array_r) > 1e-12 * diagonal) or operator.left.shape[1]
         if not comm.allreduce(int(responds)):
             closed.add(component)
-    for item in (ones, sums, operator):
+    for item in (ones, sums) if given else (ones, sums, operator):
         item.destroy()
     return closed

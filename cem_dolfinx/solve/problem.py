@@ -147,7 +147,8 @@ class MultiscaleProblem:
             driver.end_step()
         # Rounding gives a singular problem a level so high that any error is noise beside it.
         if self._may_be_closed or self.estimated_error in (0.0, np.inf):
-            self._may_be_closed = refuse_if_unbalanced(driver.setup, guess, stepper.unknown())
+            kept = stepper.kept_jacobian()
+            self._may_be_closed = refuse_if_unbalanced(driver.setup, guess, stepper.unknown(), kept)
         assign(self.u, stepper.unknown())
         return solved.unresolved
 

@@ -55,7 +55,8 @@ class Square:
 
     def estimated_squares(self, load):
         estimator = Estimator(self.forms, 0.0, sp.csc_array((len(self.owned), 0)), None)
-        return estimator.squares_if_lasting(estimator.solve(load[self.owned, None]), 1)
+        responses = estimator.solve(load[self.owned, None])
+        return MPI.COMM_WORLD.bcast(estimator.squares_if_lasting(responses, 1))
 
 
 LOADS = {

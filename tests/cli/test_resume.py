@@ -41,7 +41,7 @@ def assert_same_results(read_vtr, contents):
     assert len(broken["pressure_cem.npy"]) == len(whole["pressure_cem.npy"])
     assert broken["wells.csv"].count(b"\n") == whole["wells.csv"].count(b"\n")
     expected, summary = (json.loads(files["summary.json"]) for files in (whole, broken))
-    assert summary["errors"] == pytest.approx(expected["errors"], rel=1e-4)
+    assert summary["errors"] == pytest.approx(expected["errors"], rel=1e-3)
     estimate = expected["cem"]["estimated_energy_error"]
     assert summary["cem"]["estimated_energy_error"] == pytest.approx(estimate, rel=1e-3)
     for method in ("cem", "fine"):

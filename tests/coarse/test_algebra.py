@@ -8,7 +8,6 @@ from cem_dolfinx.accuracy.enrichment import mark
 from cem_dolfinx.basis.spectral import ModeRule, lowest_modes
 from cem_dolfinx.coarse.basis_matrix import DenseBase
 from cem_dolfinx.coarse.matrix import CoarseMatrix
-from cem_dolfinx.parallel import bisect
 
 
 @pytest.mark.parametrize("width", [*range(1, 11), 16, 19, 45])
@@ -57,15 +56,6 @@ def test_every_copy_of_a_repeated_eigenvalue_is_found():
     assert modes.values == pytest.approx([0] * 6 + [first] * 6, abs=1e-9)
     assert modes.dropped == pytest.approx(second)
     assert modes.vectors.T @ weight @ modes.vectors == pytest.approx(np.eye(12), abs=1e-9)
-
-
-@pytest.mark.parametrize("parts", [1, 2, 3, 7])
-def test_bisection_balances_the_weights(parts):
-    rng = np.random.default_rng(parts)
-    weights = rng.uniform(1, 2, 500)
-    loads = np.bincount(bisect(rng.random((500, 3)), weights, parts), weights)
-    assert len(loads) == parts
-    assert np.ptp(loads) < 6
 
 
 def test_marking_takes_the_fewest_that_hold_the_bulk():

@@ -29,6 +29,12 @@ def test_the_stored_sample_and_a_new_file_read_alike(tmp_path):
         assert_equal(checkpoint.states, STATES)
 
 
+def test_the_stored_sample_of_a_run_in_pieces():
+    checkpoint = read_checkpoint(STORED.with_name("checkpoint_version_2.npz"), IDENTITY)
+    assert (checkpoint.step, checkpoint.shards) == (2, 3)
+    assert_equal(checkpoint.states, STATES | {"cem": STATES["cem"] | {"dof_numbers": [4, 0]}})
+
+
 @pytest.mark.parametrize(
     ("change", "reason"),
     [

@@ -59,7 +59,9 @@ class Rock:
         own = slice(*x.getOwnershipRange())
         x.array[:] = probe[own]
         product.mult(x, y)
-        assert base.dot(probe)[own] == pytest.approx(y.array, abs=1e-8)
+        assert (
+            base.dot(probe)[own] if hasattr(base, "array") else base.dot(probe[own])
+        ) == pytest.approx(y.array, abs=1e-8)
 
 
 def spots(contrast):

@@ -1,8 +1,7 @@
 """Chains of correctors: what the basis misses of a load's response in time.
 
 With the basis, a chain spans w_1 = E^-1 (f + s M state) and w_(k+1) = E^-1 M w_k, for the energy
-E = A + s M. Each w is P x + z, where the corrector z lives on a region of blocks. Outside the
-region w is never formed: the coarse matrices account for it.
+E = A + s M. Each w is P x + z, with the corrector z.
 """
 
 from collections.abc import Callable
@@ -26,9 +25,8 @@ type Relaxation = Callable[[Floats, Floats], Floats]
 
 @dataclass(frozen=True)
 class _Field:
-    """P x + z for each region: x in columns, and the values of z and of the sum."""
+    """P x + z for each region: the values of z, and of the sum."""
 
-    x: Floats
     z: Floats
     values: Floats
 
@@ -57,35 +55,31 @@ class Chains:
         progress(0, length)
         if states is not None:
             loads = loads + self.mass_factor * regions.times(forms.mass, states)
-        answer = self._first_link(loads, lifts, states)
-        links = [answer.z if lifts is None else answer.z - lifts]
-        if states is not None:
-            answer = _Field(answer.x, answer.z - states, answer.values - states)
-        earlier: list[tuple[_Field, Floats]] = []
+        first = self._first_link(loads, lifts, states)
+        links = [first.z if lifts is None else first.z - lifts]
+        answer = first.values if states is None else first.values - states
+        del first
+        earlier: list[Floats] = []
         for link in range(1, length):
             progress(link, length)
-            image = regions.times(forms.mass, answer.values)
-            for before, its_image in earlier:
-                overlap = regions.dots(before.values, image)
-                answer = self._plus(answer, -overlap, before)
-                image -= regions.spread(overlap) * its_image
-            scale = np.sqrt(_quotient(np.ones(regions.count), regions.dots(answer.values, image)))
-            answer, loads = self._scaled(answer, scale), regions.spread(scale) * image
-            earlier.append((answer, loads))
+            loads = regions.times(forms.mass, answer)
+            for before in earlier:
+                answer -= regions.spread(regions.dots(before, loads)) * before
+            loads = regions.times(forms.mass, answer) if earlier else loads
+            scale = np.sqrt(_quotient(np.ones(regions.count), regions.dots(answer, loads)))
+            answer *= regions.spread(scale)
+            loads *= regions.spread(scale)
+            earlier = [*earlier, answer] if link + 1 < length else []
 
-            assert self.galerkin.mass is not None
-            stored = self._tested(regions.times(forms.mass, answer.z))
-            answer = self._field(self.galerkin.mass.base.dot(answer.x) + stored)
-            residual = regions.assemble(loads - self.solver.energy_times(answer.values))
-            energies = regions.dots(answer.values, regions.times(forms.stiffness, answer.values))
-            links.append(self._relaxed(residual, energies, ACCURACY))
-            if link + 1 < length:
-                answer = self._plus(answer, np.ones(regions.count), self._completed(links[-1]))
-            if link <= _TWO_PASSES:
-                residual = regions.assemble(loads - self.solver.energy_times(answer.values))
-                more = self._relaxed(residual, energies, _FIRST_LINK)
-                links[-1] = links[-1] + more
-                answer = self._plus(answer, np.ones(regions.count), self._completed(more))
+            answer = self._field(self._tested(loads)).values
+            energies = regions.dots(answer, regions.times(forms.stiffness, answer))
+            links.append(np.zeros(regions.size))
+            for accuracy in (ACCURACY, _FIRST_LINK)[: 1 + (link <= _TWO_PASSES)]:
+                residual = regions.assemble(loads - self.solver.energy_times(answer))
+                z = self._relaxed(residual, energies, accuracy)
+                links[-1] += z
+                if link + 1 < length:
+                    answer += self._completed(z).values
         progress(length, length)
         return links
 
@@ -97,11 +91,12 @@ class Chains:
         """
         regions, times = self.regions, self.solver.energy_times
         answer = self._field(self._tested(loads if lifts is None else loads - times(lifts)), lifts)
+        answer = answer if lifts is None else _Field(lifts.copy(), answer.values)
         residual = loads - times(answer.values)
         last: tuple[_Field, Floats] | None = None
         for done in range(_MOST_PASSES):
-            image = regions.times(self.galerkin.forms.energy, answer.values)
-            energies = regions.dots(answer.values, image)
+            energy = self.galerkin.forms.energy
+            energies = regions.dots(answer.values, regions.times(energy, answer.values))
             if done and states is not None:  # the answer can be far larger than its change in time
                 change = answer.values - states
                 energies = np.minimum(energies, regions.dots(change, times(change)))
@@ -114,11 +109,12 @@ class Chains:
             turn = self._completed(self._relaxed(left, energies, _FIRST_LINK if done else ACCURACY))
             if last is not None:
                 overlap = _quotient(regions.dots(turn.z, last[1]), regions.dots(last[0].z, last[1]))
-                turn = self._plus(turn, -overlap, last[0])
+                self._add(turn, -overlap, last[0])
             # The image and the residual vanish on the basis, so z alone gives the products.
             image = times(turn.values)
             step = _quotient(regions.dots(turn.z, residual), regions.dots(turn.z, image))
-            answer, last = self._plus(answer, step, turn), (turn, image)
+            self._add(answer, step, turn)
+            last = turn, image
             residual -= regions.spread(step) * image
         return answer
 
@@ -136,20 +132,15 @@ class Chains:
         z = np.zeros(self.regions.size) if z is None else z
         values = self.regions.functions(z.copy())
         self.galerkin.basis.add_to_each(values, x)
-        return _Field(x, z, values.values)
+        return _Field(z, values.values)
 
     def _tested(self, loads: Floats) -> Floats:
         return self.regions.tested(self.galerkin.basis, loads)
 
-    def _scaled(self, field: _Field, factors: Floats) -> _Field:
+    def _add(self, field: _Field, factors: Floats, other: _Field) -> None:
         spread = self.regions.spread(factors)
-        return _Field(factors * field.x, spread * field.z, spread * field.values)
-
-    def _plus(self, field: _Field, factors: Floats, other: _Field) -> _Field:
-        total = self._scaled(other, factors)
-        for name, array in vars(total).items():
-            array += getattr(field, name)
-        return total
+        for name, array in vars(field).items():
+            array += spread * getattr(other, name)
 
 
 def _quotient(products: Floats, energies: Floats) -> Floats:

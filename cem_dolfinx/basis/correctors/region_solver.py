@@ -78,7 +78,7 @@ class RegionSolver:
         if not lines.are_common:
             return self._jacobi * residual
         copies = regions.functions(regions.copied(residual * self._free))
-        return regions.assemble(lines.solve(copies)) * self._free
+        return np.asarray(regions.assemble(lines.solve(copies)) * self._free)
 
     def _relaxed_times(self, fields: Floats) -> Floats:
         regions, operator, product = self._regions, self._operator, self.energy_times(fields)

@@ -15,7 +15,7 @@ from cem_dolfinx.arrays import Mask, Sparse
 from cem_dolfinx.flow.discrete.flow_mesh import Amounts, FlowMesh, MeshShare
 from cem_dolfinx.flow.model import CellRange, Grid
 from cem_dolfinx.messages import asked_of_root
-from cem_dolfinx.parallel import row_range
+from cem_dolfinx.parallel import before, row_range
 
 
 class GridMesh(FlowMesh):
@@ -62,7 +62,7 @@ def _own_slab(grid: Grid, flowing: Mask, comm: MPI.Comm) -> MeshShare:
     start, stop = places.searchsorted(np.multiply(ends, node_plane)).tolist()
     indices = np.unravel_index(places[start:stop], node_shape)
     points = np.column_stack([x[i] for x, i in zip(grid.nodes, indices, strict=True)])
-    corners = corners[own_cells] + (sum(comm.allgather(stop - start)[: comm.rank]) - start)
+    corners = corners[own_cells] + (before(comm, stop - start) - start)
     return MeshShare(corners, cells[own_cells], points, places[start:stop])
 
 

@@ -14,7 +14,7 @@ from cem_dolfinx.arrays import Floats, Mask, Sparse
 from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.compiler import compiled_form
 from cem_dolfinx.kernels.integrals import CompiledForm, assign
-from cem_dolfinx.parallel import anywhere, summed
+from cem_dolfinx.parallel import anywhere, destroy_with, summed
 from cem_dolfinx.solve.fine_grid import FineGrid
 from cem_dolfinx.solve.loading import Loading
 from cem_dolfinx.solve.spaces.multigrid import SMALL, IterativeOperator, KeptPreconditioner
@@ -177,6 +177,24 @@ def assembled_matrix(form: fem.Form) -> PETSc.Mat:
     matrix = fem_petsc.assemble_matrix(form)
     matrix.assemble()
     return matrix
+
+
+class RepeatedAssembly:
+    """Later matrices copy the pattern of the first, which is a third of its cost. Collective."""
+
+    def __init__(self, form: fem.Form) -> None:
+        self._form = form
+        self._first: PETSc.Mat | None = None
+
+    def assembled(self) -> PETSc.Mat:
+        if self._first is None:
+            self._first = assembled_matrix(self._form)
+            destroy_with(self, self._first)
+            return self._first.copy()
+        matrix = self._first.duplicate()
+        fem_petsc.assemble_matrix(matrix, self._form)
+        matrix.assemble()
+        return matrix
 
 
 def at_vertices(form: ufl.Form) -> ufl.Form:

@@ -21,7 +21,8 @@ from cem_dolfinx.time_scales import chain_poles
 
 _CHAIN = 4  # correctors for each load, boundary shape and initial state
 _LARGEST_REGION = 0.5  # of all blocks: a load that reaches further is not local
-_LOADS_AT_ONCE = 8  # bounds the memory that the chains need
+_LOADS_AT_ONCE = 8, 4  # for a small mesh and for a large one: bounds the chains' memory
+_LARGE_MESH = 2_000_000  # dofs
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,13 @@ class Fitting:
             inside = singles[key]() * ~self._layout.fixed
             new.append(self._group(key, inside[:, None], prescribed=not self._loading.corrected))
 
+        at_once = _LOADS_AT_ONCE[self._layout.V.dofmap.index_map.size_global > _LARGE_MESH]
         for pole, (everywhere, nearby) in plans.items():
             if missing := {key: n for key, n in nearby.items() if key not in present}:
                 new += self._local_groups(missing, pole, progress)
             missing_keys = [key for key in everywhere if key not in present]
-            for first in range(0, len(missing_keys), _LOADS_AT_ONCE):
-                keys = missing_keys[first : first + _LOADS_AT_ONCE]
+            for first in range(0, len(missing_keys), at_once):
+                keys = missing_keys[first : first + at_once]
                 new += self._global_groups({key: everywhere[key] for key in keys}, pole, progress)
         self._offline.release_patches()
         self._galerkin.add(new)

@@ -17,7 +17,7 @@ from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.kernels.integrals import CompiledForm, assign
 from cem_dolfinx.parallel import fail_together, summed
 from cem_dolfinx.solve.loading import LinearModel, Loading
-from cem_dolfinx.solve.spaces.fine import assembled_matrix, at_vertices
+from cem_dolfinx.solve.spaces.fine import RepeatedAssembly, assembled_matrix, at_vertices
 
 
 class Equation:
@@ -111,7 +111,7 @@ class Equation:
 
     def jacobian(self, field: Floats, lumped: bool) -> MeshOperator:
         assign(self.u, field)
-        matrix = assembled_matrix(self._lumped_jacobian if lumped else self._compiled_jacobian)
+        matrix = assembled_matrix(self._lumped_jacobian) if lumped else self._assembler.assembled()
         columns = self.loading.columns
         diagonal, left, right = self.loading.slopes(self.readings(field))
         if diagonal.any():
@@ -128,8 +128,8 @@ class Equation:
         return operator
 
     @cached_property
-    def _compiled_jacobian(self) -> fem.Form:
-        return compiled_form(self._jacobian, **self.compiler)
+    def _assembler(self) -> RepeatedAssembly:
+        return RepeatedAssembly(compiled_form(self._jacobian, **self.compiler))
 
     @cached_property
     def _jacobian(self) -> ufl.Form:

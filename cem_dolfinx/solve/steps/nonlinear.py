@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cem_dolfinx.arrays import Floats
+from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.blocks.forms import MeshMatrices
 from cem_dolfinx.errors import NewtonFailure
 from cem_dolfinx.solve.spaces.coarse import ProjectedJacobian
@@ -147,6 +148,10 @@ class NewtonStepper(Stepper):
         assert self._jacobian is not None
         assert isinstance(self._jacobian.operator, ProjectedJacobian)
         return self._jacobian.operator
+
+    def kept_jacobian(self) -> MeshOperator | None:
+        operator = self._jacobian.operator if self._jacobian else None
+        return operator.operator if isinstance(operator, ProjectedJacobian) else None
 
     def space_changed(self, x: Floats) -> None:
         super().space_changed(x)

@@ -1,0 +1,44 @@
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from numpy.testing import assert_equal
+
+from cem_dolfinx.blocks.graph import dealt_blocks
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.messages import asked_of_root, exchanged, looked_up, routed
+from cem_dolfinx.parallel import holders_of, row_range
+
+
+@pytest.mark.ranks(3)
+def test_parcels_arrive_in_their_own_round_and_an_error_reaches_all():
+    comm = MPI.COMM_WORLD
+    for turn, links in enumerate(np.random.default_rng(0).random((200, 3, 3)) < 0.4):
+        size = 100_000 if turn % 20 == 0 else 1
+        sent = {to: np.full(size, 10 * turn + comm.rank) for to in np.flatnonzero(links[comm.rank])}
+        senders = np.flatnonzero(links[:, comm.rank])
+        assert_equal(exchanged(comm, sent), {n: np.full(size, 10 * turn + n) for n in senders})
+
+    numbers = np.arange(10)[row_range(10, comm.rank, 3)]
+    assert_equal(
+        routed(comm, numbers % 2, numbers)[0], np.arange(comm.rank, 10, 2) if comm.rank < 2 else []
+    )
+    assert_equal(looked_up(comm, 5 * numbers, np.array([9, 0, comm.rank])), [45, 0, 5 * comm.rank])
+    assert_equal(holders_of(numbers, 10, 3), comm.rank)
+
+    def refuse_rank_one(rank):
+        if rank == 1:
+            raise InputError("planted")
+
+    with pytest.raises(InputError, match="planted"):
+        asked_of_root(comm, comm.rank, refuse_rank_one)
+
+
+@pytest.mark.ranks(3)
+def test_blocks_are_dealt_evenly_and_stay_with_their_cells():
+    comm, centres = MPI.COMM_WORLD, np.indices((10, 12)).reshape(2, -1).T.astype(float)
+    for holders in (np.digitize(centres[:, 1], [4, 8])[::-1], np.zeros(120)):
+        labels = np.flatnonzero(holders == comm.rank)
+        owners = comm.bcast(dealt_blocks(comm, 120, labels, centres[labels]))
+        assert_equal(np.bincount(owners), 40)
+        assert not holders.any() or (owners == holders).all()
