@@ -1,6 +1,6 @@
 """The iterations of the iterative coarse solver, against the unknowns and the contrast.
 
-    mpiexec -n 2 python benchmarks/coarse_solver.py [--blocks 8 16 29] [--contrasts 1e2 1e8]
+    mpiexec -n 2 python benchmarks/coarse_solver.py [--blocks 8 16 30] [--contrasts 1e2 1e8]
 
 The rock is a channel field in blocks of 4³ cells, with one layer. The load is random, and the
 residual falls by 1e-11.

@@ -97,7 +97,7 @@ def wells(bench: Bench) -> None:
             row(count, name, found["offline"], found["again"], *errors, found["memory"])
 
 
-def placement(bench: Bench, count: int = 200, checked: int = 3) -> None:
+def placement(bench: Bench, count: int = 200, checked: int = 10) -> None:
     header("Candidates", "Each (s)", "Warm fine run (s)", "Ratio", "Checked", "Largest error")
     found = bench.timed(
         "placement", bench.case("100 wells"), "density", count=count, checked=checked

@@ -64,9 +64,9 @@ def exchanged_pieces(comm: MPI.Comm, parcels: Mapping[int, Sequence[Piece]]) -> 
 
 def places_by_rank(targets: Indices) -> dict[int, Indices]:
     """Where each rank occurs among the targets."""
-    order = np.argsort(targets, kind="stable")
-    firsts = np.flatnonzero(np.diff(targets[order], prepend=-1))
-    return dict(zip(targets[order[firsts]].tolist(), np.split(order, firsts[1:]), strict=False))
+    order, counts = np.argsort(targets, kind="stable"), np.bincount(targets)
+    ranks = np.flatnonzero(counts)
+    return dict(zip(ranks.tolist(), np.split(order, np.cumsum(counts[ranks])), strict=False))
 
 
 def routed(comm: MPI.Comm, targets: Indices, *arrays: Any) -> list[Any]:
@@ -84,15 +84,29 @@ def routed(comm: MPI.Comm, targets: Indices, *arrays: Any) -> list[Any]:
     )
 
 
-def looked_up(comm: MPI.Comm, own: Any, rows: Indices) -> Any:
-    """Some rows of the array that the ranks' own ones make, one after another. Collective."""
-    starts = offsets_of(comm.allgather(len(own)))
-    places = places_by_rank(np.searchsorted(starts, rows, "right") - 1)
-    asked = exchanged(comm, {rank: rows[at] - starts[rank] for rank, at in places.items()})
-    found = np.empty((len(rows), *own.shape[1:]), own.dtype)
-    for rank, values in exchanged(comm, {r: own[at] for r, at in asked.items()}).items():
-        found[places[rank]] = values
-    return found
+class Lookup:
+    """Some rows of the arrays that the ranks' own ones make, one after another. Collective."""
+
+    def __init__(self, comm: MPI.Comm, size: int, rows: Indices) -> None:
+        """This rank's own arrays have `size` rows."""
+        self._comm, self._size, self._count = comm, size, len(rows)
+        starts = offsets_of(comm.allgather(size))
+        ranks = np.searchsorted(starts, rows, "right").astype(np.min_scalar_type(comm.size + 1))
+        self._places = places_by_rank(ranks - 1)
+        wanted = {rank: rows[at] - starts[rank] for rank, at in self._places.items()}
+        self._asked = exchanged(comm, wanted)
+
+    def __call__(self, own: Any) -> Any:
+        found = np.empty((self._count, *own.shape[1:]), own.dtype)
+        parcels = {rank: own[at] for rank, at in self._asked.items()}
+        for rank, values in exchanged(self._comm, parcels).items():
+            found[self._places[rank]] = values
+        return found
+
+    def counts(self) -> Any:
+        """For each row, how often all ranks together have named it."""
+        asked = np.concatenate([np.empty(0, np.int64), *self._asked.values()])
+        return self(np.bincount(asked, minlength=self._size))
 
 
 def asked_of_root[Q, A](comm: MPI.Comm, question: Q, answer: Callable[[Q], A]) -> A:

@@ -5,6 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from cem_dolfinx.arrays import Floats
+
 SAME_TIME = 1e-9  # of a step: a change this close to a step's end belongs to the next step
 STEPS_PER_TIME_SCALE = 5
 _POLE_RATIO = 10.0  # one chain serves the steps within the root of this from its own
@@ -17,6 +19,12 @@ def step_parts(start: float, size: float, breaks: Sequence[float]) -> list[tuple
         if cuts[-1] + margin < time - start < size - margin:
             cuts.append(time - start)
     return [(start + a, b - a) for a, b in pairwise([*cuts, size])]
+
+
+def mean_over(parts: Sequence[tuple[float, Floats]]) -> Floats:
+    """Of a step, given each part's length and values."""
+    total = sum(length * values for length, values in parts)
+    return np.asarray(total) / sum(length for length, _ in parts)
 
 
 def chain_poles(basis_factor: float, step_factors: Iterable[float]) -> list[float]:

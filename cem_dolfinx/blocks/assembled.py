@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cem_dolfinx import kernels
-from cem_dolfinx.arrays import Floats, Sparse, offsets_of
+from cem_dolfinx.arrays import Floats, Indices, Sparse, offsets_of
 from cem_dolfinx.blocks.layout import BlockLayout
-from cem_dolfinx.messages import exchanged, places_by_rank
-from cem_dolfinx.parallel import destroy_with, summed
+from cem_dolfinx.messages import Lookup, exchanged, places_by_rank
+from cem_dolfinx.parallel import before, destroy_with, summed
 
 
 class MeshOperator:
@@ -51,11 +51,10 @@ class BlockSplitter:
     """Cuts matrices with the pattern of `sample` into blocks. Everything here is collective."""
 
     def __init__(self, layout: BlockLayout, sample: PETSc.Mat) -> None:
-        self._layout = layout
-        self._dofs, places = np.unique(layout.dofs, return_inverse=True)
-        starts, columns, _ = self._fetched(sample)
-        fetched = starts.astype(np.int32), columns.astype(np.int32), np.arange(len(columns)) + 0.0
-        position = np.full(len(self._dofs), -1, dtype=np.int32)
+        dofs, places = np.unique(layout.dofs, return_inverse=True)
+        count, starts, columns, names = _named_entries(sample, dofs)
+        fetched = starts.astype(np.int32), columns.astype(np.int32), names
+        position = np.full(len(dofs), -1, dtype=np.int32)
         pieces: list[tuple[Any, ...]] = [(np.empty(0, np.int32),) * 3]
         for block in range(len(layout.blocks)):
             rows = places[layout.span(block)].astype(np.int32)
@@ -65,50 +64,36 @@ class BlockSplitter:
             kernels.call("extract", len(rows), rows, position, *fetched, *piece, False)
             position[rows] = -1
             used = slice(piece[0][-1])
-            pieces.append((np.diff(piece[0]), piece[1][used], piece[2][used].astype(np.int32)))
+            pieces.append((np.diff(piece[0]), piece[1][used], piece[2][used].astype(np.int64)))
         lengths, columns, sources = map(np.concatenate, zip(*pieces, strict=True))
         arrays = sources, columns, offsets_of(lengths).astype(np.int32)
         self._pattern = sp.csr_array(arrays, shape=(layout.size,) * 2)
         self._pattern.sort_indices()
-        self._holders = self._count_holders(sample)
+        self._entries = Lookup(layout.comm, count, self._pattern.data)
+        self._pattern.data = self._holders = self._entries.counts().astype(np.int16)
 
     def split(self, matrix: PETSc.Mat) -> OnBlocks:
-        values = self._values(matrix)
+        values = self._entries(matrix.getValuesCSR()[2])
         return OnBlocks(self._matrix(values), self._matrix(values / self._holders))
 
     def _matrix(self, values: Floats) -> Sparse:
         pattern = self._pattern
         return sp.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
 
-    def _values(self, matrix: PETSc.Mat) -> Floats:
-        values: Floats = self._fetched(matrix)[2][self._pattern.data]
-        return values
 
-    def _fetched(self, matrix: PETSc.Mat) -> Any:
-        """The principal submatrix on the dofs of this rank's blocks, as CSR arrays."""
-        if self._layout.comm.size == 1:
-            return matrix.getValuesCSR()
-        chosen = PETSc.IS().createGeneral(self._dofs.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        (local,) = matrix.createSubMatrices([chosen])
-        arrays = local.getValuesCSR()
-        local.destroy()
-        chosen.destroy()
-        return arrays
-
-    def _count_holders(self, sample: PETSc.Mat) -> Any:
-        layout, pattern = self._layout, self._pattern
-        shared = layout.multiplicity > 1
-        both = np.repeat(shared, np.diff(pattern.indptr)) & shared[pattern.indices]
-        dofs = layout.dofs.astype(PETSc.IntType)
-        starts = np.concatenate([[0], np.cumsum(both)])[pattern.indptr].astype(PETSc.IntType)
-        counts = sample.duplicate()
-        counts.setValuesIJV(
-            starts, dofs[pattern.indices[both]], np.ones(starts[-1]), addv=True, rowmap=dofs
-        )
-        counts.assemble()
-        holders = np.maximum(self._values(counts), 1).astype(np.int16)
-        counts.destroy()
-        return holders
+def _named_entries(matrix: PETSc.Mat, dofs: Indices) -> tuple[int, Indices, Indices, Floats]:
+    """This rank's number of entries; and a principal submatrix, of each entry's place among all."""
+    comm, (starts, columns, values) = matrix.comm.tompi4py(), matrix.getValuesCSR()
+    names = np.arange(len(values), dtype=float) + before(comm, len(values))
+    if comm.size == 1:
+        return len(names), starts, columns, names
+    named = PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, names), comm=comm)
+    chosen = PETSc.IS().createGeneral(dofs.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    (local,) = named.createSubMatrices([chosen])
+    starts, columns, fetched = local.getValuesCSR()
+    for item in (local, chosen, named):
+        item.destroy()
+    return len(names), starts, columns, fetched
 
 
 def loads_on_blocks(layout: BlockLayout, loads: Sparse) -> Sparse:

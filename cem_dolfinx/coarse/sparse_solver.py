@@ -14,11 +14,13 @@ from scipy.sparse.linalg import splu
 from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.messages import asked_of_root, listed_on_root
-from cem_dolfinx.parallel import destroy_with, fail_together, row_range
+from cem_dolfinx.parallel import anywhere, destroy_with, fail_together, row_range
 from cem_dolfinx.petsc_options import default_options
 
 FACTOR_LIMIT = 50_000  # unknowns
 _SHIFT = 1e-14  # of the diagonal: dependent functions then get one of their equal answers
+# Per cent of workspace to spare. MUMPS deals out its work as it goes, and many ranks may need more.
+_MUMPS_MARGINS = 60, 250, 1000
 _MULTIGRID = {
     "ksp_rtol": 1e-11,
     "ksp_atol": 0.0,
@@ -113,15 +115,20 @@ def _factored(matrix: PETSc.Mat, prefix: str, symmetric: bool) -> Solve:
         shifted.destroy()
         return _factored_on_root(comm, rows, symmetric)
     shifted.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(shifted)
-    ksp.setType("preonly")
-    ksp.getPC().setType("cholesky" if symmetric else "lu")
-    if has_mumps():
-        ksp.getPC().setFactorSolverType("mumps")
-    ksp.setFromOptions()
-    ksp.setUp()
+    options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    options |= {"pc_factor_mat_solver_type": "mumps"} if has_mumps() else {}
+    for margin in _MUMPS_MARGINS:
+        ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(shifted)
+        with default_options(prefix, options | {"mat_mumps_icntl_14": margin}):
+            ksp.setFromOptions()
+            ksp.setUp()
+        if not anywhere(comm, reason := ksp.getPC().getFailedReason()):
+            break
+        ksp.destroy()
+    else:
+        raise SolverError(f"the coarse matrix could not be factored (PC reason {reason})")
     rows = shifted.getSizes()[0]
     shifted.destroy()
 

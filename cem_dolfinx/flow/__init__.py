@@ -1,6 +1,7 @@
 """Single-phase compressible flow on a box or a corner-point grid, in SI units."""
 
-from cem_dolfinx.flow.defaults import expected_memory, resolved_settings
+from cem_dolfinx.flow.defaults import resolved_settings
+from cem_dolfinx.flow.memory import expected_memory
 from cem_dolfinx.flow.model import (
     FlowModel,
     Fluid,

@@ -1,4 +1,4 @@
-"""Multiscale settings that follow the grid, the rock and the steps, and what they will cost."""
+"""Multiscale settings that follow the grid, the rock and the steps."""
 
 from dataclasses import replace
 
@@ -9,12 +9,11 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.physics.forcing import change_times
 from cem_dolfinx.flow.settings import MultiscaleSettings
-from cem_dolfinx.time_scales import STEPS_PER_TIME_SCALE, chain_poles, step_parts
+from cem_dolfinx.time_scales import STEPS_PER_TIME_SCALE, step_parts
 
 _BLOCK_SIDE = {2: (4, 10), 3: (4, 8)}  # cells along a block: on a small grid, and on a large one
 _BLOCKS_WANTED = {2: 256, 3: 512}
 _MOST_BLOCKS = 1200  # in 3-D, blocks grow to 10 cells a side to stay within so many
-_DENSE_COARSE = 5000  # unknowns up to which the coarse matrices are dense
 _HIGH_CONTRAST = 1e5
 _LARGE_3D = 100_000  # cells from which a second layer costs more than its accuracy is worth
 _LARGE_GRAPH = 5_000  # the same for the two-point scheme, whose fine step is cheaper
@@ -59,38 +58,6 @@ def estimator_is_cheap(model: FlowModel, settings: MultiscaleSettings) -> bool:
     return bool(len(model.step_sizes) >= (2 if model.grid.dim == 2 else 4) * side)
 
 
-def expected_memory(
-    model: FlowModel, settings: MultiscaleSettings, method: str, *, ranks: int = 2
-) -> int:
-    """A rough peak in bytes, summed over the ranks."""
-    grid = model.grid
-    share = float(np.mean(model.rock.active))
-    nodes = share * float(np.prod([n + 1.0 for n in grid.cells]))
-    stencil = 3**grid.dim if model.scheme == "elements" else 5 * grid.dim
-    total = 400e6 + 30 * stencil * nodes  # the program and the mesh
-    if method != "cem":
-        total += 80 * stencil * nodes
-    if method != "fine":
-        settings = resolved_settings(model, settings)
-        assert settings.layers is not None
-        coarse = np.array(settings.coarse_cells, dtype=float)
-        modes = grid.dim + 2 if settings.modes == "auto" else settings.modes
-        copies = share * float(np.prod(grid.cells + coarse))
-        unknowns = share * float(coarse.prod()) * modes
-        value_size = 4 if contrast(model) < 1e6 else 8
-        total += copies * (value_size * modes * _reach(coarse, settings.layers) + 130 * stencil)
-        factor = model.fluid.compressibility / (settings.time_scale or np.inf)
-        drives = len(model.sources) + len(model.wells) + len(model.boundary)
-        if len(model.driven_cells) > settings.global_solves * settings.global_loads:
-            region = min(_reach(coarse, settings.layers + 1) / coarse.prod(), 1.0)
-            total += copies * region * len(model.driven_cells) * 30
-            drives = len(model.boundary) + 1
-        total += copies * drives * (170 + 30 * len(chain_poles(factor, step_factors(model))))
-        coupled = modes * _reach(coarse, 2 * settings.layers)
-        total += 80 * unknowns * (unknowns if unknowns <= _DENSE_COARSE else 1.5 * coupled)
-    return int(total)
-
-
 def contrast(model: FlowModel) -> float:
     """The largest permeability over the smallest positive one, in active cells."""
     values = _permeabilities(model)
@@ -122,12 +89,6 @@ def crossing_ease(model: FlowModel) -> Floats:
 def _permeabilities(model: FlowModel) -> Floats:
     permeability, active = np.broadcast_arrays(model.rock.permeability, model.rock.active)
     return np.asarray(permeability[(permeability > 0) & active.astype(bool)])
-
-
-def _reach(coarse: np.ndarray, layers: int) -> float:
-    """The mean number of blocks in a patch."""
-    depth = np.minimum(layers, coarse - 1)
-    return float(np.prod(2 * depth + 1 - depth * (depth + 1) / coarse))
 
 
 def _layers(model: FlowModel, paper: bool) -> int:

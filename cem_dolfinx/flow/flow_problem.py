@@ -25,6 +25,7 @@ from cem_dolfinx.flow.physics.forcing import change_times, forcing_at
 from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.settings import Formulation
 from cem_dolfinx.parallel import fail_together, on_root
+from cem_dolfinx.time_scales import mean_over
 
 
 def check_formulation(flow: Discretisation, formulation: Formulation) -> None:
@@ -112,9 +113,7 @@ class FlowProblem:
     def in_si_units(self, parts: Sequence[tuple[float, Floats]]) -> Outputs:
         """A step's mean rates at the reference density, and the pressures at its end."""
         potential = self.flow.potential
-        volumes = sum(length * outputs for length, outputs in parts)
-        duration = sum(length for length, _ in parts)
-        mean = self.loading.split(np.asarray(volumes) / duration / potential.reference_share)
+        mean = self.loading.split(mean_over(parts) / potential.reference_share)
         last = self.loading.split(parts[-1][1] + potential.datum)
         rates = mean.source_rates, mean.well_rates, mean.face_rates
         return Outputs(*rates, last.well_pressures, last.probe_pressures)

@@ -15,6 +15,7 @@ from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.physics.schedules import Schedules
 from cem_dolfinx.parallel import on_root, warn
 from cem_dolfinx.progress import Progress
+from cem_dolfinx.time_scales import mean_over
 
 _AT_ONCE = 32  # scenarios whose coordinates fit in the processor's cache together
 
@@ -142,9 +143,8 @@ class ScenarioRunner:
             chosen = first if self._enriches else slice(first, last)
             runs = run(chosen, copies=None if self._enriches else last - first)
             for step, solved in enumerate(runs.finish()):
-                lengths, values = zip(*solved.parts, strict=True)
-                means[:, chosen, step] = sum(map(np.multiply, lengths, values)) / sum(lengths)
-                ends[:, chosen, step] = values[-1]
+                means[:, chosen, step] = mean_over(solved.parts)
+                ends[:, chosen, step] = solved.parts[-1][1]
             indicators[chosen] = runs.estimated_error or 0.0
         progress("Scenarios", count, count)
         if count and not self._enriches:

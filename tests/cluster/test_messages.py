@@ -6,7 +6,7 @@ from numpy.testing import assert_equal
 
 from cem_dolfinx.blocks.graph import dealt_blocks
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.messages import asked_of_root, exchanged, looked_up, routed
+from cem_dolfinx.messages import Lookup, asked_of_root, exchanged, routed
 from cem_dolfinx.parallel import holders_of, row_range
 
 
@@ -23,7 +23,9 @@ def test_parcels_arrive_in_their_own_round_and_an_error_reaches_all():
     assert_equal(
         routed(comm, numbers % 2, numbers)[0], np.arange(comm.rank, 10, 2) if comm.rank < 2 else []
     )
-    assert_equal(looked_up(comm, 5 * numbers, np.array([9, 0, comm.rank])), [45, 0, 5 * comm.rank])
+    lookup = Lookup(comm, len(numbers), np.array([9, 0, comm.rank + 1]))
+    assert_equal(lookup(5 * numbers), [45, 0, 5 * comm.rank + 5])
+    assert_equal(lookup.counts(), [3, 3, 1])
     assert_equal(holders_of(numbers, 10, 3), comm.rank)
 
     def refuse_rank_one(rank):

@@ -7,7 +7,8 @@ from coarse_solver import coarse_matrix
 from numpy.testing import assert_allclose
 
 from cem_dolfinx.coarse.sparse_matrix import SparseBase, summed_matrix
-from cem_dolfinx.coarse.sparse_solver import Solving
+from cem_dolfinx.coarse.sparse_solver import Solving, has_mumps
+from cem_dolfinx.errors import SolverError
 from cem_dolfinx.parallel import row_range
 
 
@@ -37,3 +38,21 @@ def test_an_indefinite_matrix_is_factored_instead():
     matrix = SparseBase(summed_matrix(MPI.COMM_SELF, np.arange(size), waves), Solving("t_"), False)
     x = np.random.default_rng(0).normal(size=size)
     assert_allclose(matrix.solve(waves @ x), x, atol=1e-7)
+
+
+def test_a_factorisation_that_runs_out_of_workspace_is_repeated(monkeypatch):
+    if not has_mumps():
+        pytest.skip("needs MUMPS")
+    monkeypatch.setattr("cem_dolfinx.coarse.sparse_solver.FACTOR_LIMIT", 10_000)
+    # Tiny diagonal entries delay the pivots, which the analysis cannot foresee.
+    line = sp.diags_array([1.0, 1e-9, 1.1], offsets=[-1, 0, 1], shape=(40, 40))
+    rows, x = sp.kronsum(line, 3 * line).tocsr(), np.random.default_rng(0).normal(size=1600)
+
+    def solution(*margins):
+        monkeypatch.setattr("cem_dolfinx.coarse.sparse_solver._MUMPS_MARGINS", margins)
+        matrix = summed_matrix(MPI.COMM_SELF, np.arange(1600), rows)
+        return SparseBase(matrix, Solving("t_"), False).solve(rows @ x)
+
+    with pytest.raises(SolverError, match="could not be factored"):
+        solution(0)
+    assert_allclose(solution(0, 1000), x, atol=1e-6)

@@ -15,7 +15,7 @@ from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
 from cem_dolfinx.flow.model import CellIndex, CellRange, Grid
-from cem_dolfinx.messages import asked_of_root, looked_up, only_on_root, to_root
+from cem_dolfinx.messages import Lookup, asked_of_root, only_on_root, to_root
 
 type Amounts = Callable[[], list[tuple[CellIndex, Floats]]]
 """Gives some sets of cells, with an amount for each cell. Only rank 0 calls it."""
@@ -64,7 +64,7 @@ class FlowMesh:
 
         count = mesh.topology.index_map(mesh.topology.dim).size_local
         self.cell_numbers = mesh.topology.original_cell_index[:count]
-        flat = looked_up(comm, share.cells, self.cell_numbers)
+        flat = Lookup(comm, len(share.cells), self.cell_numbers)(share.cells)
         self.cells = tuple(index.astype(np.int32) for index in np.unravel_index(flat, grid.cells))
         index_map = self.space.dofmap.index_map
         self.size: int = index_map.size_local
@@ -73,7 +73,7 @@ class FlowMesh:
         self.cell_nodes = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]
         nodes[self.space.dofmap.list] = self.cell_nodes
         self.dof_numbers = nodes[: self.size]
-        self.places = looked_up(comm, share.places, self.dof_numbers)
+        self.places = Lookup(comm, len(share.places), self.dof_numbers)(share.places)
         self._cell_spaces: dict[int, fem.FunctionSpace] = {}
 
     def on_cells(self, values: Any) -> Floats:

@@ -18,6 +18,7 @@ from cem_dolfinx.solve.setup import Setup
 from cem_dolfinx.solve.spaces.fine import boundary_values
 from cem_dolfinx.solve.steps.stepper import Solved
 from cem_dolfinx.solve.time_grid import TimeGrid
+from cem_dolfinx.time_scales import mean_over
 
 type Scenario = Callable[..., object] | Mapping[fem.Constant, Any]
 type Parts = list[tuple[float, Solved]]
@@ -38,11 +39,8 @@ class Record:
     is_reduced: bool = False
 
     def add(self, parts: Parts, outputs: Floats, sweep: "Sweep") -> None:
-        lengths, values = [length for length, _ in parts], [solved.outputs for _, solved in parts]
-        self.loading_means.append(
-            np.average(values, axis=0, weights=lengths) if values[0].size else values[0]
-        )
-        self.loading_ends.append(values[-1])
+        self.loading_means.append(mean_over([(length, solved.outputs) for length, solved in parts]))
+        self.loading_ends.append(parts[-1][1].outputs)
         self.outputs.append(outputs)
         self.boundaries.append(sweep.boundary_factors())
         self.constants.append(sweep.constant_values())
