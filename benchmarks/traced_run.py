@@ -88,7 +88,10 @@ def by_name(table):
 if __name__ == "__main__":
     folder, rank = Path(sys.argv.pop(1)), MPI.COMM_WORLD.rank
     names = "bcast allreduce allgather gather scatter alltoall Bcast Allreduce Allgatherv Scan"
-    Traced = type("Traced", (MPI.Intracomm,), {name: collective(name) for name in names.split()})
+    methods = {name: collective(name) for name in names.split()}
+    Traced = type(
+        "Intracomm", (MPI.Intracomm,), methods | {"__module__": MPI.__name__}
+    )  # for PETSc
     MPI.COMM_WORLD = Traced(MPI.COMM_WORLD)
     dolfinx.mesh.Mesh.comm = property(lambda mesh: Traced(mesh._cpp_object.comm))
     pkl5.Intracomm.send, pkl5.Intracomm.issend = direct("send"), direct("issend")

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -38,6 +39,7 @@ def read_schedules(path: Path, model: FlowModel) -> ScheduleTable:
     starts, wells = np.cumsum([0.0, *model.step_sizes]), [well.name for well in model.wells]
     own = _own_values(model, starts)
     changes: dict[str, dict[tuple[int, int], tuple[str, float]]] = {}
+    spellings: dict[str, str] = {}
     content = read_text(path).content
     with located(path):
         for line, row in _rows(content):
@@ -46,9 +48,16 @@ def read_schedules(path: Path, model: FlowModel) -> ScheduleTable:
                     raise InputError(
                         f"no well {quoted(row['well'])}; {suggest(row['well'], wells)}"
                     )
+                name = row["scenario"]
+                plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+                if (first := spellings.setdefault(plain, name)) != name:
+                    raise InputError(
+                        f"the scenarios {quoted(first)} and {quoted(name)} look like one. Spell "
+                        "them alike, or name them apart."
+                    )
                 place = _step_at(_value(row, "from"), starts), wells.index(row["well"])
                 change = _change(row, "rate" if np.isnan(own["pressure"][place]) else "pressure")
-                if changes.setdefault(row["scenario"], {}).setdefault(place, change) is not change:
+                if changes.setdefault(name, {}).setdefault(place, change) is not change:
                     raise InputError("an earlier row has the same scenario, well and time")
         if not changes:
             raise InputError("the table has no rows")

@@ -68,6 +68,7 @@ def test_a_bad_row_is_named_before_any_work(cli):
         (HEADER + "a,0 day,P1,-1,5 m^3/day", "line 2: 5 values under 4 names"),
         (HEADER + "a,0 day,P1,1 L/s\n\na,0 h,P1,1 L/s", "line 4: an earlier row has the same"),
         (HEADER + ",0 day,P1,1 L/s", "line 2: scenario: the value is missing"),
+        (HEADER + "low,0 day,P1,1 L/s\nLow.,1 day,P1,2 L/s", "line 3: .* look like one"),
         (HEADER, "the table has no rows"),
         ("scenario,from,well,pressure\na,0 day,P1,9 bar", "holds P1 at a rate then"),
         ("scenario,from,well,rates\n", "line 1: unknown column 'rates'; did you mean 'rate'"),
