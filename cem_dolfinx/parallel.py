@@ -5,7 +5,7 @@ import sys
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, cast
@@ -20,6 +20,7 @@ from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.errors import CemWarning, InputError, SolverError
 
 _KEPT_MESHES: weakref.WeakSet[Any] = weakref.WeakSet()
+_LIMITED_AT: list[int] = []  # the number of modules as each open `single_threaded` began
 _PACKAGE = f"{Path(__file__).parent}{os.sep}"  # warnings point past it, at the user's line
 
 
@@ -125,8 +126,14 @@ def _thread_pools(modules: int) -> ThreadpoolController:
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """One BLAS thread, also in a serial run: on small blocks, more only wait for each other."""
-    with _thread_pools(len(sys.modules)).limit(limits=1):
-        yield
+    modules = len(sys.modules)
+    is_limited = _LIMITED_AT[-1:] == [modules]
+    _LIMITED_AT.append(modules)
+    try:
+        with nullcontext() if is_limited else _thread_pools(modules).limit(limits=1):
+            yield
+    finally:
+        _LIMITED_AT.pop()
 
 
 def destroy_with(owner: object, *petsc_objects: Any) -> Callable[[], object]:

@@ -24,7 +24,7 @@ def step_parts(start: float, size: float, breaks: Sequence[float]) -> list[tuple
 def mean_over(parts: Sequence[tuple[float, Floats]]) -> Floats:
     """Of a step, given each part's length and values."""
     total = sum(length * values for length, values in parts)
-    return np.asarray(total) / sum(length for length, _ in parts)
+    return np.asarray(total / sum(length for length, _ in parts))
 
 
 def chain_poles(basis_factor: float, step_factors: Iterable[float]) -> list[float]:

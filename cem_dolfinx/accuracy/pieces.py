@@ -25,7 +25,8 @@ class Pieces:
         pieces[layout.fixed_on_mesh | ~(layout.sum_to_mesh(matrix.diagonal()) > 0)] = -1
         copies = layout.to_blocks(pieces.astype(float)).astype(int)
         reached = np.union1d(pieces, copies)
-        self._sharing = sharing = sharing_for(layout.comm, count, reached[reached >= 0])
+        sharing = sharing_for(layout.comm, count, reached[reached >= 0], layout.block_count)
+        self._sharing = sharing
         self._members, self._copies = _membership(pieces, sharing), _membership(copies, sharing)
 
     def solver(self, matrix: Sparse, left: Sparse, right: Sparse, *, definite: bool) -> Solve:

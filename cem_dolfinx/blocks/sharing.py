@@ -12,6 +12,7 @@ from cem_dolfinx.blocks.copies import Copies
 from cem_dolfinx.parallel import row_range, summed
 
 WHOLE_LIMIT = 5000  # basis functions up to which every rank holds coarse vectors and matrices whole
+_USUAL_MODES = 4
 
 
 class Sharing:
@@ -75,6 +76,7 @@ class Distributed(Unshared):
         return self._copies.added(reached)
 
 
-def sharing_for(comm: MPI.Comm, count: int, reached: Indices) -> Sharing:
-    """Collective."""
-    return Sharing(comm, count) if count <= WHOLE_LIMIT else Distributed(comm, count, reached)
+def sharing_for(comm: MPI.Comm, count: int, reached: Indices, blocks: int = 0) -> Sharing:
+    """Functions on many `blocks` are distributed as a basis on them is, however few. Collective."""
+    is_small = max(count, _USUAL_MODES * blocks) <= WHOLE_LIMIT
+    return Sharing(comm, count) if is_small else Distributed(comm, count, reached)

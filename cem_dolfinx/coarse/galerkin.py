@@ -206,6 +206,8 @@ class GalerkinSpace:
 
     def replace_groups(self, groups: Sequence[AddedFunctions]) -> None:
         """Have just these added functions, in this order."""
+        if self.groups == groups:
+            return
         pairs = list(zip(self.groups, groups, strict=False))
         common = next((n for n, (a, b) in enumerate(pairs) if a is not b), len(pairs))
         self.remove(lambda group: group not in groups[:common])

@@ -210,7 +210,8 @@ class TransientProblem:
                 driver.end_step()
         self.step = number
         comm = self.u.function_space.mesh.comm
-        values = summed(comm, [f.assemble_scalar() for f in self._outputs.values()]).tolist()
+        own = [form.assemble_scalar() for form in self._outputs.values()]
+        values = own and summed(comm, own).tolist()
         if not self._has_warned:
             self._has_warned = warn_of_rounding(comm, max(s.unresolved for _, s in parts))
         if number == len(self._grid.sizes):

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.discrete.pressure_field import PressureField, SplitCells, SplitNodes
 from cem_dolfinx.flow.elements.element_checks import leak_warning
@@ -37,10 +37,11 @@ class Elements(Discretisation):
 
     def pressure_on_grid(self, excess: Floats) -> Floats | None:
         """On rank 0, the pressure at all grid nodes; NaN at those that touch no active cell."""
-        values, places = self.mesh.gather(excess), self.mesh.gather(self.mesh.places)
+        values, places, has_gaps = self.mesh.gather(excess), self._places, self._may_be_split
         if values is None:
             return None
-        pressure = self._at_rest(self.model, (0,) * self.model.grid.dim)
+        origin = (0,) * self.model.grid.dim
+        pressure = self._at_rest(self.model, origin) if has_gaps else np.empty(self.mesh.node_shape)
         pressure.ravel()[places] = values
         pressure += self.potential.datum
         return pressure
@@ -86,6 +87,11 @@ class Elements(Discretisation):
             touched[window] |= np.asarray(part.rock.active, dtype=bool)
         nodes = tuple(map(np.add, np.indices(touched.shape, sparse=True), origin))
         return np.where(touched, initial_excess(self.model, nodes), np.nan)
+
+    @cached_property
+    def _places(self) -> Indices:
+        """On rank 0, that of each node in the grid."""
+        return np.asarray(self.mesh.gather(self.mesh.places))
 
     @cached_property
     def _may_be_split(self) -> bool:
