@@ -49,6 +49,8 @@ class Equation:
         if F is not None:
             _check_forms(F, u, J)
             self.form = CompiledForm(F, compiler)
+            if linear is None:  # it is certain to be needed, so a solve does not wait for it
+                _ = self._assembler
 
     @property
     def functions_like_u(self) -> list[fem.Function]:

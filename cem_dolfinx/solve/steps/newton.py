@@ -98,7 +98,8 @@ class Newton:
         x = PETSc.Vec().createWithArray(guess.copy(), (len(guess), None), comm=self._comm)
         f, snes = x.duplicate(), PETSc.SNES().create(self._comm)
         solve = _Solve(self._comm, system, before, predicted, scale, careful)
-        solve.wants_jacobian = self._wasted > system.patience
+        # In a multiscale space, the error estimate must factor a new Jacobian too.
+        solve.wants_jacobian = self._wasted > system.patience * (1.5 if system.is_direct else 1)
         jacobian = PETSc.Mat().createPython((x.getSizes(),) * 2, solve, comm=self._comm)
         jacobian.setUp()
         options = self._options | ({"snes_linesearch_type": "bt"} if careful else {})

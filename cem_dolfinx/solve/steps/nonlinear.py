@@ -73,6 +73,7 @@ class NewtonStepper(Stepper):
         self._unpredicted: Floats | None = None  # the start of the step, if x stands for it
         self._nonlinear_part: Floats | float = 0.0  # of the last step's residual
         self._flow_at = np.empty(0), np.empty(0)  # the last x, and the stiffness times it
+        self._slope_at = np.empty(0), np.empty(0)  # the last field, and the slope there
 
     def solve(self, duration: float | None) -> Solved:
         trial, predicted, start = self.trial, None, self.x
@@ -248,7 +249,10 @@ class NewtonStepper(Stepper):
         increment = self._predictor.next_increment()
         if self._steps_linearly:
             residual = self._linear_residual(x) + self._nonlinear_part + increment
-            return x - self._linear_operator().solve(residual, 0.0)
+            # What is extrapolated holds the effect of the slope already.
+            is_known = not isinstance(increment, float)
+            operator = self.step_operator() if is_known else self._linear_operator()
+            return x - operator.solve(residual, 0.0)
         if isinstance(increment, float):
             return x
         return x + np.pad(increment, (0, len(x) - len(increment))) * self.trial.unknowns
@@ -283,4 +287,8 @@ class NewtonStepper(Stepper):
 
     def _slope(self) -> Floats | float:
         model = self._model
-        return 1.0 if model is None or model.slope is None else model.slope(self._field)
+        if model is None or model.slope is None:
+            return 1.0
+        if self._slope_at[0] is not self._field:
+            self._slope_at = self._field, model.slope(self._field)
+        return self._slope_at[1]
