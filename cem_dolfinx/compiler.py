@@ -10,6 +10,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -38,18 +39,20 @@ def require_toolchain(comm: MPI.Comm) -> None:
         complaint = _ensure_writable_cache()
     if complaint := comm.allreduce(complaint or "", MPI.MAX):
         warn(comm, complaint)
-    on_root(comm, built_kernels)
-    # A machine with a cache or a processor of its own has to build too, on one of its ranks.
-    with fail_together(comm):
-        is_missing = not _kernel_target()[1].exists()
-    if anywhere(comm, is_missing):
+    build_together(comm, built_kernels, _kernel_library().path)
+
+
+def build_together(comm: MPI.Comm, build: Callable[[], object], target: Path) -> None:
+    """On rank 0; and on one rank of each machine with a cache or a processor of its own."""
+    on_root(comm, build)
+    if anywhere(comm, not os.path.exists(target)):
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
         is_first = machine.rank == 0
         machine.Free()
         for builds in (is_first, True):
             with fail_together(comm):
                 if builds:
-                    built_kernels()
+                    build()
 
 
 def compiled_form(form: ufl.Form, **options: Any) -> fem.Form:
@@ -59,45 +62,68 @@ def compiled_form(form: ufl.Form, **options: Any) -> fem.Form:
 
 
 @cache
+def processor_features() -> bytes:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_bytes().splitlines() if cpuinfo.exists() else []
+    return next((line for line in lines if line.startswith(b"flags")), b"")
+
+
 def native_flags() -> tuple[str, ...]:
     """Compiler flags for this processor, which also keep a shared cache from mixing them up."""
     if platform.machine() != "x86_64":
         return ("-O3",)
-    cpuinfo = Path("/proc/cpuinfo")
-    lines = cpuinfo.read_bytes().splitlines() if cpuinfo.exists() else []
-    features = next((line for line in lines if line.startswith(b"flags")), b"")
-    return "-O3", "-march=native", f"-DCPU_{hashlib.sha256(features).hexdigest()[:8]}"
+    return "-O3", "-march=native", f"-DCPU_{hashlib.sha256(processor_features()).hexdigest()[:8]}"
 
 
 def kernel_sources() -> list[Path]:
     return sorted(_KERNELS.glob("*.c"))
 
 
-def _kernel_target() -> tuple[list[str], Path]:
-    """The compiler's command, and the library that it makes."""
-    command = [*_compiler(), *native_flags(), "-fopenmp-simd", "-shared", "-fPIC"]
-    texts = [path.read_bytes() for path in sorted(_KERNELS.glob("*.[ch]"))]
-    digest = hashlib.sha256(ascii([command, texts]).encode()).hexdigest()[:16]
-    return command, _cache_folder() / f"cem_dolfinx_kernels_{digest}.so"
+class Library:
+    """A shared library in the cache folder, made from C files with these names and texts."""
+
+    def __init__(self, files: Mapping[str, bytes], flags: Sequence[str] = ()) -> None:
+        self._files, self._flags = files, [*flags, *native_flags(), "-fopenmp-simd", "-fPIC"]
+        digest = hashlib.sha256(ascii([_compiler(), self._flags, files]).encode()).hexdigest()
+        self.path = _cache_folder() / f"cem_dolfinx_kernels_{digest[:16]}.so"
+
+    def built(self) -> Path:
+        """Processes may race to build it: it appears in one rename."""
+        if self.path.exists():
+            return self.path
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=self.path.parent) as scratch:
+            for name, text in self._files.items():
+                Path(scratch, name).write_bytes(text)
+            sources = [name for name in self._files if name.endswith(".c")]
+            objects = [name[:-1] + "o" for name in sources]
+            # Linked with -ffast-math, it would change how the whole process rounds.
+            steps = {
+                objects[0]: [*self._flags, "-c", *sources],
+                "built.so": ["-shared", *objects, "-o", "built.so", "-lm"],
+            }
+            for product, arguments in steps.items():
+                program, *options = _compiler()
+                command = [os.path.abspath(shutil.which(program) or program), *options, *arguments]
+                result = subprocess.run(
+                    command, capture_output=True, text=True, errors="replace", cwd=scratch
+                )
+                if result.returncode or not Path(scratch, product).exists():
+                    raise SolverError(
+                        f"the C compiler {program} did not build the kernels. Mend it, or name gcc "
+                        f"or clang in the variable CC.\n{result.stderr}".rstrip()
+                    )
+            Path(scratch, "built.so").replace(self.path)
+        return self.path
+
+
+def _kernel_library() -> Library:
+    return Library({path.name: path.read_bytes() for path in sorted(_KERNELS.glob("*.[ch]"))})
 
 
 @cache
 def built_kernels() -> Path:
-    """The kernels' shared library. Processes may race to build it: it appears in one rename."""
-    command, target = _kernel_target()
-    if not target.exists():
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
-            built = Path(scratch, target.name)
-            arguments = [*command, *map(str, kernel_sources()), "-o", str(built), "-lm"]
-            result = subprocess.run(arguments, capture_output=True, text=True, errors="replace")
-            if result.returncode or not built.exists():
-                raise SolverError(
-                    f"the C compiler {command[0]} did not build the kernels. Mend it, or name gcc "
-                    f"or clang in the variable CC.\n{result.stderr}".rstrip()
-                )
-            built.replace(target)
-    return target
+    return _kernel_library().built()
 
 
 def _compiler() -> list[str]:

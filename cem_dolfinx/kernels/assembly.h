@@ -11,3 +11,10 @@
 void integrate(int64_t kernel, int64_t count, int input_count, const int64_t *inputs,
                const int *sides, const double *constants, double *work, int tensor_offset,
                int size, const double *weights, const int *rows, int block, double *out);
+
+/* The same for cells, with a kernel for several at once, and as much more `work`. `affine` is
+ * another for parallelepipeds, or 0. */
+void integrate_in_lanes(int64_t kernel, int64_t affine, int64_t count, int input_count,
+                        const int64_t *inputs, const double *constants, double *work,
+                        int tensor_offset, int size, const double *weights, const int *rows,
+                        int block, double *out);

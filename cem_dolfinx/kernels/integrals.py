@@ -12,6 +12,7 @@ from dolfinx import fem
 from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.compiler import compiled_form
+from cem_dolfinx.kernels.lanes import LANES, InLanes, kernels_in_lanes
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Integral:
     """One kernel and its cells or facets. The inputs are read in place, at every call."""
 
     kernel: int
+    in_lanes: InLanes
     inputs: tuple[Input, ...]  # the coordinates last
     sides: Indices | None  # [entity, (facet, facet, permutation, permutation)]
     rows: Indices  # [entity, node] of the test function
@@ -69,9 +71,13 @@ class Integral:
     def _run(self, constants: Floats, size: int, weights: Any, rows: Any, out: Floats) -> None:
         last = self.inputs[-1]
         used = last.offset + last.indices.shape[1] * last.block
-        reading = len(self), len(self.inputs), self._table, self.sides, constants
-        writing = np.zeros(used + size), used, size, weights, rows, self.block if size > 1 else 1
-        kernels.call("integrate", self.kernel, *reading, *writing, out)
+        reading = len(self), len(self.inputs), self._table
+        work, block = np.zeros(LANES * (used + size)), self.block if size > 1 else 1
+        writing = constants, work, used, size, weights, rows, block, out
+        if self.in_lanes.general:
+            kernels.call("integrate_in_lanes", *self.in_lanes, *reading, *writing)
+        else:
+            kernels.call("integrate", self.kernel, *reading, self.sides, *writing)
 
 
 class CompiledForm:
@@ -85,6 +91,8 @@ class CompiledForm:
         self.constants: list[fem.Constant] = list(form.constants())
         self._space = form.arguments()[0].ufl_function_space() if form.arguments() else None
         self._packed: dict[tuple[Any, int], Floats] = {}
+        flags = (options.get("jit_options") or {}).get("cffi_extra_compile_args", ())
+        self._in_lanes = kernels_in_lanes(self.form, flags)
 
     def constant_values(self) -> Floats:
         return np.concatenate([[], *(constant.value.ravel() for constant in self.constants)])
@@ -179,7 +187,9 @@ class CompiledForm:
             rows, block = at_cells(self._space.dofmap.list), self._space.dofmap.bs
         domain = kind.value, compiled.form_integral_ids[position]
         is_tested = self._space is not None
-        return Integral(kernel, tuple(inputs), sides, rows, block, is_tested, domain, entities)
+        in_lanes = self._in_lanes.get(position, InLanes()) if per_entity == 1 else InLanes()
+        parts = tuple(inputs), sides, rows, block, is_tested, domain, entities
+        return Integral(kernel, in_lanes, *parts)
 
 
 def assign(function: fem.Function, owned: Floats) -> None:
