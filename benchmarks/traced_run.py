@@ -37,10 +37,11 @@ class Lines:
     def __call__(self, code, line):
         if not is_ours(code):
             return sys.monitoring.DISABLE
-        now, peak = tracemalloc.get_traced_memory()
+        peak = tracemalloc.get_traced_memory()[1]
         if peak - self._start > allocations[self._place]:
             allocations[self._place] = peak - self._start
-        self._place, self._start = (code.co_filename, line), now
+        # Read again, so that no line is charged for the growth of that table.
+        self._place, self._start = (code.co_filename, line), tracemalloc.get_traced_memory()[0]
         tracemalloc.reset_peak()
         return None
 
@@ -89,9 +90,8 @@ if __name__ == "__main__":
     folder, rank = Path(sys.argv.pop(1)), MPI.COMM_WORLD.rank
     names = "bcast allreduce allgather gather scatter alltoall Bcast Allreduce Allgatherv Scan"
     methods = {name: collective(name) for name in names.split()}
-    Traced = type(
-        "Intracomm", (MPI.Intracomm,), methods | {"__module__": MPI.__name__}
-    )  # for PETSc
+    methods["__module__"] = MPI.__name__  # PETSc knows a communicator by its class's name
+    Traced = type("Intracomm", (MPI.Intracomm,), methods)
     MPI.COMM_WORLD = Traced(MPI.COMM_WORLD)
     dolfinx.mesh.Mesh.comm = property(lambda mesh: Traced(mesh._cpp_object.comm))
     pkl5.Intracomm.send, pkl5.Intracomm.issend = direct("send"), direct("issend")

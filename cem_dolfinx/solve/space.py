@@ -235,7 +235,7 @@ class MultiscaleSpace:
                 comm,
                 f"{count} of {layout.block_count} blocks have more channels than modes: the "
                 f"smallest dropped eigenvalue is {least:.2g}, and the error may be large. "
-                'Use more modes (or modes = "auto"), or smaller blocks.',
+                'Use more modes (or modes = "auto"), or blocks that are smaller or less stretched.',
             )
 
 
