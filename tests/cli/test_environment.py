@@ -131,7 +131,7 @@ assert run.summary()["basis_loaded"]
     line = "run données/été.toml --basis bäse --set probes.0.name=forêt"
     result = mpirun(2, "-c", script, *line.split(), cwd=workdir, env=ASCII)
     assert "Results are in results/été" in result.stdout
-    assert result.stderr.startswith("error: cannot read données/où.toml")
+    assert "error: cannot read données/où.toml" in result.stderr  # Open MPI may speak first
     assert '"Süd 井"' in Path("results/été/wells.csv").read_text(encoding="utf-8")
     assert '"forêt"' in Path("results/été/probes.csv").read_text(encoding="utf-8")
 
