@@ -21,6 +21,7 @@ from cem_dolfinx.solve.spaces.multigrid import SMALL, IterativeOperator, KeptPre
 from cem_dolfinx.solve.spaces.trial import Assembler, LinearOperator, Scaled, Tracked
 
 _HIERARCHY_RANGE = 4.0  # a hierarchy serves step sizes within this factor of its own
+_HARMLESS_CANCELLATION = 1e7  # the terms of an energy over their sum
 _SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
 
@@ -46,6 +47,7 @@ class FineSpace:
             prefix, options, fixed, lumped=lumped, conservative=grid.lumped, direct=direct
         )
         self._hierarchy_for: tuple[float, Floats] | None = None
+        self._last_product: tuple[Floats, Floats] | None = None
 
     def destroy(self) -> None:
         self._preconditioner.release()
@@ -80,8 +82,13 @@ class FineSpace:
         return own
 
     def stiffness(self, x: Floats) -> Floats:
-        """From the form, whose fluxes cancel exactly. The matrix's rows add up to rounding, which
-        on flat cells at high contrast is a source as large as the true ones."""
+        """The matrix's rows add up to rounding, which on flat cells at high contrast is a source
+        as large as the true ones. There the form takes over, whose fluxes cancel exactly."""
+        product = self._energy_times(x)
+        energy, terms = summed(self._comm, [x @ product, x**2 @ self._energy_diagonal])
+        if terms <= _HARMLESS_CANCELLATION * energy:
+            reaction = self._matrices.get("reaction")
+            return product + (0.0 if reaction is None else reaction.dot(x))
         function, action = self._stiffness_action
         assign(function, x)
         return action.assemble_vector()
@@ -94,7 +101,7 @@ class FineSpace:
     def energy(self, x: Floats) -> float:
         if "energy" not in self._matrices:
             return 0.0
-        return abs(float(summed(self._comm, x @ self._matrices["energy"].dot(x))))
+        return abs(float(summed(self._comm, x @ self._energy_times(x))))
 
     def step_operator(self, mass_factor: float, ties: Tracked | None) -> LinearOperator:
         sides = None if ties is None else ties()
@@ -128,6 +135,16 @@ class FineSpace:
 
     def scaled(self, operator: LinearOperator, factors: Floats) -> LinearOperator:
         return Scaled(operator, factors)
+
+    def _energy_times(self, x: Floats) -> Floats:
+        if self.anywhere(self._last_product is None or np.any(x != self._last_product[0])):
+            self._last_product = x.copy(), self._matrices["energy"].dot(x)
+        assert self._last_product is not None
+        return self._last_product[1]
+
+    @cached_property
+    def _energy_diagonal(self) -> Floats:
+        return self._matrices["energy"].diagonal()
 
     @cached_property
     def _mass_has_same_pattern(self) -> bool:
