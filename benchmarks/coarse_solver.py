@@ -3,10 +3,11 @@
     mpiexec -n 2 python benchmarks/coarse_solver.py [--blocks 8 16 30] [--contrasts 1e2 1e8]
 
 The rock is a channel field in blocks of 4³ cells, with one layer. The load is random, and the
-residual falls by 1e-11.
+residual falls by 1e-11. 30 blocks a side need 14 GB, and five minutes for each contrast.
 """
 
 import argparse
+import gc
 import warnings
 
 from mpi4py import MPI
@@ -47,6 +48,7 @@ if __name__ == "__main__":
             matrix.solve(sizes * np.random.default_rng(comm.rank).normal(size=len(sizes)))
             iterations.append(matrix.solver.iterations)
             del matrix
+            gc.collect()
         unknowns = comm.allreduce(len(sizes))
         if comm.rank == 0:
             row(unknowns, *iterations)

@@ -28,15 +28,18 @@ _MULTIGRID = {
     "ksp_gmres_restart": 100,
     "pc_type": "gamg",
     "pc_mg_cycle_type": "w",
-    "pc_gamg_threshold": 0.05,
+    "pc_gamg_threshold": 0.02,
     "pc_gamg_threshold_scale": 0.5,
-    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_aggressive_coarsening": 1,  # the rows are long, and smoothing would fill the levels
     "pc_gamg_coarse_eq_limit": 500,
-    "mg_levels_ksp_type": "richardson",
+    # Undamped, the ranks' factors would not smooth a channel that crosses from one to the next.
+    "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_factor_shift_type": "positive_definite",
     "mg_coarse_sub_pc_factor_shift_type": "nonzero",
 }
+_SYMMETRIC = {"ksp_type": "cg", "ksp_norm_type": "natural", "mg_levels_sub_pc_type": "icc"}
 
 type Solve = Callable[[Floats], Floats]
 
@@ -81,10 +84,10 @@ class Multigrid:
         self._ksp.setOptionsPrefix(solving.prefix)
         self._ksp.setOperators(operator)
         self._load, self._solution = operator.createVecs()
-        method = {"ksp_type": "cg", "ksp_norm_type": "natural"} if symmetric else {}
-        with default_options(solving.prefix, _MULTIGRID | method):
+        with default_options(solving.prefix, _MULTIGRID | (_SYMMETRIC if symmetric else {})):
             self._ksp.setFromOptions()
             self._ksp.setUp()
+            self._ksp.getPC().apply(self._load, self._solution)  # the blocks read their options
         self._ksp.setErrorIfNotConverged(False)
         shifted.destroy()
         destroy_with(self, self._load, self._solution)
