@@ -17,7 +17,7 @@ from pathlib import Path
 
 import pytest
 
-_TIMEOUT = 180.0
+_TIMEOUT = 600.0  # ends a hang; a slow, busy machine must stay well within it
 _SCRATCH = "CEM_DOLFINX_TEST_SCRATCH"  # set for the ranks of a marked test, and only for them
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")

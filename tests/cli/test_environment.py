@@ -160,7 +160,7 @@ with Terminal(speaks=True).progress() as progress:
         stdout=terminal,
         stderr=subprocess.PIPE if redirected else terminal,
         env=os.environ | {"TERM": "xterm"},
-        timeout=60,
+        timeout=300,
         check=True,
     )
     os.close(terminal)

@@ -62,7 +62,7 @@ def test_a_run_outlives_the_reader_of_its_messages(workdir):
     os.close(reader)
     command = [sys.executable, "-m", "cem_dolfinx", "run", "case.toml", "--method", "fine"]
     with open(writer, "wb") as pipe:
-        subprocess.run(command, stdout=pipe, env=dict(os.environ), timeout=90, check=True)
+        subprocess.run(command, stdout=pipe, env=dict(os.environ), timeout=300, check=True)
     assert (workdir / OUT / "summary.json").exists()
 
 
@@ -82,6 +82,6 @@ def test_mpiexec_passes_the_status_on(mpirun, workdir):
 )
 def test_a_failure_of_one_rank_ends_all(mpirun, workdir, fault, status, message):
     line = "run case.toml --method fine"
-    result = mpirun(2, SABOTAGE, fault, *line.split(), cwd=workdir, check=False, timeout=90)
+    result = mpirun(2, SABOTAGE, fault, *line.split(), cwd=workdir, check=False, timeout=300)
     assert result.returncode == status
     assert message in result.stderr

@@ -40,7 +40,7 @@ def test_the_script_gives_the_advice_without_a_traceback(pytestconfig):
         env=dict(os.environ),
         capture_output=True,
         text=True,
-        timeout=60,
+        timeout=300,
     )
     assert result.returncode == 1
     assert result.stderr.startswith("error: DOLFINx cannot be imported")

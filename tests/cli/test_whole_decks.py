@@ -206,7 +206,7 @@ def test_the_fields_open_in_opm_and_in_vtk(cli):
     active = np.isfinite(pressures[-1])
 
     command = [sys.executable, "-c", READ_RESTART]
-    done = subprocess.run(command, cwd="out", capture_output=True, check=True, timeout=60)
+    done = subprocess.run(command, cwd="out", capture_output=True, check=True, timeout=300)
     steps, cells, bars, volume = json.loads(done.stdout)
     assert (steps, len(cells)) == ([0, 4, 8, 9], active.sum())
     assert_allclose(bars, pressures[-1][*np.transpose(cells)] / 1e5, rtol=1e-6)

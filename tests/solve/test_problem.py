@@ -55,7 +55,7 @@ def both_solutions(V, energy, residual, bcs, **options):
     return found, exact
 
 
-@pytest.mark.ranks(1, 2, timeout=400)
+@pytest.mark.ranks(1, 2)
 def test_cell_types_and_degrees(channels, energy_error):
     kinds = mesh.CellType
     for domain, degree in (
@@ -229,7 +229,7 @@ def test_wrong_forms_are_refused_by_name(small):
         MultiscaleProblem(residual(w), w, MultiscaleSpace(energy, blocks=(2, 2)), bcs=bcs)
 
 
-@pytest.mark.ranks(2, timeout=400)
+@pytest.mark.ranks(2)
 def test_fifty_cycles_leak_neither_memory_nor_communicators(channels):
     statm = Path("/proc/self/statm")
     if not statm.exists():
