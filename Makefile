@@ -27,8 +27,10 @@ demo:
 	&& mpiexec -n $(RANKS) "$$python" -m cem_dolfinx run results/demo.toml --method both
 	@echo "Look at results/demo/slices.png, or open results/demo/fields.pvd in ParaView."
 
+# Hundreds of ranks import the package, and may not be allowed to write its bytecode themselves.
 test:
-	@$(call ACTIVATE,test) && "$$python" -m pytest -n 2 --dist worksteal $(ARGS)
+	@$(call ACTIVATE,test) && "$$python" -m compileall -q cem_dolfinx \
+	&& "$$python" -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint:
 	@$(call ACTIVATE,test) && "$$python" -m ruff check . && "$$python" -m ruff format --check . \
