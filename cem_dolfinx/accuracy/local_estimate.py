@@ -51,8 +51,23 @@ class _Measured:
     """A residual whose local problems were solved, and the squared error that they gave."""
 
     estimator: Estimator
+    number: int  # of the step
     residual: Floats
+    size: float  # its square, in the norm of the rough solve
     square: float
+    harm: float  # the largest squared error over that size, in the passes of the step
+
+    def foreseen(self, size: float, common: float) -> float:
+        """A high guess of the squared error of another residual. It solves nothing local.
+
+        The part that is like this one leaves an error in proportion. Enrichment has taken the most
+        harmful shapes out of this one, and the rest of the other may bring them back.
+        """
+        if not self.size > 0:
+            return np.inf if size else 0.0
+        alike = (common / self.size) ** 2
+        harm = max(self.harm, _UNSEEN**2 * self.square / self.size)
+        return alike * self.square + harm * max(size - alike * self.size, 0.0)
 
 
 class LocalEstimate(Estimate):
@@ -82,12 +97,17 @@ class LocalEstimate(Estimate):
         # Each step may leave its share of the error, even if nothing flows in it.
         share = max(energy, 0.1 * self._energy / max(self._counted, 1))
         goal = (_SAFETY * self._tolerance) ** 2 * share
-        if (square := self._foreseen(estimator, residual)) <= goal:
+        last = self._measured if self._measured and self._measured.estimator is estimator else None
+        rough = estimator.rough_solve(residual[:, None])[:, 0]
+        products = [rough @ residual, rough @ last.residual if last else 0.0]
+        size, common = summed(estimator.layout.comm, products).tolist()
+        if last and (square := last.foreseen(size, common)) <= goal:
             return Assessment(square, goal, relative(square, energy or np.inf))
         responses = estimator.solve(residual[:, None])
         squares = estimator.squares_if_lasting(responses, self._steps - number + 1)
         square = float(summed(estimator.layout.comm, squares.sum()))
-        self._measured = _Measured(estimator, residual, square)
+        harm = max(square / (size or np.inf), last.harm if last and last.number == number else 0.0)
+        self._measured = _Measured(estimator, number, residual, size, square, harm)
         # Near the goal, marking the full bulk would add more than is needed.
         bulk = 1.0 if self._bulk == 1 else min(self._bulk, 1 - 0.5 * goal / (square or 1.0))
         estimate = relative(square, energy or np.inf)
@@ -155,22 +175,6 @@ class LocalEstimate(Estimate):
             squares = estimator.squares_over_time(responses, history, np.array(self._factors))
             self._pending = np.append(estimator.on_blocks(squares, responses), squares[-1])
         return self._pending
-
-    def _foreseen(self, estimator: Estimator, residual: Floats) -> float:
-        """A high guess of the squared error, from the last measured one. It solves nothing local.
-
-        The part of the residual that is like the measured one leaves an error in proportion.
-        """
-        measured = self._measured
-        if measured is None or measured.estimator is not estimator:
-            return np.inf
-        both = np.column_stack([measured.residual, residual])
-        products = summed(estimator.layout.comm, both.T @ estimator.rough_solve(both))
-        (old, common), (_, new) = products
-        if not old > 0:
-            return np.inf if new else 0.0
-        alike = (common / old) ** 2
-        return float(measured.square * (alike + _UNSEEN**2 * max(new / old - alike, 0.0)))
 
 
 class SpotCheck(Estimate):

@@ -27,8 +27,9 @@ def against_direct(model, formulation, method="fine"):
     return solve(Case(model, formulation, "", direct), method, direct.pressures(model, formulation))
 
 
-def flat_cells(size, **drive):
-    permeability = 100 * MILLIDARCY * np.exp(2 * np.random.default_rng(5).normal(size=(14, 14, 8)))
+def flat_cells(size, seed=5, **drive):
+    logarithms = 2 * np.random.default_rng(seed).normal(size=(14, 14, 8))
+    permeability = 100 * MILLIDARCY * np.exp(logarithms)
     grid, rock = Grid.uniform(permeability.shape, size), Rock(permeability, 0.2)
     return FlowModel(grid, rock, WATER, INITIAL_PRESSURE, (DAY,) * 3, **drive)
 
@@ -66,12 +67,15 @@ def test_the_fine_solver_is_right_on_flat_cells():
         )
 
 
-def test_a_tolerance_holds_on_flat_cells(compare):
+@pytest.mark.parametrize("seed", [5, 7])
+def test_a_tolerance_holds_on_flat_cells(compare, seed):
+    """Each step brings back harmful residuals, which the step before it had removed."""
     wells = (
         Well("I", np.s_[2:3, 2:3, 0:3], 0.1, (WellControl(rate=5 / DAY),)),
         Well("P", np.s_[11:12, 11:12, 5:8], 0.1, (WellControl(pressure=290 * BAR),)),
     )
-    result = compare(flat_cells((200, 200, 0.1), wells=wells), MultiscaleSettings(tolerance=0.01))
+    model = flat_cells((200, 200, 0.1), seed, wells=wells)
+    result = compare(model, MultiscaleSettings(tolerance=0.01))
     assert result["cem"]["tolerance_met"]
     assert result["energy"] < 0.01
 
