@@ -99,7 +99,7 @@ class LocalEstimate(Estimate):
         goal = (_SAFETY * self._tolerance) ** 2 * share
         last = self._measured if self._measured and self._measured.estimator is estimator else None
         rough = estimator.rough_solve(residual[:, None])[:, 0]
-        products = [rough @ residual, rough @ last.residual if last else 0.0]
+        products = np.array([rough @ residual, rough @ last.residual if last else 0.0])
         size, common = summed(estimator.layout.comm, products).tolist()
         if last and (square := last.foreseen(size, common)) <= goal:
             return Assessment(square, goal, relative(square, energy or np.inf))
