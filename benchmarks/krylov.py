@@ -14,8 +14,7 @@ from petsc4py import PETSc
 from cem_dolfinx.flow import FlowModel, Reservoir
 from cem_dolfinx.flow.physics.forcing import forcing_at
 from cem_dolfinx.parallel import summed
-from cem_dolfinx.petsc_options import default_options
-from cem_dolfinx.solve.spaces.multigrid import TUNED_GAMG
+from cem_dolfinx.petsc_options import TUNED_GAMG, default_options
 
 _OPTIONS = TUNED_GAMG | {"ksp_type": "cg", "ksp_norm_type": "natural"}
 _STEPS_PER_POLE = 5

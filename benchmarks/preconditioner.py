@@ -20,8 +20,7 @@ from running import header, row
 
 from cem_dolfinx import MultiscalePreconditioner, MultiscaleSpace
 from cem_dolfinx.case import channel_field
-from cem_dolfinx.petsc_options import default_options
-from cem_dolfinx.solve.spaces.multigrid import STEADY_GAMG
+from cem_dolfinx.petsc_options import STEADY_GAMG, default_options
 
 WORLD = MPI.COMM_WORLD
 

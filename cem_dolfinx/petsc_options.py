@@ -6,6 +6,24 @@ from typing import Any
 
 from petsc4py import PETSc
 
+TUNED_GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "mg_levels_ksp_max_it": 1,
+    "pc_gamg_coarse_eq_limit": 200,
+    "mg_coarse_sub_pc_factor_shift_type": "nonzero",
+}
+# At high contrast the short estimate of the spectrum can be too low, and the cycle indefinite.
+STEADY_GAMG = TUNED_GAMG | {"pc_gamg_esteig_ksp_max_it": 25}
+# Aggregates follow the thin axis of flat cells, and smoothing them would fill the coarse levels.
+M_MATRIX_GAMG = TUNED_GAMG | {
+    "pc_gamg_agg_nsmooths": 0,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "ilu",
+    "mg_levels_sub_pc_factor_shift_type": "positive_definite",
+}
+
 
 @contextmanager
 def default_options(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
@@ -19,3 +37,16 @@ def default_options(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
     finally:
         for name in added:
             del database[name]
+
+
+def set_up_solver(solver: PETSc.KSP | PETSc.PC, prefix: str, options: Mapping[str, Any]) -> None:
+    """Set up a solver that has its matrix, with these defaults. Collective."""
+    preconditioner = solver if isinstance(solver, PETSc.PC) else solver.getPC()
+    vectors = solver.getOperators()[0].createVecs()
+    solver.setOptionsPrefix(prefix)
+    with default_options(prefix, options):
+        solver.setFromOptions()
+        solver.setUp()
+        preconditioner.apply(*vectors)  # block solvers read their options only now
+    for vector in vectors:
+        vector.destroy()

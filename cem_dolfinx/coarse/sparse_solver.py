@@ -15,7 +15,7 @@ from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.messages import asked_of_root, listed_on_root
 from cem_dolfinx.parallel import anywhere, destroy_with, fail_together, row_range
-from cem_dolfinx.petsc_options import default_options
+from cem_dolfinx.petsc_options import default_options, set_up_solver
 
 FACTOR_LIMIT = 50_000  # unknowns
 _SHIFT = 1e-14  # of the diagonal: dependent functions then get one of their equal answers
@@ -81,13 +81,9 @@ class Multigrid:
         operator = shifted if self._nodal is None else shifted.ptap(self._nodal)
         operator.setOption(PETSc.Mat.Option.SPD, symmetric)
         self._ksp = PETSc.KSP().create(matrix.comm)
-        self._ksp.setOptionsPrefix(solving.prefix)
         self._ksp.setOperators(operator)
         self._load, self._solution = operator.createVecs()
-        with default_options(solving.prefix, _MULTIGRID | (_SYMMETRIC if symmetric else {})):
-            self._ksp.setFromOptions()
-            self._ksp.setUp()
-            self._ksp.getPC().apply(self._load, self._solution)  # the blocks read their options
+        set_up_solver(self._ksp, solving.prefix, _MULTIGRID | (_SYMMETRIC if symmetric else {}))
         self._ksp.setErrorIfNotConverged(False)
         shifted.destroy()
         destroy_with(self, self._load, self._solution)
@@ -193,9 +189,15 @@ def rows_of(matrix: PETSc.Mat) -> Sparse:
 
 
 def _shifted(matrix: PETSc.Mat) -> PETSc.Mat:
-    shifted, diagonal = matrix.copy(), matrix.getDiagonal()
-    diagonal.array[:] = np.where(diagonal.array == 0, 1.0, diagonal.array * (1 + _SHIFT))
-    shifted.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    shifted.setDiagonal(diagonal)
+    """By a sum: `setDiagonal` would move the whole matrix for each entry that it lacks."""
+    diagonal, rows = matrix.getDiagonal(), np.arange(*matrix.getOwnershipRange())
+    starts, columns = (each.astype(PETSc.IntType) for each in (np.arange(len(rows) + 1), rows))
+    values = np.where(diagonal.array_r == 0, 1.0, _SHIFT * diagonal.array_r)
+    shift = PETSc.Mat().createAIJ(
+        matrix.getSizes(), csr=(starts, columns, values), comm=matrix.comm
+    )
+    shifted = matrix.copy()
+    shifted.axpy(1.0, shift, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     diagonal.destroy()
+    shift.destroy()
     return shifted

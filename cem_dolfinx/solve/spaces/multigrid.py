@@ -11,25 +11,14 @@ from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.parallel import destroy_with, largest, summed
-from cem_dolfinx.petsc_options import default_options
+from cem_dolfinx.petsc_options import (
+    M_MATRIX_GAMG,
+    STEADY_GAMG,
+    TUNED_GAMG,
+    default_options,
+    set_up_solver,
+)
 
-TUNED_GAMG = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.02,
-    "mg_levels_ksp_max_it": 1,
-    "pc_gamg_coarse_eq_limit": 200,
-    "mg_coarse_sub_pc_factor_shift_type": "nonzero",
-}
-# At high contrast the short estimate of the spectrum can be too low, and the cycle indefinite.
-STEADY_GAMG = TUNED_GAMG | {"pc_gamg_esteig_ksp_max_it": 25}
-# Aggregates follow the thin axis of flat cells, and smoothing them would fill the coarse levels.
-_LUMPED_GAMG = TUNED_GAMG | {
-    "pc_gamg_agg_nsmooths": 0,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "bjacobi",
-    "mg_levels_sub_pc_type": "ilu",
-    "mg_levels_sub_pc_factor_shift_type": "positive_definite",
-}
 _CG = {
     "ksp_type": "cg",
     "ksp_norm_type": "natural",
@@ -65,7 +54,7 @@ class KeptPreconditioner:
         if "pc_type" in options:
             self._kinds = [{}]
         elif not direct:
-            self._kinds[:0] = [_LUMPED_GAMG] if lumped else [TUNED_GAMG, STEADY_GAMG]
+            self._kinds[:0] = [M_MATRIX_GAMG] if lumped else [TUNED_GAMG, STEADY_GAMG]
         self._pc: PETSc.PC = PETSc.PC()
         self._first_effort: float | None = None
         self.built_for: object = None  # an operator's token
@@ -77,19 +66,13 @@ class KeptPreconditioner:
         if not (self.is_stale or (not is_multigrid and self.built_for is not operator.token)):
             return
         self.release()
-        matrix = operator.stand_in(lumped=self._kinds[0] is _LUMPED_GAMG)
+        matrix = operator.stand_in(lumped=self._kinds[0] is M_MATRIX_GAMG)
         self._pc = PETSc.PC().create(matrix.comm)
         PETSc.garbage_cleanup(matrix.comm)
-        self._pc.setOptionsPrefix(self.prefix)
         self._pc.setOperators(matrix)
-        vectors = matrix.createVecs()
         options = _factorisation() if self._kinds[0] is None else self._kinds[0]
-        with default_options(self.prefix, options | self.options):
-            self._pc.setFromOptions()
-            self._pc.setUp()
-            self._pc.apply(*vectors)  # block solvers read their options only now
-        for item in (*vectors, matrix):
-            item.destroy()
+        set_up_solver(self._pc, self.prefix, options | self.options)
+        matrix.destroy()
         self.built_for, self.is_stale = operator.token, False
         self._first_effort, self.spread = None, 0.25
 
