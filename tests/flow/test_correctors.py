@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cem_dolfinx import CemWarning
-from cem_dolfinx.basis.correctors import local
+from cem_dolfinx.basis.correctors import local, multigrid
 from cem_dolfinx.basis.correctors.region_solver import RegionSolver
 from cem_dolfinx.flow import MultiscaleSettings, Reservoir, Source, Well, WellControl
 from cem_dolfinx.solve.space import offline_of
@@ -31,6 +31,28 @@ def test_sweeps_and_global_solves_are_both_accurate(model, cell, compare, global
     assert compare(box, settings, "density")["energy"] < (0.003 if global_solves else 0.02)
 
 
+@pytest.mark.ranks(1, 2)
+def test_multigrid_takes_over_from_slow_solves_and_may_fail(model, cell, compare, monkeypatch):
+    well = Well("I", cell(5, 17), 0.1, (WellControl(rate=1 / DAY),))
+    box = model(wells=(well,), boundary={"xmax": 2.1e7}, scheme="two-point")
+    solve, shares_left = multigrid.SwitchingSolver._by_multigrid, []
+
+    def checked(self, residual, is_busy):
+        values, norms = solve(self, residual, is_busy), self._with_b.squared_norms
+        left = residual - self._regions.assemble(self._with_b.energy_times(values))
+        shares_left.extend(np.sqrt(norms(left)[is_busy] / norms(residual)[is_busy]))
+        return values
+
+    monkeypatch.setattr(multigrid.SwitchingSolver, "_by_multigrid", checked)
+    monkeypatch.setattr(multigrid, "_LEAST_DOFS", 0)
+    monkeypatch.setattr(multigrid, "_PATIENCE", 1)
+    assert compare(box, MultiscaleSettings(layers=1), "density")["energy"] < 0.003
+    assert 0 < max(shares_left) < 1e-3
+    monkeypatch.setitem(multigrid._CG, "ksp_max_it", 0)
+    assert compare(box, MultiscaleSettings(layers=1), "density")["energy"] < 0.003
+    assert max(shares_left) > 0.1
+
+
 @pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("formulation", ["pressure", "density"])
 def test_many_wells_are_accurate_by_default(many_wells, compare, formulation):
@@ -42,7 +64,7 @@ def test_many_wells_are_accurate_by_default(many_wells, compare, formulation):
 
 @pytest.mark.ranks(1, 2)
 def test_local_correctors_need_no_global_solve_and_stay_near(many_wells, compare, monkeypatch):
-    monkeypatch.setattr(RegionSolver, "solve", lambda *_: pytest.fail("a global solve"))
+    monkeypatch.setattr(RegionSolver, "attempt", lambda *_: pytest.fail("a global solve"))
     settings = MultiscaleSettings(coarse_cells=(12, 12), layers=2, global_solves=False)
     assert compare(many_wells, settings, "density")["energy"] < 0.02
     galerkin = offline_of(Reservoir(many_wells).multiscale_run(settings).space).galerkin

@@ -20,7 +20,7 @@ _TWO_PASSES = 1  # so many of the later links get a second pass, for what locali
 _MOST_PASSES = 12
 
 type Relaxation = Callable[[Floats, Floats], Floats]
-"""Values near B^-1 times an assembled residual, given the squared norms that may be left."""
+"""Values near B^-1 or E^-1 times an assembled residual, given the squared norms that may stay."""
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ Q Q^T holds what the basis can represent, so the iterations follow the cells alo
 neither the contrast nor the size of a region.
 """
 
+from itertools import count
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -43,10 +45,14 @@ class RegionSolver:
 
         A region that is there already gets zero.
         """
-        regions = self._regions
+        return self.attempt(residual, allowed, np.inf)[0]
+
+    def attempt(self, residual: Floats, allowed: Floats, iterations: float) -> tuple[Floats, bool]:
+        """As `solve`, in at most so many iterations; and whether they were enough."""
+        regions, counter = self._regions, count()
         busy = self.squared_norms(residual) > allowed
         if not busy.any():
-            return np.zeros(regions.size)
+            return np.zeros(regions.size), True
         sizes = np.sqrt(np.where(busy, allowed, 1.0))
         left = np.zeros(regions.count)
 
@@ -66,9 +72,10 @@ class RegionSolver:
                 x,
                 self._prefix,
                 rtol=0.0,
-                done=lambda: bool(left.max() <= 1),
+                done=lambda: bool(left.max() <= 1) or next(counter) >= iterations,
             )
-            return regions.copied(x.array_r * regions.spread_assembled(sizes))
+            values = regions.copied(x.array_r * regions.spread_assembled(sizes))
+            return values, bool(left.max() <= 1)
         finally:
             b.destroy()
             x.destroy()

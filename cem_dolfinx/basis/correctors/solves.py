@@ -1,14 +1,16 @@
 """The solves with the patch operator that make correctors: on all blocks, or near each load."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from functools import cached_property, partial
 
 import numpy as np
 
 from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.basis.auxiliary import Auxiliary
-from cem_dolfinx.basis.correctors.chains import ACCURACY, Chains
+from cem_dolfinx.basis.correctors.chains import ACCURACY, Chains, Relaxation
 from cem_dolfinx.basis.correctors.local import LocalCorrectors
+from cem_dolfinx.basis.correctors.multigrid import SwitchingSolver, suits_multigrid
 from cem_dolfinx.basis.correctors.region_solver import BlockOperator, RegionSolver
 from cem_dolfinx.basis.patch_operator import PatchOperator, PatchOptions
 from cem_dolfinx.basis.rescaling import Rescaling
@@ -49,9 +51,13 @@ class Correctors:
             regions.values_of(fields) if layout.comm.allreduce(int(fields.any())) else None
             for fields in (lifts, states)
         )
-        links = self._chains_on(regions, sweeps=not self._options.global_solves).links(
-            regions.values_of(loads), lifted, uneven, length, partial(progress, "correctors")
-        )
+        galerkin, factor = self._galerkin, self._options.mass_factor
+        solver = RegionSolver(regions, self._operator, self._options.prefix + "patch_")
+        coarse = galerkin.step_matrix(factor).base
+        with self._relaxation(regions, solver) as relax:
+            links = Chains(galerkin, factor, regions, solver, relax, coarse.solve).links(
+                regions.values_of(loads), lifted, uneven, length, partial(progress, "correctors")
+            )
         each = [regions.normalised(links.pop(0)).split([1] * regions.count) for _ in range(length)]
         return [BlockFunctions.side_by_side(chain) for chain in zip(*each, strict=True)]
 
@@ -74,17 +80,22 @@ class Correctors:
         energy = self._galerkin.forms.step(self._options.mass_factor)
         return BlockOperator(energy, self._auxiliary.constraints, self._options.penalty)
 
-    def _chains_on(self, regions: AssembledRegions, sweeps: bool) -> Chains:
-        galerkin, options = self._galerkin, self._options
-        solver = RegionSolver(regions, self._operator, options.prefix + "patch_")
+    @contextmanager
+    def _relaxation(self, regions: AssembledRegions, solver: RegionSolver) -> Iterator[Relaxation]:
+        options, energy = self._options, self._operator.energy
 
         def swept(residual: Floats, allowed: Floats) -> Floats:
             shared = regions.fields(regions.copied(residual)) / self._layout.multiplicity[:, None]
             return regions.values_of(self._swept(shared, allowed))
 
-        coarse = galerkin.step_matrix(options.mass_factor).base
-        relax = swept if sweeps else solver.solve
-        return Chains(galerkin, options.mass_factor, regions, solver, relax, coarse.solve)
+        if not options.global_solves:
+            yield swept
+        elif options.mass_factor and suits_multigrid(self._layout, energy):  # E is not singular
+            prefix = options.prefix + "corrector_"
+            with closing(SwitchingSolver(regions, energy, solver, prefix)) as switching:
+                yield switching.solve
+        else:
+            yield solver.solve
 
     def _swept(self, residual: Floats, allowed: Floats) -> Floats:
         """One sweep of patch solves, on residuals with equal parts in the copies of each dof."""
