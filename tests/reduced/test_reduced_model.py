@@ -19,6 +19,7 @@ from cem_dolfinx import (
     ReducedModel,
     TransientProblem,
 )
+from cem_dolfinx.solve.scenarios import training
 
 STEPS = [0.01, 0.01, 0.03, 0.03]
 SAMPLE = Path(__file__).with_name("reduced_model_version_1.npz")
@@ -100,6 +101,19 @@ def test_scenarios_meet_the_tolerance_and_those_far_outside_fall_back():
     assert not results.reduced[:3].any()
     for number, scenario in enumerate(outside):
         assert heat.errors(scenario, results, number)[0] < 0.02
+
+
+def test_a_sample_that_is_too_small_grows_and_serves_the_next_call(monkeypatch):
+    monkeypatch.setattr(training, "_PER_MODE", 1)
+    monkeypatch.setattr(training, "_FEWEST", 50)
+    heat = Heat()
+    model = heat.model(tolerance=0.02)
+    model.run(heat.scenarios(30))
+    assert model.sampled > 100
+    assert model.run(heat.scenarios(30, seed=1)).reduced.sum() >= 28
+
+    beyond = [heat.scenarios(1)[0] | {heat.power: 100.0}]
+    assert [model.run(beyond).reduced[0] for _ in range(2)] == [False, True]
 
 
 def test_a_steady_problem():

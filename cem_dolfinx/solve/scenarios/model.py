@@ -26,6 +26,7 @@ from cem_dolfinx.solve.transient import TransientProblem
 _MULTISCALE = 0.35  # the error of a multiscale run
 _STORED = 0.04  # what the library may leave of a run
 _FORESEEN = 0.5  # what it may leave of a run that it has not seen, before a reduction is tried
+_SAMPLED = 0.4  # what the sample may leave of a run, before it is doubled
 _FIRST_BATCH = 4  # scenarios for each rank, after which a poor reduction is given up
 _TRIALS = 3  # the last comparisons with multiscale runs, which calibrate the indicator
 
@@ -68,6 +69,7 @@ class ReducedModel:
         self._reduced_from = 0  # lessons
         self._trials: list[tuple[float, float]] = []  # true errors, and their raw indicators
         self._own_error = 0.0  # of the multiscale runs
+        self._doublings = 0  # of the sample's size
         with single_threaded(), self._sweep.leaving_no_trace():
             self._lessons = Lessons(self._sweep)
             if load_from is not None:
@@ -109,7 +111,7 @@ class ReducedModel:
                 for number in self._to_learn_from(refused, features):
                     records[number] = self._learn(given[number], features[number], number)
                     progress("Scenarios", len(records), len(given))
-                if len(records) < len(given) and self._reduction is not None:
+                if self._reduction is not None:
                     self._train()
             progress("Scenarios", len(given), len(given))
         ordered = [records[number] for number in range(len(given))]
@@ -140,6 +142,7 @@ class ReducedModel:
             "trials": self._trials,
             "own_error": self._own_error,
             "reduced_from": self._reduced_from,
+            "doublings": self._doublings,
         }
         with single_threaded(), self._sweep.leaving_no_trace():
             storage.save(as_path(path), self._sweep, self._lessons, self._reduction, about)
@@ -155,6 +158,7 @@ class ReducedModel:
             )
         self._trials = [(error, raw) for error, raw in about["trials"]]
         self._own_error, self._reduced_from = about["own_error"], about["reduced_from"]
+        self._doublings = about.get("doublings", 0)
 
     def _features(self, scenarios: Sequence[Scenario]) -> list[Floats]:
         sweep, comm = self._sweep, self._lessons.comm
@@ -256,6 +260,8 @@ class ReducedModel:
             found = lessons.fields(record)
             error = float(np.sqrt(lessons.energy(found - fields)) / size)
             self._trials = [*self._trials, (error, record.indicator)][-_TRIALS:]
+            is_current = self._reduced_from == len(lessons.runs)  # or it may be doubled already
+            self._doublings += is_current and record.sample_error > _SAMPLED * self.tolerance
 
     def _calibrated(self, raw: float) -> float:
         factor = max(error / (trial or np.inf) for error, trial in self._trials)
@@ -269,7 +275,7 @@ class ReducedModel:
         if self._reduction is None or self._reduced_from < len(lessons.runs):
             self._reduction, self._reduced_from = None, len(lessons.runs)
             modes = Modes.of(lessons, self.tolerance)
-            samples = Trainer(sweep, lessons, modes).samples()
+            samples = Trainer(sweep, lessons, modes).samples(self._doublings)
             self._reduction = Reduction(
                 sweep, lessons, modes, samples, lessons.ranges(), self.tolerance
             )

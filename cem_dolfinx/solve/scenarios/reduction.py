@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 import ufl
 
+from cem_dolfinx.accuracy.estimate import relative
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.kernels.integrals import CompiledForm
@@ -98,9 +99,9 @@ class Reduction:
         x = np.array(solutions)
         weak = x * self._space.unknowns
         weak[:, : modes.count - max(int(_WEAK_SHARE * modes.count), 1)] = 0.0
-        size = self.mean_energy(x)
-        square = self.mean_energy(weak) * (modes.count > 2) + self.mean_energy(np.array(misses))
-        record.indicator = float(np.sqrt(square / size)) if size else np.inf if square else 0.0
+        size, unseen, missed = map(self.mean_energy, (x, weak, np.array(misses)))
+        record.indicator = relative(unseen * (modes.count > 2) + missed, size)
+        record.sample_error = relative(missed, size)
         record.coordinates, record.is_reduced = x[:, : modes.count] @ modes.vectors, True
         return record
 

@@ -35,6 +35,7 @@ class Record:
     constants: list[Floats] = field(default_factory=list)
     coordinates: Floats | None = None  # [step, vector] in the library
     indicator: float = np.inf
+    sample_error: float = 0.0  # the part of a reduced run's indicator that its sample causes
     error_share: float = 1.0  # of the indicator: what its fields keep of that error
     is_reduced: bool = False
 

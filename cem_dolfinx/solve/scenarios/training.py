@@ -111,11 +111,11 @@ class Trainer:
         self._comm, self._random = lessons.comm, np.random.default_rng(len(lessons.runs))
         self._states = list(self._shaken_states())
 
-    def samples(self) -> Samples:
+    def samples(self, doublings: int) -> Samples:
         sweep, modes, outputs = self._sweep, self._modes, list(self._sweep.outputs.values())
         sampled = [None if is_affine(form, sweep.equation.u) else form for form in outputs]
         exact, values = self._exact([form for form in sampled if form])
-        size = int(np.clip(_PER_MODE * modes.count, _FEWEST, _MOST))
+        size = min(max(_PER_MODE * modes.count, _FEWEST) << doublings, _MOST)
         drawn = self._drawn(sweep.form, [size, int(_CHECK * size)])
         pool = SampledForm(
             sweep.form, drawn[-1], sweep.states, modes.rows, sweep.equation.derivative
