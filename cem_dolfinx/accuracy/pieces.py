@@ -13,7 +13,7 @@ from cem_dolfinx.coarse.sparse_solver import Solve, Solving, serial_solver
 _STRONG = 0.01  # a coupling that joins two dofs, as a part of the larger diagonal entry
 _LEVEL = 300.0  # the most that the diagonal may vary within a piece, where the rock varies smoothly
 _ROWS = 8192  # at a time, which spares memory
-_SOLVING = Solving("cem_levels_")
+_SOLVING = Solving("cem_levels_", smoothed=False)
 SHIFT = 1e-14  # times the diagonal: keeps rounding out of a closed region that stores nothing
 
 
@@ -75,15 +75,24 @@ def _pieces(layout: BlockLayout, matrix: Sparse) -> tuple[Indices, int]:
     del columns
     _, sets = scipy.sparse.csgraph.connected_components(graph, connection="strong")
 
-    # Sets are numbered by their block and their first dof, which is the same on any ranks.
-    first = np.unique(sets, return_index=True)[1]
-    counts = np.bincount(blocks[first], minlength=len(layout.blocks))
-    firsts, count = layout.numbered(counts)
-    names = np.argsort(np.argsort(first)) + (firsts - offsets_of(counts)[:-1])[blocks[first]]
     # A dof on a block face goes with a block that holds it stiffly. Rounding must not break ties.
     stiff = diagonal > 0.41 * layout.to_blocks(layout.max_to_mesh(diagonal))
-    numbers = np.where(stiff, names[sets], 0.0)
+    first = np.unique(sets, return_index=True)[1]
+    names = _numbered(layout, first, blocks[first])[0][sets]
+    is_chosen = stiff & (layout.to_blocks(layout.max_to_mesh(1.0 * stiff * names)) == names)
+    # On a graph, most sets are single copies that have all gone with another block.
+    used, places = np.unique(sets[is_chosen], return_inverse=True)
+    names, count = _numbered(layout, first[used], blocks[first[used]])
+    numbers = np.zeros(layout.size)
+    numbers[is_chosen] = names[places]
     return layout.max_to_mesh(numbers).astype(int), count
+
+
+def _numbered(layout: BlockLayout, first: Indices, blocks: Indices) -> tuple[Indices, int]:
+    """Number sets by their block and their first dof, which is the same on any ranks."""
+    counts = np.bincount(blocks, minlength=len(layout.blocks))
+    firsts, count = layout.numbered(counts)
+    return np.argsort(np.argsort(first)) + (firsts - offsets_of(counts)[:-1])[blocks], count
 
 
 def _membership(pieces: Indices, sharing: Sharing) -> Sparse:

@@ -46,10 +46,14 @@ type Solve = Callable[[Floats], Floats]
 
 @dataclass(frozen=True)
 class Solving:
-    """`nodal` makes T, where x = T y and y is like values at points, which suits multigrid."""
+    """`nodal` makes T, where x = T y and y is like values at points, which suits multigrid.
+
+    Where a few unknowns are coupled to thousands, `smoothed` aggregates would fill its levels.
+    """
 
     prefix: str
     nodal: Callable[[], PETSc.Mat] | None = None
+    smoothed: bool = True
 
 
 def has_mumps() -> bool:
@@ -83,7 +87,8 @@ class Multigrid:
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOperators(operator)
         self._load, self._solution = operator.createVecs()
-        set_up_solver(self._ksp, solving.prefix, _MULTIGRID | (_SYMMETRIC if symmetric else {}))
+        options = _MULTIGRID | {"pc_gamg_agg_nsmooths": int(solving.smoothed)}
+        set_up_solver(self._ksp, solving.prefix, options | (_SYMMETRIC if symmetric else {}))
         self._ksp.setErrorIfNotConverged(False)
         shifted.destroy()
         destroy_with(self, self._load, self._solution)

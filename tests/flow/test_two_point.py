@@ -10,11 +10,13 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from cem_dolfinx import flow
+from cem_dolfinx.accuracy.pieces import _pieces
 from cem_dolfinx.case import load_case
 from cem_dolfinx.case.faulted import faulted_grid
 from cem_dolfinx.errors import CemWarning, InputError
 from cem_dolfinx.flow import FlowModel, Fluid, Grid, Reservoir, Rock, Well, WellControl
 from cem_dolfinx.flow.physics.network import cell_centres, cell_network
+from cem_dolfinx.solve.space import offline_of
 
 pytestmark = pytest.mark.filterwarnings("error::cem_dolfinx.errors.CemWarning")
 
@@ -258,3 +260,11 @@ def test_scenarios_equal_reruns(faulted, cell):
     fine = reservoir.fine_run().rerun(well_controls={"I": (WellControl(rate=0.004),)}).finish()
     rises = [report.well_pressures["I"] - 200 * BAR for report in fine]
     assert_allclose(many.well_pressures["I"][1] - 200 * BAR, rises, rtol=0.01)
+
+
+@pytest.mark.ranks(1, 2)
+def test_every_level_of_the_estimator_holds_a_cell(model):
+    run = Reservoir(model(contrast=1e6, scheme="two-point")).multiscale_run()
+    forms = offline_of(run.space).galerkin.forms
+    pieces, count = _pieces(forms.layout, forms.stiffness)
+    assert set(np.concatenate(forms.layout.comm.allgather(pieces))) == set(range(count))
