@@ -89,15 +89,18 @@ class Lookup:
 
     def __init__(self, comm: MPI.Comm, size: int, rows: Indices) -> None:
         """This rank's own arrays have `size` rows."""
-        self._comm, self._size, self._count = comm, size, len(rows)
+        self._comm, self._size = comm, size
         starts = offsets_of(comm.allgather(size))
-        ranks = np.searchsorted(starts, rows, "right").astype(np.min_scalar_type(comm.size + 1))
-        self._places = places_by_rank(ranks - 1)
+        self._own = np.subtract(rows, starts[comm.rank], dtype=np.int64)  # most rows, as a rule
+        foreign = np.flatnonzero((self._own < 0) | (self._own >= size))
+        self._own[foreign] = 0
+        ranks = np.searchsorted(starts, rows[foreign], "right") - 1
+        self._places = {rank: foreign[at] for rank, at in places_by_rank(ranks).items()}
         wanted = {rank: rows[at] - starts[rank] for rank, at in self._places.items()}
         self._asked = exchanged(comm, wanted)
 
     def __call__(self, own: Any) -> Any:
-        found = np.empty((self._count, *own.shape[1:]), own.dtype)
+        found = (own if len(own) else np.zeros((1, *own.shape[1:]), own.dtype))[self._own]
         parcels = {rank: own[at] for rank, at in self._asked.items()}
         for rank, values in exchanged(self._comm, parcels).items():
             found[self._places[rank]] = values
@@ -105,8 +108,11 @@ class Lookup:
 
     def counts(self) -> Any:
         """For each row, how often all ranks together have named it."""
-        asked = np.concatenate([np.empty(0, np.int64), *self._asked.values()])
-        return self(np.bincount(asked, minlength=self._size))
+        counts = np.bincount(self._own, minlength=self._size)
+        counts[:1] -= sum(map(len, self._places.values()))
+        for asked in self._asked.values():
+            np.add.at(counts, asked, 1)
+        return self(counts)
 
 
 def asked_of_root[Q, A](comm: MPI.Comm, question: Q, answer: Callable[[Q], A]) -> A:

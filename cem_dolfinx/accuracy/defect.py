@@ -126,7 +126,9 @@ class _BlockSolver:
         free = ~layout.fixed & (sizes > 0)
         self._scale = scale = np.divide(free, np.sqrt(sizes), where=free, out=0 * sizes)
         rows = np.repeat(np.arange(layout.size, dtype=np.int32), np.diff(principal.indptr))
-        values = principal.data * scale[rows] * scale[principal.indices]
+        values = np.repeat(scale, np.diff(principal.indptr))
+        values *= principal.data
+        values *= scale.take(principal.indices)
         on_diagonal = np.flatnonzero(rows == principal.indices)
         values[on_diagonal] += ~free[rows[on_diagonal]]
         starts, columns = (a.astype(PETSc.IntType) for a in (principal.indptr, principal.indices))

@@ -185,8 +185,9 @@ class DefectEstimate(Estimate):
         error = np.zeros(len(field)) if guess is None else guess
         reduction = _WAVE_REDUCTION if len(held) > 1 else _REDUCTION
         residual, noise = step.residual_at(field + error, held), _NOISE * norm(comm, field)
+        best = field  # the second attempt takes a new Jacobian at the best solution so far
         for attempt in range(_DEFECT_CORRECTIONS):
-            solver = self._solver_for(step, fresh=attempt > 0)
+            solver = self._solver_for(step, best if attempt == 1 else None)
             update, converged = solver.solve(-residual, error, self._error_energy, reduction)
             if norm(comm, error + update) <= noise:
                 return np.zeros(len(field)), True
@@ -205,6 +206,7 @@ class DefectEstimate(Estimate):
             self._length = length
             if after < before:
                 error, residual = error + update, left
+            best = field + error if np.isfinite(before) else field
             is_near = attempt or 0.5 < length < 2  # or else Newton's method needs a new one too
             allowed = 5 * reduction if self._held or attempt > 1 else 2.5 * reduction
             if converged and is_near and after <= max(allowed, 0.02) * before:
@@ -215,8 +217,8 @@ class DefectEstimate(Estimate):
         usable = not norm(comm, error) and norm(comm, update) < np.inf
         return (update if usable else error), False
 
-    def _solver_for(self, step: SolvedStep, *, fresh: bool) -> DefectSolver:
-        linearisation = step.linearisation(fresh=fresh)
+    def _solver_for(self, step: SolvedStep, at: Floats | None) -> DefectSolver:
+        linearisation = step.linearisation(at)
         if self._solver is None or self._solver.linearisation is not linearisation:
             self._solver = None  # free its factors first
             self._solver, self._credit = DefectSolver(self._layout, linearisation, self._pieces), 0

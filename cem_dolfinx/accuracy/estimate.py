@@ -38,8 +38,8 @@ class SolvedStep(Protocol):
     def residual_at(self, field: Floats, offsets: Mapping[fem.Function, Floats]) -> Floats:
         """The form's residual at another field, with offsets added to some of its functions."""
 
-    def linearisation(self, *, fresh: bool) -> Linearisation:
-        """The form's Jacobian: the one that Newton's method has kept, or that at the solution."""
+    def linearisation(self, at: Floats | None) -> Linearisation:
+        """The form's Jacobian at a field; or else the one that is kept."""
 
 
 @dataclass(frozen=True)

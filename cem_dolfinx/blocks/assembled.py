@@ -54,7 +54,7 @@ class BlockSplitter:
         dofs, places = np.unique(layout.dofs, return_inverse=True)
         count, starts, columns, names = _named_entries(sample, dofs)
         fetched = starts.astype(np.int32), columns.astype(np.int32), names
-        position = np.full(len(dofs), -1, dtype=np.int32)
+        position = np.full(len(dofs) + 1, -1, dtype=np.int32)
         pieces: list[tuple[Any, ...]] = [(np.empty(0, np.int32),) * 3]
         for block in range(len(layout.blocks)):
             rows = places[layout.span(block)].astype(np.int32)
@@ -82,18 +82,19 @@ class BlockSplitter:
 
 
 def _named_entries(matrix: PETSc.Mat, dofs: Indices) -> tuple[int, Indices, Indices, Floats]:
-    """This rank's number of entries; and a principal submatrix, of each entry's place among all."""
-    comm, (starts, columns, values) = matrix.comm.tompi4py(), matrix.getValuesCSR()
-    names = np.arange(len(values), dtype=float) + before(comm, len(values))
-    if comm.size == 1:
-        return len(names), starts, columns, names
-    named = PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, names), comm=comm)
-    chosen = PETSc.IS().createGeneral(dofs.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-    (local,) = named.createSubMatrices([chosen])
-    starts, columns, fetched = local.getValuesCSR()
-    for item in (local, chosen, named):
-        item.destroy()
-    return len(names), starts, columns, fetched
+    """This rank's number of entries; and the rows of some dofs, of each entry's place among all.
+
+    A column is a place among those dofs, or their number for any other.
+    """
+    comm, (starts, columns, _) = matrix.comm.tompi4py(), matrix.getValuesCSR()
+    spans = np.column_stack([starts[:-1] + np.int64(before(comm, len(columns))), np.diff(starts)])
+    firsts, lengths = Lookup(comm, len(spans), dofs)(spans).T
+    starts = offsets_of(lengths)
+    names = np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], lengths)
+    named = Lookup(comm, len(columns), names)(columns)
+    places = dofs.astype(named.dtype).searchsorted(named)
+    places[np.append(dofs, -1)[places] != named] = len(dofs)
+    return len(columns), starts, places, names.astype(float)
 
 
 def loads_on_blocks(layout: BlockLayout, loads: Sparse) -> Sparse:

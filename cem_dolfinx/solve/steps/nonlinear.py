@@ -26,7 +26,6 @@ class _Jacobian:
     operator: LinearOperator
     duration: float | None
     regime: bytes
-    field: Floats  # at which it was taken
 
 
 @dataclass(frozen=True)
@@ -143,9 +142,9 @@ class NewtonStepper(Stepper):
         residual = last.fine + self._matrices.step(update, self.mass_factor, update) - loads
         return np.asarray(residual / self._slope())  # as the error of u, not of its transform
 
-    def linearisation(self, *, fresh: bool) -> ProjectedJacobian:
-        if self._jacobian is None or (fresh and self._jacobian.field is not self._field):
-            self.relinearise()
+    def linearisation(self, at: Floats | None) -> ProjectedJacobian:
+        if self._jacobian is None or at is not None:
+            self.relinearise(at)
         assert self._jacobian is not None
         assert isinstance(self._jacobian.operator, ProjectedJacobian)
         return self._jacobian.operator
@@ -177,10 +176,11 @@ class NewtonStepper(Stepper):
         self._evaluated = _Evaluated(self._present, self._field, readings, amplitudes, fine, coarse)
         return self.trial.own(np.where(self.trial.unknowns, coarse, 0.0))
 
-    def relinearise(self) -> None:
+    def relinearise(self, at: Floats | None = None) -> None:
         self._drop_jacobian()
-        operator = self.trial.jacobian(partial(self.equation.jacobian, self._field))
-        self._jacobian = _Jacobian(operator, self._duration, self.regime.tobytes(), self._field)
+        assemble = partial(self.equation.jacobian, self._field if at is None else at)
+        operator = self.trial.jacobian(assemble)
+        self._jacobian = _Jacobian(operator, self._duration, self.regime.tobytes())
 
     def weights(self) -> Floats:
         return self.trial.own(jacobi_weights(self._linearised(), self.trial.unknowns))

@@ -77,7 +77,7 @@ class Stepper(ABC):
     def residual_at(self, field: Floats, offsets: Mapping[fem.Function, Floats]) -> Floats:
         return self.equation.residual_at(field, offsets)
 
-    def linearisation(self, *, fresh: bool) -> Linearisation:
+    def linearisation(self, at: Floats | None) -> Linearisation:
         raise NotImplementedError("only a form has a Jacobian")
 
     def space_changed(self, x: Floats) -> None:
