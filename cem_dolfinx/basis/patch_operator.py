@@ -131,8 +131,8 @@ class PatchOperator:
         load = self.mode_loads(index)
         modes = load.shape[1]
         load = patch.load_from(own, load if further is None else np.hstack([load, further]))
-        sizes = np.linalg.norm(load[:, :modes]) / np.sqrt(modes) or 1.0
-        sizes = np.where(np.arange(load.shape[1]) < modes, sizes, np.linalg.norm(load, axis=0))
+        sizes = np.sqrt(np.einsum("ij,ij->j", load, load))
+        sizes[:modes] = np.linalg.norm(sizes[:modes]) / np.sqrt(modes)
         sizes[sizes == 0] = 1.0
         load /= sizes  # so that the one stopping test heeds the last columns too
         guess = self._near_solution(index, patch, load)

@@ -101,7 +101,7 @@ class BlockForms:
         if name not in self._matrices:
             matrix: Sparse = self.assemble(name)
             for other in self._matrices.values():
-                if _have_one_pattern(matrix, other):
+                if have_one_pattern(matrix, other):
                     matrix.indptr, matrix.indices = other.indptr, other.indices
             self._matrices[name] = matrix
         return self._matrices[name]
@@ -163,14 +163,14 @@ def matrix_sum(first: Sparse, second: Sparse, factor: float) -> Sparse:
     """first + factor second. Where the two have one pattern, the sum shares it."""
     if not factor:
         return first
-    if not _have_one_pattern(first, second):
+    if not have_one_pattern(first, second):
         return first + factor * second
     values = factor * second.data
     values += first.data
     return sp.csr_array((values, first.indices, first.indptr), shape=first.shape)
 
 
-def _have_one_pattern(first: Sparse, second: Sparse) -> bool:
+def have_one_pattern(first: Sparse, second: Sparse) -> bool:
     pairs = (first.indptr, second.indptr), (first.indices, second.indices)
     return all(
         a.shape == b.shape and (a.ctypes.data == b.ctypes.data or (a == b).all()) for a, b in pairs

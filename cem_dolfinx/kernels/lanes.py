@@ -23,6 +23,7 @@ from cem_dolfinx.parallel import on_root
 LANES = 4
 LEAST_CELLS = 20_000  # of a mesh that repays the second compilation
 _LONGEST = 20_000  # lines of a kernel, beyond which that takes too long
+_SHORT = 600  # lines of a kernel that gains a third when its few points are unrolled
 _ffi = cffi.FFI()
 _HEAD = """#include <math.h>
 #include "lanes.h"
@@ -38,6 +39,7 @@ _STATEMENT = re.compile(r"(double |bool )?(\w+(?:\[[^\]]*\])*) (\+?=) ([^;{}]*);
 _OPERAND = re.compile(r"\b([A-Za-z_]\w*)(?:\[[^\]]*\])*")
 _NOT_ARITHMETIC = re.compile(r"\w\(|[?<>=!&|]")
 _LISTED = re.compile(r"ufcx_integral\* form_integrals_\w+\[\d+\] = \{([^}]*)\}")
+_FEW_POINTS = re.compile(r"for \(int iq = 0; iq < [2-8];")
 _AT_POINT = re.compile(r"^( *J\d*_c\d+ \+= coordinate_dofs.*)\[iq\]", re.M)
 
 
@@ -87,12 +89,12 @@ def _address(library: Path, function: str) -> int:
 
 def _code(source: Path, has_corners: bool) -> tuple[str, dict[int, list[str]]]:
     """The C code, and by the integrals' places the functions for `InLanes`."""
-    text = source.read_text(errors="replace") if source.exists() else ""
-    listed = _LISTED.search(text)
+    whole = source.read_text(errors="replace") if source.exists() else ""
+    listed = _LISTED.search(whole)
     order = re.findall(r"&(\w+)", listed[1]) if listed else []
     inputs = ", ".join(f"const lanes *restrict {name}" for name in _INPUTS)
     code, found = _HEAD, {}
-    for name, body in _KERNEL.findall(text):
+    for name, body in _KERNEL.findall(whole):
         if "entity_local_index" in body or "quadrature_permutation" in body:
             continue
         tables, rest = _TABLE.findall(body), _TABLE.sub("", body)
@@ -102,10 +104,11 @@ def _code(source: Path, has_corners: bool) -> tuple[str, dict[int, list[str]]]:
         lines = {function: list(_rewritten(each)) for function, each in versions.items()}
         if None in lines[name] or len(lines[name]) > _LONGEST:
             continue
-        found[name] = list(lines)
+        found[name], is_short = list(lines), len(lines[name]) <= _SHORT
         for function, each in lines.items():
             head = f"void {function}(lanes *restrict A, {inputs}, const double *restrict c) {{"
-            code += "\n".join([head, *tables, *map(str, each), "}\n"])
+            text = "\n".join([head, *tables, *map(str, each), "}\n"])
+            code += _FEW_POINTS.sub(r'_Pragma("GCC unroll 8") \g<0>', text) if is_short else text
     return code, {place: found[name] for place, name in enumerate(order) if name in found}
 
 

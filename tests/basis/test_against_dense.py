@@ -5,10 +5,13 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem, mesh
 
 from cem_dolfinx import MultiscaleSpace
+from cem_dolfinx.basis.spectral import ModeRule
+from cem_dolfinx.basis.twins import Twins
 
 CELLS, BLOCKS, SIDE, MODES = (12, 12, 4), (3, 3, 1), 4, 4
 NODES = np.arange(13 * 13 * 5).reshape(13, 13, 5)
@@ -160,3 +163,19 @@ def test_the_projection_matrix_holds_the_basis_functions():
             restricted.append(x.array.copy())
             matrix.destroy()
         assert restricted[0] == pytest.approx(restricted[1], abs=1e-12)
+
+
+def test_blocks_share_their_modes_only_if_their_matrices_agree():
+    def chain(conductances):
+        steps = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(79, 80))
+        return sp.csr_array(steps.T @ sp.diags_array(conductances) @ steps)
+
+    weight, points = sp.eye_array(80, format="csr"), np.arange(80.0)[:, None]
+    twins, even = Twins("twins_"), np.ones(79)
+    first = twins.lowest_modes(chain(even), weight, points, ModeRule(3, 3))
+    assert twins.lowest_modes(chain(even * (1 + 1e-15)), weight, points, ModeRule(3, 3)) is first
+    assert len(twins.lowest_modes(chain(even), weight, points, ModeRule(4, 4)).values) == 4
+    for stiffer, heavier in ((1 + 1e-6, 1.0), (1 + 1e-6, 2.0)):
+        found = twins.lowest_modes(chain(stiffer * even), heavier * weight, points, ModeRule(3, 3))
+        exact = stiffer / heavier * 4 * np.sin(np.pi * np.arange(1, 3) / 160) ** 2
+        assert found.values[1:] == pytest.approx(exact, rel=1e-8)

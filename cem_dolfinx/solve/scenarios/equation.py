@@ -142,7 +142,7 @@ class ModeSpace:
     def constant(self) -> None:
         return None
 
-    def energy(self, x: Floats) -> float:
+    def energy(self, x: Floats, *, roughly: bool = False) -> float:
         return 0.0
 
     def jacobian(self, assemble: Callable[[bool], Floats]) -> DenseJacobian:

@@ -101,7 +101,7 @@ class CoarseSpace:
     def mass_load(self, field: Floats) -> Floats:
         return self.galerkin.mesh_matrices.step(np.zeros(len(field)), 1.0, field)
 
-    def energy(self, x: Floats) -> float:
+    def energy(self, x: Floats, *, roughly: bool = False) -> float:
         return 0.0
 
     def step_operator(self, mass_factor: float, ties: Tracked | None) -> LinearOperator:

@@ -17,11 +17,17 @@ from cem_dolfinx.kernels.integrals import CompiledForm, assign
 from cem_dolfinx.parallel import anywhere, destroy_with, summed
 from cem_dolfinx.solve.fine_grid import FineGrid
 from cem_dolfinx.solve.loading import Loading
-from cem_dolfinx.solve.spaces.multigrid import SMALL, IterativeOperator, KeptPreconditioner
+from cem_dolfinx.solve.spaces.multigrid import (
+    SMALL,
+    IterativeOperator,
+    KeptPreconditioner,
+    is_near_an_m_matrix,
+)
 from cem_dolfinx.solve.spaces.trial import Assembler, LinearOperator, Scaled, Tracked
 
 _HIERARCHY_RANGE = 4.0  # a hierarchy serves step sizes within this factor of its own
 _HARMLESS_CANCELLATION = 1e7  # the terms of an energy over their sum
+_SAME_STATE, _STATE_USES = 0.2, 8  # how near and how often a state stands for later ones
 _SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
 
@@ -42,12 +48,13 @@ class FineSpace:
         is_plain = V.ufl_element().reference_value_shape == () and not V.ufl_element().is_mixed
         direct = not grid.lumped and not linear and (size <= SMALL or not is_plain)
         is_even = V.mesh.topology.dim > 1 and "energy" in wanted
-        lumped = grid.lumped and not (is_even and _is_near_an_m_matrix(self._matrices["energy"]))
+        lumped = grid.lumped and not (is_even and is_near_an_m_matrix(self._matrices["energy"]))
         self._preconditioner = KeptPreconditioner(
             prefix, options, fixed, lumped=lumped, conservative=grid.lumped, direct=direct
         )
         self._hierarchy_for: tuple[float, Floats] | None = None
         self._last_product: tuple[Floats, Floats] | None = None
+        self._earlier_state = np.zeros(len(fixed)), 0.0, 0
 
     def destroy(self) -> None:
         self._preconditioner.release()
@@ -98,10 +105,20 @@ class FineSpace:
 
     mass_load = mass
 
-    def energy(self, x: Floats) -> float:
+    def energy(self, x: Floats, *, roughly: bool = False) -> float:
         if "energy" not in self._matrices:
             return 0.0
-        return abs(float(summed(self._comm, x @ self._energy_times(x))))
+        product, size, uses = self._earlier_state
+        if roughly and uses:
+            overlap = abs(float(summed(self._comm, x @ product)))
+            if abs(overlap - size) < _SAME_STATE * size:
+                self._earlier_state = product, size, uses - 1
+                return overlap**2 / size  # by Cauchy and Schwarz
+        product = self._energy_times(x)
+        size = abs(float(summed(self._comm, x @ product)))
+        if roughly:
+            self._earlier_state = product, size, _STATE_USES
+        return size
 
     def step_operator(self, mass_factor: float, ties: Tracked | None) -> LinearOperator:
         sides = None if ties is None else ties()
@@ -218,10 +235,3 @@ def at_vertices(form: ufl.Form) -> ufl.Form:
     """The form, with the cells' vertices as its quadrature points."""
     rule = {"quadrature_rule": "GLL", "quadrature_degree": 1}
     return ufl.Form([integral.reconstruct(metadata=rule) for integral in form.integrals()])
-
-
-def _is_near_an_m_matrix(operator: MeshOperator) -> bool:
-    """As on cubes, where smoothed aggregates of the matrix itself need far fewer iterations."""
-    starts, _, values = operator.matrix.getValuesCSR()
-    positive = np.add.reduceat(np.maximum(values, 0.0), starts[:-1]) if len(values) else 0.0
-    return not operator.comm.allreduce(int(np.any(positive > 1.3 * operator.diagonal())))

@@ -66,7 +66,7 @@ class KeptPreconditioner:
         if not (self.is_stale or (not is_multigrid and self.built_for is not operator.token)):
             return
         self.release()
-        matrix = operator.stand_in(lumped=self._kinds[0] is M_MATRIX_GAMG)
+        matrix = operator.stand_in(lumped=self._kinds[0] is M_MATRIX_GAMG, for_cycles=is_multigrid)
         self._pc = PETSc.PC().create(matrix.comm)
         PETSc.garbage_cleanup(matrix.comm)
         self._pc.setOperators(matrix)
@@ -129,13 +129,14 @@ class IterativeOperator:
     def diagonal(self) -> Floats:
         return self._diagonal
 
-    def stand_in(self, *, lumped: bool) -> PETSc.Mat:
+    def stand_in(self, *, lumped: bool, for_cycles: bool) -> PETSc.Mat:
         """A new sparse matrix, with the low-rank term lumped onto the diagonal.
 
         Without that a well would seem to hold its channel's level, and a wrong level would pass.
         """
         operator = self._lumped() if lumped else self._operator
-        matrix = _without_zeros(operator.matrix) if lumped else operator.matrix.copy()
+        drops = for_cycles and not lumped and is_near_an_m_matrix(operator)
+        matrix = _thinned(operator.matrix, drops) if lumped or drops else operator.matrix.copy()
         self._x.array_w[:] = -(operator.left @ summed(operator.comm, operator.right.sum(axis=0)))
         matrix.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
         rows = matrix.getOwnershipRange()[0] + self._fixed
@@ -259,11 +260,20 @@ def _factorisation() -> dict[str, Any]:
     return {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero"}
 
 
-def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+def is_near_an_m_matrix(operator: MeshOperator) -> bool:
+    """As on cubes, where smoothed aggregates of the matrix itself need far fewer iterations."""
+    starts, _, values = operator.matrix.getValuesCSR()
+    positive = np.add.reduceat(np.maximum(values, 0.0), starts[:-1]) if len(values) else 0.0
+    return not operator.comm.allreduce(int(np.any(positive > 1.3 * operator.diagonal())))
+
+
+def _thinned(matrix: PETSc.Mat, drops_positive: bool) -> PETSc.Mat:
+    """Without its zeros, and perhaps with its positive couplings moved onto the diagonal."""
     starts, columns, values = matrix.getValuesCSR()
-    first, last = matrix.getOwnershipRange()
-    on_diagonal = columns == np.repeat(np.arange(first, last), np.diff(starts))
-    kept = (values != 0) | on_diagonal
-    starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(PETSc.IntType)
-    arrays = starts, columns[kept], values[kept]
+    rows = np.repeat(np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype), np.diff(starts))
+    on_diagonal = columns == rows
+    kept = np.flatnonzero((values < 0 if drops_positive else values != 0) | on_diagonal)
+    if drops_positive and len(values):
+        values[on_diagonal] = np.add.reduceat(np.maximum(values, 0.0), starts[:-1])
+    arrays = kept.searchsorted(starts).astype(PETSc.IntType), columns[kept], values[kept]
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=arrays, comm=matrix.comm)

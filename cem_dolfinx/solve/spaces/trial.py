@@ -73,8 +73,11 @@ class TrialSpace(Protocol):
     def mass_load(self, field: Floats) -> Floats:
         """The owned values of the mass times a field that need not lie in the space."""
 
-    def energy(self, x: Floats) -> float:
-        """The squared energy norm, in which an iterative solve must converge; or else 0."""
+    def energy(self, x: Floats, *, roughly: bool = False) -> float:
+        """The squared energy norm, in which an iterative solve must converge; or else 0.
+
+        `roughly` allows a lower bound, which is close for a state that changes slowly.
+        """
 
     def step_operator(self, mass_factor: float, ties: Tracked | None) -> LinearOperator:
         """Stiffness + mass_factor * mass - ties ties^T."""

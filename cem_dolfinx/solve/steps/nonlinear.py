@@ -186,7 +186,7 @@ class NewtonStepper(Stepper):
         return self.trial.own(jacobi_weights(self._linearised(), self.trial.unknowns))
 
     def relative_energy(self, update: Floats) -> float:
-        energy = self.trial.energy(self._present)
+        energy = self.trial.energy(self._present, roughly=True)
         return float(np.sqrt(self.trial.energy(update) / energy)) if energy else 0.0
 
     def imbalance(self) -> float:
