@@ -98,12 +98,15 @@ def wells(bench: Bench) -> None:
 
 
 def placement(bench: Bench, count: int = 200, checked: int = 10) -> None:
-    header("Candidates", "Each (s)", "Warm fine run (s)", "Ratio", "Checked", "Largest error")
+    header("Candidates", "Each (s)", "Warm fine run (s)", "Ratio")
     found = bench.timed(
         "placement", bench.case("100 wells"), "density", count=count, checked=checked
     )
     times = found["each"], found["fine"], found["fine"] / found["each"]
-    row(count, *times, checked, max(found["errors"]))
+    row(count, *times)
+    header("Difference from a better basis", "Error against the fine solver")
+    for pair in zip(found["gaps"], found["errors"], strict=True):
+        row(*pair)
 
 
 def loading(bench: Bench) -> None:

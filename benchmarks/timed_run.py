@@ -92,7 +92,8 @@ class Trial:
         return found | {"fields": timed(lambda: list(fields))[1]}
 
     def placement(self, count: int, checked: int) -> dict:
-        """Seeded candidates like the first well. The fine solver checks some, of every kind."""
+        """Seeded candidates like the first well. The fine solver checks those that differ most
+        from their results on a better basis, with other blocks."""
         first, cells = self.model.wells[0], self.model.grid.cells
         places = np.random.default_rng(1).integers(cells[:2], size=(count, 2)).tolist()
         boxes = [(slice(i, i + 1), slice(j, j + 1), *first.cells[2:]) for i, j in places]
@@ -101,8 +102,12 @@ class Trial:
         run = self.reservoir.multiscale_run(self.case.multiscale, formulation="density")
         found, seconds = timed(lambda: run.placement(wells))
         changes = np.abs(found.pressures - self.model.initial_pressure).max(axis=1)
-        errors, fine_seconds = [], []
-        for n in np.argsort(changes)[np.linspace(0, count - 1, checked).astype(int)]:
+        better = replace(self.case.multiscale, layers=2, coarse_cells=tuple(n // 9 for n in cells))
+        run = self.reservoir.multiscale_run(better, formulation="density")
+        gaps = np.abs(run.placement(wells).pressures - found.pressures).max(axis=1) / changes
+        del run
+        errors, fine_seconds, worst = [], [], np.argsort(-gaps)[:checked]
+        for n in worst:
             drilled = Reservoir(replace(self.model, wells=(*self.model.wells, wells[n])))
             fine = drilled.fine_run(formulation="density")
             exact = np.array([each.well_pressures[wells[n].name] for each in fine.finish()])
@@ -110,7 +115,8 @@ class Trial:
             errors.append(np.abs(found.pressures[n] - exact).max() / change)
             if not fine_seconds:
                 fine_seconds.append(timed(fine.rerun(**self.changes).finish)[1])
-        return {"each": seconds / count, "fine": fine_seconds[0], "errors": errors}
+        times = {"each": seconds / count, "fine": fine_seconds[0]}
+        return times | {"errors": errors, "gaps": gaps[worst].tolist()}
 
     def _path(self, name: str) -> Path:
         return self.folder / f"{name}.{self.formulation}.{COMM.rank}.npy"

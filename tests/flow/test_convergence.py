@@ -1,10 +1,13 @@
 """Solves that must not stop early. The reference shares no solver code with the package."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from direct_flow import DirectFlow
 from random_cases import INITIAL_PRESSURE, Case, random_case, solve
 
+from cem_dolfinx.accuracy.local_estimate import _Measured
 from cem_dolfinx.case import channel_field
 from cem_dolfinx.flow import (
     FlowModel,
@@ -68,7 +71,7 @@ def test_the_fine_solver_is_right_on_flat_cells():
 
 
 @pytest.mark.parametrize("seed", [5, 7])
-def test_a_tolerance_holds_on_flat_cells(compare, seed):
+def test_a_tolerance_holds_on_flat_cells(compare, seed, monkeypatch):
     """Each step brings back harmful residuals, which the step before it had removed."""
     wells = (
         Well("I", np.s_[2:3, 2:3, 0:3], 0.1, (WellControl(rate=5 / DAY),)),
@@ -78,6 +81,21 @@ def test_a_tolerance_holds_on_flat_cells(compare, seed):
     result = compare(model, MultiscaleSettings(tolerance=0.01))
     assert result["cem"]["tolerance_met"]
     assert result["energy"] < 0.01
+
+    guesses, foreseen = [], _Measured.foreseen
+
+    def never_trusted(last, *products):
+        guesses.append((last, foreseen(last, *products)))
+        return np.inf
+
+    monkeypatch.setattr(_Measured, "foreseen", never_trusted)
+    Reservoir(model).multiscale_run(MultiscaleSettings(tolerance=0.01)).finish()
+    shares = [
+        guess / measured.square
+        for (last, guess), (measured, _) in pairwise(guesses)
+        if measured.number > last.number
+    ]
+    assert min(shares) > 0.6
 
 
 @pytest.mark.filterwarnings("ignore:the estimated energy error")

@@ -26,6 +26,7 @@ from cem_dolfinx.parallel import summed
 _LINKS = 3
 _STORED = np.float32  # a corrector is not more exact
 _CROSSFLOW = 0.01  # the energy of a flow through the well, over that of the functions that drive it
+_CANDIDATE_CROSSFLOW = 1e-4  # its correctors are not kept, so it can afford more
 
 
 @dataclass(frozen=True)
@@ -115,8 +116,9 @@ class LocalCorrectors:
 
     def _with_crossflow(self, nodes: Nodes, exchanging: bool) -> Iterator[Floats]:
         """[node, pattern] for each load: itself, and the flows that the basis drives through it."""
-        layout, exchange = self._layout, nodes.weights
+        layout, exchange, least = self._layout, nodes.weights, _CANDIDATE_CROSSFLOW
         if not exchanging:
+            least = _CROSSFLOW
             whole = layout.to_blocks(layout.sum_to_mesh(self._galerkin.forms.exchange))
             exchange = summed(layout.comm, nodes.picks.T @ whole)
         energies = self._coarse.diagonal()
@@ -135,4 +137,4 @@ class LocalCorrectors:
             drops = sp.csr_array((near.data, places, near.indptr)).toarray()
             drops -= np.average(drops, axis=0, weights=exchange[span])
             flows, sizes, _ = np.linalg.svd(roots * drops, full_matrices=False)
-            yield np.hstack([load, roots * flows[:, sizes**2 > _CROSSFLOW]])
+            yield np.hstack([load, roots * flows[:, sizes**2 > least]])
