@@ -10,6 +10,7 @@ import json
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -100,7 +101,7 @@ class Trial:
         controls = (WellControl(rate=-abs(first.controls[0].rate)),)
         wells = [Well(f"candidate {n}", box, first.radius, controls) for n, box in enumerate(boxes)]
         run = self.reservoir.multiscale_run(self.case.multiscale, formulation="density")
-        found, seconds = timed(lambda: run.placement(wells))
+        found, seconds = timed(partial(run.placement, wells))
         changes = np.abs(found.pressures - self.model.initial_pressure).max(axis=1)
         better = replace(self.case.multiscale, layers=2, coarse_cells=tuple(n // 9 for n in cells))
         run = self.reservoir.multiscale_run(better, formulation="density")

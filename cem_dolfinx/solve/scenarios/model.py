@@ -26,7 +26,8 @@ from cem_dolfinx.solve.transient import TransientProblem
 _MULTISCALE = 0.35  # the error of a multiscale run
 _STORED = 0.04  # what the library may leave of a run
 _FORESEEN = 0.5  # what it may leave of a run that it has not seen, before a reduction is tried
-_SAMPLED = 0.4  # what the sample may leave of a run, before it is doubled
+_SAMPLED = 0.4  # what the sample may leave of a typical run, before it is doubled
+_MOST_DOUBLINGS = 3
 _FIRST_BATCH = 4  # scenarios for each rank, after which a poor reduction is given up
 _TRIALS = 3  # the last comparisons with multiscale runs, which calibrate the indicator
 
@@ -201,6 +202,10 @@ class ReducedModel:
                 else:
                     refused[number] = record.indicator
             progress("Scenarios", len(records), len(scenarios))
+            typical = np.median([record.sample_error for record in found.values()])
+            if typical > _SAMPLED * self.tolerance and self._doublings < _MOST_DOUBLINGS:
+                self._doublings, self._reduced_from = self._doublings + 1, 0
+                return {}  # a larger sample costs less than a lesson, so it is tried first
             if 2 * len(found.keys() & refused.keys()) > len(batch) and self._can_learn:
                 break
             size = min(2 * size, 16 * comm.size)
@@ -260,8 +265,6 @@ class ReducedModel:
             found = lessons.fields(record)
             error = float(np.sqrt(lessons.energy(found - fields)) / size)
             self._trials = [*self._trials, (error, record.indicator)][-_TRIALS:]
-            is_current = self._reduced_from == len(lessons.runs)  # or it may be doubled already
-            self._doublings += is_current and record.sample_error > _SAMPLED * self.tolerance
 
     def _calibrated(self, raw: float) -> float:
         factor = max(error / (trial or np.inf) for error, trial in self._trials)
