@@ -27,6 +27,20 @@ class Copies:
     def of(self, owned: Floats) -> Floats:
         return self._move(owned, self.owned, self._copies, None, "forward")
 
+    def of_vector(self, owned: PETSc.Vec, out: Floats) -> Floats:
+        """As `of`, for a loop in which new arrays would cost as much as the copying."""
+        self._copies.placeArray(out)
+        self._scatter.scatter(owned, self._copies, None, "forward")
+        self._copies.resetArray()
+        return out
+
+    def add_into(self, copies: Floats, owned: PETSc.Vec) -> None:
+        """As `added`, for such a loop."""
+        owned.zeroEntries()
+        self._copies.placeArray(copies)
+        self._scatter.scatter(self._copies, owned, PETSc.InsertMode.ADD_VALUES, "reverse")
+        self._copies.resetArray()
+
     def added(self, copies: Floats) -> Floats:
         """The sum of each owned entry's copies."""
         return self._move(copies, self._copies, self.owned, PETSc.InsertMode.ADD_VALUES, "reverse")

@@ -97,8 +97,8 @@ class AssembledRegions(Regions):
             layout.to_blocks(layout.sum_to_mesh(each)).astype(np.int64)[self.rows]
             for each in (places, leads * size)
         )
-        self._copies = Copies(comm, count * size, first + self.spread(np.arange(count)) * stride)
-        self._assembled_starts, self.assembled = size * np.arange(count + 1), self._copies.owned
+        self.copies = Copies(comm, count * size, first + self.spread(np.arange(count)) * stride)
+        self._assembled_starts, self.assembled = size * np.arange(count + 1), self.copies.owned
         self.inside = np.tile(~layout.fixed[leads], count)
 
     def fields(self, values: Floats) -> Floats:
@@ -117,11 +117,11 @@ class AssembledRegions(Regions):
 
     def assemble(self, loads: Floats) -> Floats:
         """Add up the copies of each dof."""
-        return self._copies.added(loads)
+        return self.copies.added(loads)
 
     def copied(self, assembled: Floats) -> Floats:
         """The values of an assembled field."""
-        return self._copies.of(assembled)
+        return self.copies.of(assembled)
 
 
 def blocks_near(layout: BlockLayout, loads: Sparse, layers: int) -> Sparse:

@@ -30,15 +30,22 @@ class RegionSolver:
     def __init__(self, regions: AssembledRegions, operator: BlockOperator, prefix: str) -> None:
         self._regions, self._operator, self._prefix = regions, operator, prefix
         diagonal = regions.assemble(operator.lines.diagonal[regions.rows])
-        self._free = regions.inside & (diagonal > 0)
-        self._jacobi = np.divide(1, diagonal, where=self._free, out=np.zeros(len(diagonal)))
+        is_free = regions.inside & (diagonal > 0)
+        self._jacobi = np.divide(1, diagonal, where=is_free, out=np.zeros(len(diagonal)))
+        self._work = np.empty(regions.size)
 
     def energy_times(self, fields: Floats) -> Floats:
         return self._regions.times(self._operator.energy, fields)
 
     def squared_norms(self, residual: Floats) -> Floats:
         """Of an assembled residual in each region: the dual norm of the preconditioner."""
-        return self._regions.assembled_dots(residual, self._preconditioned(residual))
+        regions = self._regions
+        r, z = regions.assembled.duplicate(), regions.assembled.duplicate()
+        r.array_w[:] = residual
+        norms = self._precondition(r, z)
+        r.destroy()
+        z.destroy()
+        return norms
 
     def solve(self, residual: Floats, allowed: Floats) -> Floats:
         """The values of B^-1 residual, until each region's squared norm is within `allowed`.
@@ -57,11 +64,10 @@ class RegionSolver:
         left = np.zeros(regions.count)
 
         def precondition(r: PETSc.Vec, z: PETSc.Vec) -> None:
-            z.array_w[:] = self._preconditioned(r.array_r)
-            left[:] = regions.assembled_dots(r.array_r, z.array_r)
+            left[:] = self._precondition(r, z)
 
         def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
-            y.array_w[:] = regions.assemble(self._relaxed_times(regions.copied(x.array_r)))
+            regions.copies.add_into(self._relaxed_times(regions.copies.of_vector(x, self._work)), y)
 
         b, x = regions.assembled.duplicate(), regions.assembled.duplicate()
         b.array_w[:] = residual * regions.spread_assembled(busy / sizes)
@@ -80,12 +86,15 @@ class RegionSolver:
             b.destroy()
             x.destroy()
 
-    def _preconditioned(self, residual: Floats) -> Floats:
+    def _precondition(self, r: PETSc.Vec, z: PETSc.Vec) -> Floats:
+        """Returns the squared norms of r."""
         regions, lines = self._regions, self._operator.lines
-        if not lines.are_common:
-            return self._jacobi * residual
-        copies = regions.functions(regions.copied(residual * self._free))
-        return np.asarray(regions.assemble(lines.solve(copies)) * self._free)
+        if lines.are_common:
+            copies = regions.functions(regions.copies.of_vector(r, self._work))
+            regions.copies.add_into(lines.solve(copies), z)
+        else:
+            np.multiply(self._jacobi, r.array_r, out=z.array_w)
+        return regions.assembled_dots(r.array_r, z.array_r)
 
     def _relaxed_times(self, fields: Floats) -> Floats:
         regions, operator, product = self._regions, self._operator, self.energy_times(fields)
