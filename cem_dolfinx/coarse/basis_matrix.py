@@ -95,10 +95,10 @@ class DenseBase:
     def cholesky(self) -> Floats:
         """The lower factor."""
         for shift in _SHIFTS:
-            factor: Floats
-            factor, info = scipy.linalg.lapack.dpotrf(
-                self._shifted(shift).T, lower=True, overwrite_a=True
-            )
+            factor: Floats = self._shifted(shift)
+            if shift:  # on very flat cells, rounding may have spoilt one triangle alone
+                factor = (factor + factor.T) / 2
+            factor, info = scipy.linalg.lapack.dpotrf(factor.T, lower=True, overwrite_a=True)
             if info == 0:
                 return factor
         raise SolverError("the coarse matrix is not positive definite")

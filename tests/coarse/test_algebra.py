@@ -62,3 +62,10 @@ def test_marking_takes_the_fewest_that_hold_the_bulk():
     squares = np.array([1.0, 5.0, 0.0, 3.0, 1.0])
     assert mark(squares, 0.7).tolist() == [False, True, False, True, False]
     assert mark(squares, 1.0).tolist() == [True, True, False, True, True]
+
+
+def test_a_matrix_that_rounding_has_spoilt_in_one_triangle_is_factored():
+    near = 1 - 1e-9
+    for skew in (2e-9, -2e-9):
+        base = DenseBase(np.array([[1.0, near + skew], [near - skew, 1.0]]))
+        assert base.solve(np.array([2.0, 2.0])) == pytest.approx([1.0, 1.0], rel=1e-5)
