@@ -35,16 +35,6 @@ _LAUNCHER_SETTINGS = {
 }
 
 
-def pytest_configure(config: pytest.Config) -> None:
-    """Where each core has a worker, its ranks stay on it: a rank that waits then hands the core to
-    its own partner. Across busy cores, every message would wait for the scheduler."""
-    worker = getattr(config, "workerinput", None)
-    if worker and hasattr(os, "sched_setaffinity"):
-        cores = sorted(os.sched_getaffinity(0))
-        if worker["workercount"] == len(cores):
-            os.sched_setaffinity(0, [cores[int(worker["workerid"][2:]) % len(cores)]])
-
-
 def _mpiexec() -> str:
     beside_python = shutil.which("mpiexec", path=Path(sys.executable).parent)
     return beside_python or shutil.which("mpiexec") or pytest.fail("mpiexec was not found")
