@@ -29,6 +29,19 @@ def runs(offsets: Indices, chosen: Indices) -> NDArray[np.int64]:
     return indices
 
 
+def positive_sums(starts: Indices, values: Floats) -> Floats:
+    """The sum of the positive entries in each row of a CSR matrix that has no empty row."""
+    return np.add.reduceat(np.maximum(values, 0.0), starts[:-1]) if len(values) else values
+
+
+def scaled_values(matrix: Sparse, scale: Floats) -> Floats:
+    """The entries of a CSR matrix, with its rows and its columns multiplied by `scale`."""
+    values: Floats = np.repeat(scale, np.diff(matrix.indptr))
+    values *= matrix.data
+    values *= scale.take(matrix.indices)
+    return values
+
+
 def number_by_first_use(keys: Indices) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
     """Number distinct keys in order of appearance. Also give where each first appears."""
     _, first, inverse = np.unique(keys.ravel(), return_index=True, return_inverse=True)

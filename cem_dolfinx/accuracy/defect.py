@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cem_dolfinx.accuracy.pieces import Pieces
-from cem_dolfinx.arrays import Floats, Sparse
+from cem_dolfinx.arrays import Floats, Sparse, scaled_values
 from cem_dolfinx.blocks.assembled import MeshOperator, OnBlocks
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.errors import SolverError
@@ -126,9 +126,7 @@ class _BlockSolver:
         free = ~layout.fixed & (sizes > 0)
         self._scale = scale = np.divide(free, np.sqrt(sizes), where=free, out=0 * sizes)
         rows = np.repeat(np.arange(layout.size, dtype=np.int32), np.diff(principal.indptr))
-        values = np.repeat(scale, np.diff(principal.indptr))
-        values *= principal.data
-        values *= scale.take(principal.indices)
+        values = scaled_values(principal, scale)
         on_diagonal = np.flatnonzero(rows == principal.indices)
         values[on_diagonal] += ~free[rows[on_diagonal]]
         starts, columns = (a.astype(PETSc.IntType) for a in (principal.indptr, principal.indices))

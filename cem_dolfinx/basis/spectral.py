@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from cem_dolfinx.arrays import Floats, Indices, Sparse
+from cem_dolfinx.arrays import Floats, Indices, Sparse, scaled_values
 from cem_dolfinx.basis.band import BandPencil, narrow_order
 from cem_dolfinx.errors import SolverError
 
@@ -94,7 +94,7 @@ def default_weight(energy: Sparse, points: Floats, parts: Indices) -> Sparse:
 
 
 def _scaled(matrix: Sparse, scale: Floats) -> Sparse:
-    values = matrix.data * np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
+    values = scaled_values(matrix, scale)
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 

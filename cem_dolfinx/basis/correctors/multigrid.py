@@ -6,7 +6,7 @@ Unlike a solve with B, one such solve leaves nothing to a further pass.
 import numpy as np
 from petsc4py import PETSc
 
-from cem_dolfinx.arrays import Floats, Mask, Sparse
+from cem_dolfinx.arrays import Floats, Mask, Sparse, positive_sums
 from cem_dolfinx.basis.correctors.region_solver import RegionSolver
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.blocks.regions import AssembledRegions
@@ -24,7 +24,7 @@ def suits_multigrid(layout: BlockLayout, energy: Sparse) -> bool:
     """Whether a problem is large and scalar, with no positive coupling. Collective."""
     if layout.component_count > 1 or layout.V.dofmap.index_map.size_global < _LEAST_DOFS:
         return False
-    positive = np.add.reduceat(energy.data.clip(0), energy.indptr[:-1]) if layout.size else 0.0
+    positive = positive_sums(energy.indptr, energy.data)
     return not anywhere(layout.comm, np.any(positive > (1 + _ROUNDING) * energy.diagonal()))
 
 

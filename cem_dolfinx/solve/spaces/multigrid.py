@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from cem_dolfinx.arrays import Floats, Mask
+from cem_dolfinx.arrays import Floats, Mask, positive_sums
 from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.parallel import destroy_with, largest, summed
@@ -263,7 +263,7 @@ def _factorisation() -> dict[str, Any]:
 def is_near_an_m_matrix(operator: MeshOperator) -> bool:
     """As on cubes, where smoothed aggregates of the matrix itself need far fewer iterations."""
     starts, _, values = operator.matrix.getValuesCSR()
-    positive = np.add.reduceat(np.maximum(values, 0.0), starts[:-1]) if len(values) else 0.0
+    positive = positive_sums(starts, values)
     return not operator.comm.allreduce(int(np.any(positive > 1.3 * operator.diagonal())))
 
 
@@ -273,7 +273,7 @@ def _thinned(matrix: PETSc.Mat, drops_positive: bool) -> PETSc.Mat:
     rows = np.repeat(np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype), np.diff(starts))
     on_diagonal = columns == rows
     kept = np.flatnonzero((values < 0 if drops_positive else values != 0) | on_diagonal)
-    if drops_positive and len(values):
-        values[on_diagonal] = np.add.reduceat(np.maximum(values, 0.0), starts[:-1])
+    if drops_positive:
+        values[on_diagonal] = positive_sums(starts, values)
     arrays = kept.searchsorted(starts).astype(PETSc.IntType), columns[kept], values[kept]
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=arrays, comm=matrix.comm)
