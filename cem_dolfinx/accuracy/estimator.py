@@ -43,7 +43,7 @@ class Estimator:
         if other is not None and other.mass_factor == mass_factor:
             self._local = other._local
         self._flat = LevelProblem(forms, step, released)
-        diagonal = self.layout.sum_to_mesh(step.diagonal())
+        diagonal = self._flat.diagonal
         free = ~self.layout.fixed_on_mesh & (diagonal > 0)
         self.jacobi: Floats = np.divide(1, diagonal, where=free, out=np.zeros(len(free)))
 
@@ -65,19 +65,25 @@ class Estimator:
     def rough_squares(self, residuals: Floats, steps: Indices) -> Floats:
         """For each column, the squared energy error if it stayed for so many steps.
 
-        A few CG iterations with `rough_solve` stand in for the local problems, from below.
+        A few CG iterations with `rough_solve` stand in for the local problems, from below. The
+        columns share them, as one vector of parts of equal size.
         """
-        z, direction, rest = np.zeros(residuals.shape), np.zeros(residuals.shape), residuals.copy()
-        last = np.ones(len(steps))
+        comm = self.layout.comm
+        sizes = np.sqrt(summed(comm, self.jacobi @ residuals**2))
+        z, rest = np.zeros(residuals.shape), residuals / np.where(sizes > 0, sizes, 1.0)
+        direction, last = np.zeros(residuals.shape), np.inf
         for _ in range(_ROUGH_ITERATIONS):
             descent = self.rough_solve(rest)
-            size = summed(self.layout.comm, np.einsum("ij,ij->j", descent, rest))
-            direction = descent + size / np.where(last > 0, last, np.inf) * direction
+            size = summed(comm, np.vdot(descent, rest))
+            direction *= size / last
+            direction += descent
             image = self._flat.step_times(direction)
-            curvature = summed(self.layout.comm, np.einsum("ij,ij->j", direction, image))
-            length, last = size / np.where(curvature > 0, curvature, np.inf), size
-            z += length * direction
-            rest -= length * image
+            curvature = summed(comm, np.vdot(direction, image))
+            if not curvature > 0:
+                break
+            z += size / curvature * direction
+            rest -= size / curvature * image
+            last = size or np.inf
         step, stiffness, load = np.einsum("kii->ki", self._flat.products(z, residuals))
         return _lasting(step, stiffness, load, steps)
 

@@ -5,6 +5,8 @@ on its edge, and so sees next to nothing. Here each piece of a channel in a bloc
 around it, is free to take its own level.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from cem_dolfinx import kernels
@@ -22,14 +24,7 @@ class LevelProblem:
     def __init__(self, forms: BlockForms, step: Sparse, released: Sparse) -> None:
         self._layout = layout = forms.layout
         self._step, self._stiffness, self._released = step, forms.stiffness, released
-        diagonal = layout.sum_to_mesh(step.diagonal())
-        free = ~layout.fixed_on_mesh & (diagonal > 0)
-        self._shift = SHIFT * diagonal
-        # With the rows' absolute sums for Jacobi's weights, the spectrum ends at 1.
-        sizes = *kernels.csr_arrays(step)[:2], np.abs(step.data)
-        sums = layout.sum_to_mesh(kernels.multiply(sizes, np.ones(layout.size)))
-        del sizes
-        self._weights = np.divide(1, sums, where=free, out=np.zeros(len(free)))[:, None]
+        self.diagonal = layout.sum_to_mesh(step.diagonal())
         side = layout.comm.allreduce(len(layout.cell_blocks)) / layout.block_count
         self._sweeps = int(np.ceil(side ** (1 / layout.V.mesh.topology.dim) / _CELLS_PER_SWEEP))
 
@@ -52,10 +47,18 @@ class LevelProblem:
         images = self.step_times(z), self._times(self._stiffness, z), residuals
         return summed(self._layout.comm, [z.T @ image for image in images])
 
+    @cached_property
+    def _weights(self) -> Floats:
+        """With the rows' absolute sums for Jacobi's weights, the spectrum ends at 1."""
+        layout, sizes = self._layout, (*kernels.csr_arrays(self._step)[:2], np.abs(self._step.data))
+        sums = layout.sum_to_mesh(kernels.multiply(sizes, np.ones(layout.size)))
+        free = ~layout.fixed_on_mesh & (self.diagonal > 0)
+        return np.asarray(np.divide(1, sums, where=free, out=np.zeros(len(free)))[:, None])
+
     def _times(self, matrix: Sparse, fields: Floats) -> Floats:
         layout = self._layout
         image = layout.sum_to_mesh(kernels.multiply(matrix, layout.to_blocks(fields)))
-        image += self._shift[:, None] * fields
+        image += (SHIFT * self.diagonal)[:, None] * fields
         if self._released.shape[1]:
             image -= self._released @ summed(layout.comm, self._released.T @ fields)
         return image

@@ -1,5 +1,7 @@
 """Copies of some entries of a distributed vector."""
 
+from functools import cache, partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -8,59 +10,61 @@ from petsc4py import PETSc
 from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.parallel import destroy_with
 
+_TOGETHER = 8  # columns of one message; PETSc keeps a buffer for each width that it has seen
+
 
 class Copies:
     """Each rank owns `size` entries, and copies those numbered `wanted`. All is collective.
 
-    Arrays may have several columns.
+    Arrays may have several columns. A loop can give its own contiguous array for the result.
     """
 
     def __init__(self, comm: MPI.Comm, size: int, wanted: Indices) -> None:
         self.owned = PETSc.Vec().createMPI((size, None), comm=comm)
-        self._copies = PETSc.Vec().createSeq(len(wanted), comm=PETSc.COMM_SELF)
-        chosen = PETSc.IS().createGeneral(wanted.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self.owned, chosen, self._copies, None)
-        chosen.destroy()
-        self.destroy = destroy_with(self, self._scatter, self.owned, self._copies)
         self.starts: Indices = self.owned.getOwnershipRanges().astype(np.int64)  # of the ranks
+        owners = np.searchsorted(self.starts, wanted, "right") - 1
+        sources = np.column_stack([owners, wanted - self.starts[owners]]).astype(PETSc.IntType)
+        self._graph, self._size, self._count = PETSc.SF().create(comm), size, len(wanted)
+        self._graph.setGraph(size, None, sources.ravel())
+        self._graph.setUp()
+        self.destroy = destroy_with(self, self._graph, self.owned)
 
-    def of(self, owned: Floats) -> Floats:
-        return self._move(owned, self.owned, self._copies, None, "forward")
+    def of(self, owned: Floats, out: Floats | None = None) -> Floats:
+        assert len(owned) == self._size
+        copies = np.empty((self._count, *owned.shape[1:])) if out is None else out
+        return self._move(owned, copies, MPI.REPLACE)
 
-    def of_vector(self, owned: PETSc.Vec, out: Floats) -> Floats:
-        """As `of`, for a loop in which new arrays would cost as much as the copying."""
-        self._copies.placeArray(out)
-        self._scatter.scatter(owned, self._copies, None, "forward")
-        self._copies.resetArray()
-        return out
-
-    def add_into(self, copies: Floats, owned: PETSc.Vec) -> None:
-        """As `added`, for such a loop."""
-        owned.zeroEntries()
-        self._copies.placeArray(copies)
-        self._scatter.scatter(self._copies, owned, PETSc.InsertMode.ADD_VALUES, "reverse")
-        self._copies.resetArray()
-
-    def added(self, copies: Floats) -> Floats:
+    def added(self, copies: Floats, out: Floats | None = None) -> Floats:
         """The sum of each owned entry's copies."""
-        return self._move(copies, self._copies, self.owned, PETSc.InsertMode.ADD_VALUES, "reverse")
+        return self._combined(copies, MPI.SUM, out)
 
     def largest(self, copies: Floats) -> Floats:
         """The largest of each owned entry's copies, none of which may be negative."""
-        return self._move(copies, self._copies, self.owned, PETSc.InsertMode.MAX_VALUES, "reverse")
+        return self._combined(copies, MPI.MAX, None)
 
-    def _move(
-        self, values: Floats, source: PETSc.Vec, target: PETSc.Vec, combine: int | None, mode: str
-    ) -> Floats:
-        moved = np.zeros((target.getLocalSize(), *values.shape[1:]))
-        for column in np.ndindex(values.shape[1:]):
-            given = np.require(values[:, *column], np.float64, ["C", "W"])
-            found = np.ascontiguousarray(moved[:, *column])
-            source.placeArray(given)
-            target.placeArray(found)
-            self._scatter.scatter(source, target, combine, mode)
-            source.resetArray()
-            target.resetArray()
-            if column:
-                moved[:, *column] = found
-        return moved
+    def _combined(self, copies: Floats, operation: MPI.Op, out: Floats | None) -> Floats:
+        assert len(copies) == self._count
+        owned = np.empty((self._size, *copies.shape[1:])) if out is None else out
+        owned.fill(0.0)
+        return self._move(copies, owned, operation)
+
+    def _move(self, source: Floats, target: Floats, operation: MPI.Op) -> Floats:
+        graph, width = self._graph, int(np.prod(source.shape[1:]))
+        begin, end = graph.reduceBegin, graph.reduceEnd
+        if operation is MPI.REPLACE:
+            begin, end = graph.bcastBegin, graph.bcastEnd
+        contiguous = partial(np.ascontiguousarray, dtype=np.float64)
+        for first in range(0, width, _TOGETHER):
+            part = np.s_[:, first : first + _TOGETHER]
+            given, found = (contiguous(a.reshape(len(a), width)[part]) for a in (source, target))
+            row = _row_type(given.shape[1])
+            begin(row, given, found, operation)
+            end(row, given, found, operation)
+            if width > _TOGETHER:
+                target.reshape(len(target), width)[part] = found
+        return target
+
+
+@cache
+def _row_type(width: int) -> MPI.Datatype:
+    return MPI.DOUBLE if width == 1 else MPI.DOUBLE.Create_contiguous(width).Commit()

@@ -3,11 +3,19 @@
 #include "block_functions.h"
 #include "multiply.h"
 
-/* Four functions meet the load at a time, so that the memory has four streams to fetch. */
+/* Four functions are taken at a time, one from each quarter of a block's. So the memory has four
+ * long streams to fetch, which is nearly twice as fast as the short ones of neighbours. Where a
+ * quarter has run out, the first one's function stands in. */
+#define QUARTER ((terms + 3) / 4)
+#define TERM(k) (t + (k) * QUARTER)
+#define FOUR_FUNCTIONS(type)                                                                  \
+  const type *f[4];                                                                           \
+  for (int k = 0; k < 4; k++)                                                                 \
+    f[k] = (const type *)values + first + (TERM(k) < terms ? TERM(k) : t) * n;
+
 #define TEST_FOUR(type)                                                                       \
   {                                                                                           \
-    const type *f[4];                                                                         \
-    for (int k = 0; k < 4; k++) f[k] = (const type *)values + first + (t + k < terms ? t + k : t) * n; \
+    FOUR_FUNCTIONS(type)                                                                      \
     _Pragma("omp simd reduction(+ : s0, s1, s2, s3)") for (int64_t i = 0; i < n; i++)         \
       s0 += f[0][i] * b[i], s1 += f[1][i] * b[i], s2 += f[2][i] * b[i], s3 += f[3][i] * b[i]; \
   }
@@ -21,12 +29,12 @@ void restrict_to(int blocks, const int64_t *dof_starts, const int64_t *column_st
     const int64_t terms = column_starts[block + 1] - column_starts[block];
     const int *rows = columns + column_starts[block];
     const double *b = load + dof_starts[block];
-    for (int64_t t = 0; t < terms; t += 4) {
+    for (int64_t t = 0; t < QUARTER; t++) {
       double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
       if (single) TEST_FOUR(float)
       else TEST_FOUR(double)
       const double sums[4] = {s0, s1, s2, s3};
-      for (int k = 0; k < 4 && t + k < terms; k++) y[rows[t + k]] += sums[k];
+      for (int k = 0; k < 4 && TERM(k) < terms; k++) y[rows[TERM(k)]] += sums[k];
     }
     first += terms * n;
   }
@@ -53,11 +61,9 @@ void multiply_functions(int blocks, const int64_t *dof_starts, const int64_t *co
   }
 }
 
-/* Four functions go into a sum at a time, so that it is seldom read and written. */
 #define ADD_FOUR(type)                                                                        \
   {                                                                                           \
-    const type *f[4];                                                                         \
-    for (int k = 0; k < 4; k++) f[k] = (const type *)values + first + (t + k < terms ? t + k : t) * n; \
+    FOUR_FUNCTIONS(type)                                                                      \
     _Pragma("omp simd") for (int64_t i = 0; i < n; i++)                                       \
       sum[i] += (w[0] * f[0][i] + w[1] * f[1][i]) + (w[2] * f[2][i] + w[3] * f[3][i]);        \
   }
@@ -70,8 +76,8 @@ void expand(int blocks, const int64_t *dof_starts, const int64_t *column_starts,
     const int64_t terms = column_starts[block + 1] - column_starts[block];
     const int *rows = columns + column_starts[block];
     double w[4], *sum = field + dof_starts[block];
-    for (int64_t t = 0; t < terms; t += 4) {
-      for (int k = 0; k < 4; k++) w[k] = t + k < terms ? x[rows[t + k]] : 0;
+    for (int64_t t = 0; t < QUARTER; t++) {
+      for (int k = 0; k < 4; k++) w[k] = TERM(k) < terms ? x[rows[TERM(k)]] : 0;
       if (single) ADD_FOUR(float)
       else ADD_FOUR(double)
     }
@@ -89,11 +95,11 @@ void add_combinations(int blocks, const int64_t *dof_starts, const int64_t *colu
     const int64_t terms = column_starts[block + 1] - column_starts[block];
     const int64_t count = sum_starts[block + 1] - sum_starts[block];
     const int *rows = columns + column_starts[block], *places = sum_columns + sum_starts[block];
-    for (int64_t t = 0; t < terms; t += 4)
+    for (int64_t t = 0; t < QUARTER; t++)
       for (int64_t j = 0; j < count; j++) {
         double w[4], *sum = sums + j * n;
         for (int k = 0; k < 4; k++)
-          w[k] = t + k < terms ? weights[rows[t + k] * width + places[j]] : 0;
+          w[k] = TERM(k) < terms ? weights[rows[TERM(k)] * width + places[j]] : 0;
         if (single) ADD_FOUR(float)
         else ADD_FOUR(double)
       }

@@ -15,7 +15,7 @@ class LinearModel:
     reaction.
 
     Without a form, this is the equation, for w = u. With one, it says that the form is nearly this
-    for w = `transform(u)`, whose derivative is `slope(u)`; both act on arrays of dof values.
+    for w = `transform(u)`, whose derivative is `slope(u)`; both act on each value of an array.
     `closed` says that A has the constants in its kernel and so little storage beside it that
     rounding would lose the mean. The mean then follows from the net load.
     """

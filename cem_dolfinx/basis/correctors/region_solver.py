@@ -67,7 +67,8 @@ class RegionSolver:
             left[:] = self._precondition(r, z)
 
         def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
-            regions.copies.add_into(self._relaxed_times(regions.copies.of_vector(x, self._work)), y)
+            fields = regions.copies.of(x.array_r, self._work)
+            regions.copies.added(self._relaxed_times(fields), y.array_w)
 
         b, x = regions.assembled.duplicate(), regions.assembled.duplicate()
         b.array_w[:] = residual * regions.spread_assembled(busy / sizes)
@@ -90,8 +91,8 @@ class RegionSolver:
         """Returns the squared norms of r."""
         regions, lines = self._regions, self._operator.lines
         if lines.are_common:
-            copies = regions.functions(regions.copies.of_vector(r, self._work))
-            regions.copies.add_into(lines.solve(copies), z)
+            copies = regions.functions(regions.copies.of(r.array_r, self._work))
+            regions.copies.added(lines.solve(copies), z.array_w)
         else:
             np.multiply(self._jacobi, r.array_r, out=z.array_w)
         return regions.assembled_dots(r.array_r, z.array_r)

@@ -14,7 +14,7 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.defaults import crossing_ease
 from cem_dolfinx.flow.discrete.flow_loading import NonlinearLoading
 from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh, boxes_of
-from cem_dolfinx.flow.discrete.forms import FlowForms
+from cem_dolfinx.flow.discrete.forms import FlowForms, jit_options
 from cem_dolfinx.flow.discrete.loads import Loads
 from cem_dolfinx.flow.discrete.pressure_field import FlowField
 from cem_dolfinx.flow.model import FlowModel
@@ -22,6 +22,7 @@ from cem_dolfinx.flow.outline import ON_RANK_ZERO, cropped, made_on_root
 from cem_dolfinx.flow.physics.connectivity import FlowingCells, flowing_cells
 from cem_dolfinx.flow.physics.laws import at_datum, nonlinear_key
 from cem_dolfinx.flow.physics.potential import Potential
+from cem_dolfinx.kernels.integrals import CompiledForm
 from cem_dolfinx.messages import asked_of_root, only_on_root
 from cem_dolfinx.parallel import on_root, summed
 
@@ -82,7 +83,7 @@ class Discretisation(ABC):
             local = [gains.sum(), np.abs(gains).sum()]
         else:
             self.forms.assign(self.forms.excess, excess)
-            local = [fem.assemble_scalar(form) for form in self._gains]
+            local = [form.assemble_scalar() for form in self._gains]
         net, gross = summed(self.comm, np.array(local))
         return float(net), float(gross)
 
@@ -118,7 +119,6 @@ class Discretisation(ABC):
     def _total_transmissibility(self) -> float: ...
 
     @cached_property
-    def _gains(self) -> list[fem.Form]:
-        return [
-            self.forms.compile(self.forms.stored(measure)) for measure in (lambda gain: gain, abs)
-        ]
+    def _gains(self) -> list[CompiledForm]:
+        forms = (self.forms.stored(measure) for measure in (lambda gain: gain, abs))
+        return [CompiledForm(form, {"jit_options": jit_options()}) for form in forms]

@@ -19,7 +19,7 @@ from cem_dolfinx.compiler import compiled_form, native_flags
 from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.physics.laws import FluidLaw
-from cem_dolfinx.flow.physics.potential import datum_pressure, density_and_potential
+from cem_dolfinx.flow.physics.potential import datum_pressure, density_and_gain
 from cem_dolfinx.parallel import on_root
 
 
@@ -98,6 +98,6 @@ class FlowForms(ABC):
         fluid = [self.law.in_ufl(state)[0] for state in (new, old)]
         rock, rate = fluid, pore_compressibility
         if rate is not None:
-            pores = [rate * density_and_potential(state, rate)[1] for state in (new, old)]
+            pores = [density_and_gain(state, rate)[1] for state in (new, old)]
             rock = [f + p + f * p for f, p in zip(fluid, pores, strict=True)]
         return rock[0] - rock[1], fluid[0] - fluid[1]

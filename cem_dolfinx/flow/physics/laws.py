@@ -10,7 +10,7 @@ from dolfinx import fem
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.model import FlowModel, Fluid, Hydrostatic
 from cem_dolfinx.flow.physics.hydrostatics import density_at
-from cem_dolfinx.flow.physics.potential import datum_depth, datum_pressure, density_and_potential
+from cem_dolfinx.flow.physics.potential import datum_depth, datum_pressure, density_and_gain
 
 
 def nonlinear_key(model: FlowModel) -> str | None:
@@ -91,8 +91,7 @@ class FluidLaw:
     def in_ufl(self, excess: Any) -> tuple[Any, Any]:
         """The density less 1, and the density over the viscosity."""
         if self.table is None:
-            density, potential = density_and_potential(excess, self._compressibility)
-            return self._compressibility * potential, density
+            return density_and_gain(excess, self._compressibility)[::-1]
         rows = range(len(self.table))
         ramps = [ufl.max_value(self._kinks[0, n] * excess - self._kinks[1, n], 0) for n in rows]
         gain, mobility = (

@@ -63,15 +63,24 @@ def datum_depth(model: FlowModel) -> float:
     return float(cell_centres(model.grid)[..., 2][active].mean())
 
 
-def density_and_potential(excess: Any, compressibility: Any) -> tuple[Any, Any]:
-    """rho / rho(datum) and u in UFL. UFL has no expm1, so a series takes over near zero."""
+def density_and_gain(excess: Any, compressibility: Any) -> tuple[Any, Any]:
+    """rho / rho(datum), and that less 1, in UFL."""
     x = compressibility * excess
-    density = ufl.exp(x)
-    small = ufl.lt(abs(x), 1e-3)
-    series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120))))
-    return density, excess * ufl.conditional(
-        small, series, (density - 1) / ufl.conditional(small, 1, x)
-    )
+    is_small, series = _near_zero(x)
+    return ufl.exp(x), ufl.conditional(is_small, x * series, ufl.exp(x) - 1)
+
+
+def density_and_potential(excess: Any, compressibility: Any) -> tuple[Any, Any]:
+    """rho / rho(datum) and u in UFL."""
+    x = compressibility * excess
+    is_small, series = _near_zero(x)
+    quotient = (ufl.exp(x) - 1) / ufl.conditional(is_small, 1, x)
+    return ufl.exp(x), excess * ufl.conditional(is_small, series, quotient)
+
+
+def _near_zero(x: Any) -> tuple[Any, Any]:
+    """UFL has no expm1. So: whether x is small, and the series of expm1(x) / x for that case."""
+    return ufl.lt(abs(x), 1e-3), 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120))))
 
 
 def initial_excess(model: FlowModel, nodes: tuple[Indices, ...]) -> Floats:

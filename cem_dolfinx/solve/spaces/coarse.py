@@ -14,7 +14,7 @@ from cem_dolfinx.coarse.basis_matrix import DiagonalBase, Modal
 from cem_dolfinx.coarse.galerkin import GalerkinSpace
 from cem_dolfinx.coarse.matrix import CoarseMatrix
 from cem_dolfinx.parallel import anywhere, destroy_with, summed
-from cem_dolfinx.solve.spaces.trial import Assembler, LinearOperator, Scaled, Tracked
+from cem_dolfinx.solve.spaces.trial import Assembler, LinearOperator, Tracked
 
 
 class CoarseSpace:
@@ -32,6 +32,10 @@ class CoarseSpace:
     def destroy(self) -> None:
         self._free_projection()
         self._version = -1
+
+    @property
+    def version(self) -> int:
+        return self.galerkin.version
 
     @property
     def unknowns(self) -> Mask:
@@ -112,9 +116,9 @@ class CoarseSpace:
         self._splitter = self._splitter or BlockSplitter(self.galerkin.layout, operator.matrix)
         return ProjectedJacobian(self, operator, self._splitter)
 
-    def scaled(self, operator: LinearOperator, factors: Floats) -> LinearOperator:
-        total, count = summed(self._comm, np.array([factors.sum(), len(factors)]))
-        return Scaled(operator, total / count)
+    def factors(self, function: Callable[[Floats], Floats], field: Floats) -> float:
+        total, count = summed(self._comm, np.array([field.sum(), len(field)]))
+        return float(function(np.array([total / count]))[0])
 
     def _current_projection(self) -> tuple[PETSc.Mat, PETSc.Vec, PETSc.Vec]:
         if self._version != self.galerkin.version:

@@ -1,6 +1,6 @@
 """The fine grid as a trial space. It is the reference, and the rival in benchmarks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +23,7 @@ from cem_dolfinx.solve.spaces.multigrid import (
     KeptPreconditioner,
     is_near_an_m_matrix,
 )
-from cem_dolfinx.solve.spaces.trial import Assembler, LinearOperator, Scaled, Tracked
+from cem_dolfinx.solve.spaces.trial import Assembler, LinearOperator, Tracked
 
 _HIERARCHY_RANGE = 4.0  # a hierarchy serves step sizes within this factor of its own
 _HARMLESS_CANCELLATION = 1e7  # the terms of an energy over their sum
@@ -34,7 +34,7 @@ _SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 class FineSpace:
     """Coordinates are the owned dof values."""
 
-    is_direct = False
+    is_direct, version = False, 0
 
     def __init__(
         self, grid: FineGrid, fixed: Mask, prefix: str, options: Mapping[str, Any], *, linear: bool
@@ -150,8 +150,8 @@ class FineSpace:
             assemble(False), lambda: assemble(True), self._preconditioner, definite=False
         )
 
-    def scaled(self, operator: LinearOperator, factors: Floats) -> LinearOperator:
-        return Scaled(operator, factors)
+    def factors(self, function: Callable[[Floats], Floats], field: Floats) -> Floats:
+        return function(field)
 
     def _energy_times(self, x: Floats) -> Floats:
         if self.anywhere(self._last_product is None or np.any(x != self._last_product[0])):

@@ -36,6 +36,10 @@ class TrialSpace(Protocol):
     is_direct: bool  # whether a linear solve is exact, and cheap beside a fine residual
 
     @property
+    def version(self) -> int:
+        """It changes whenever the coordinates may change their meaning."""
+
+    @property
     def unknowns(self) -> Mask:
         """Which coordinates are solved for."""
 
@@ -84,8 +88,8 @@ class TrialSpace(Protocol):
 
     def jacobian(self, assemble: Assembler) -> LinearOperator: ...
 
-    def scaled(self, operator: LinearOperator, factors: Floats) -> LinearOperator:
-        """About the operator applied to a field times `factors`, which are given at the dofs."""
+    def factors(self, function: Callable[[Floats], Floats], field: Floats) -> Floats | float:
+        """What stands for a function of a field's dof values, as factors of the coordinates."""
 
 
 class Boundary(Protocol):

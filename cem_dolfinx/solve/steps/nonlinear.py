@@ -12,13 +12,14 @@ from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.blocks.forms import MeshMatrices
 from cem_dolfinx.errors import NewtonFailure
 from cem_dolfinx.solve.spaces.coarse import ProjectedJacobian
-from cem_dolfinx.solve.spaces.trial import LinearOperator, jacobi_weights
+from cem_dolfinx.solve.spaces.trial import LinearOperator, Scaled, jacobi_weights
 from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.newton import Newton
-from cem_dolfinx.solve.steps.predictor import Predictor
+from cem_dolfinx.solve.steps.predictor import Predictor, Recurrence
 from cem_dolfinx.solve.steps.stepper import Discrete, Solved, Stepper
 
 _SAME_STEP = 1.5  # a Jacobian serves step sizes within this factor
+_MENDED = 10.0  # times Newton's tolerance: one iteration removes such an error of the guess
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,16 @@ class _Evaluated:
     amplitudes: Floats
     fine: Floats
     coarse: Floats
+
+
+@dataclass(frozen=True)
+class _LastStep:
+    """In coordinates."""
+
+    increment: Floats
+    mass_factor: float
+    loads: Floats
+    version: int  # of the trial space
 
 
 class NewtonStepper(Stepper):
@@ -70,9 +81,10 @@ class NewtonStepper(Stepper):
         self._scale: float | None = None  # set once the step has been solved
         self._controls = self._last_controls = np.empty(0)
         self._unpredicted: Floats | None = None  # the start of the step, if x stands for it
-        self._nonlinear_part: Floats | float = 0.0  # of the last step's residual
-        self._flow_at = np.empty(0), np.empty(0)  # the last x, and the stiffness times it
-        self._slope_at = np.empty(0), np.empty(0)  # the last field, and the slope there
+        self._last_step: _LastStep | None = None
+        self._harmless_misfit = _MENDED * tolerances.change
+        self._foreseen: tuple[Floats, Floats] | None = None  # the guess, and its field
+        self._slope_at: tuple[Floats, Floats | float] = np.empty(0), 1.0  # the last field's
 
     def solve(self, duration: float | None) -> Solved:
         trial, predicted, start = self.trial, None, self.x
@@ -102,20 +114,11 @@ class NewtonStepper(Stepper):
         return Solved(result.iterations, outputs, result.unresolved)
 
     def accept(self) -> None:
+        self._record_step()
         kept, self._flowed = max(len(self.equation.previous), 1), self._flowed + self._flowing
         self._fields = [self._field, *self._fields][:kept]
         self._durations = [self._duration or 0.0, *self._durations][:kept]
         self._scale, self._last_controls, self._holds_past = None, self._controls, True
-        if self._unpredicted is None:
-            self._predictor.clear()
-            self._nonlinear_part = 0.0
-        elif self._steps_linearly:
-            nonlinear_part = -self._linear_residual(self.x)
-            self._predictor.record(nonlinear_part - self._nonlinear_part)
-            self._nonlinear_part = nonlinear_part
-        else:
-            shared = min(len(self.x), len(self._unpredicted), self._predicted_count)
-            self._predictor.record(self.x[:shared] - self._unpredicted[:shared])
 
     def discard(self) -> None:
         self._field, self._scale, self._holds_past = self._fields[0], None, False
@@ -129,7 +132,7 @@ class NewtonStepper(Stepper):
         self._fields, self._durations, self._field = fields, durations, fields[0]
         self._holds_past, self._scale = held, None
         if not held:
-            self._predictor.clear()
+            self._forget_steps()
 
     def unknown(self) -> Floats:
         return self._field
@@ -140,7 +143,8 @@ class NewtonStepper(Stepper):
         update = transformed(self._field) - transformed(last.field)
         loads = self.loading.columns @ (self.loading.amplitudes(self._readings) - last.amplitudes)
         residual = last.fine + self._matrices.step(update, self.mass_factor, update) - loads
-        return np.asarray(residual / self._slope())  # as the error of u, not of its transform
+        slope = self._model and self._model.slope  # for the error of u, not of its transform
+        return np.asarray(residual / slope(self._field) if slope else residual)
 
     def linearisation(self, at: Floats | None) -> ProjectedJacobian:
         if self._jacobian is None or at is not None:
@@ -156,8 +160,8 @@ class NewtonStepper(Stepper):
     def space_changed(self, x: Floats) -> None:
         super().space_changed(x)
         if self._steps_linearly:
-            self._unpredicted, self._nonlinear_part = None, 0.0
-            self._predictor.clear()
+            self._unpredicted = None
+            self._forget_steps()
 
     def destroy(self) -> None:
         super().destroy()
@@ -165,7 +169,11 @@ class NewtonStepper(Stepper):
 
     def move_to(self, x: Floats) -> Floats:
         self._present = self.trial.whole(x).copy()
-        self._field = self.trial.expand(self._present)
+        foreseen, self._foreseen = self._foreseen, None
+        if foreseen and not self.trial.anywhere(not np.array_equal(foreseen[0], self._present)):
+            self._field = foreseen[1]
+        else:
+            self._field = self.trial.expand(self._present)
         return self._field
 
     def residual(self) -> Floats:
@@ -238,37 +246,63 @@ class NewtonStepper(Stepper):
         self._unpredicted = x if is_continued else None
         return x
 
-    def _guess(self, x: Floats) -> Floats:
-        """Extrapolate the solution, or let the linear model take the step.
+    def _record_step(self) -> None:
+        if self._unpredicted is None:
+            self._forget_steps()
+        elif self._steps_linearly:
+            increment, version = self.x - self._old_x, self.trial.version
+            self._predictor.record(increment, self._field - self._fields[0])
+            loads = self.linear_loads(self.x)
+            self._last_step = _LastStep(increment, self.mass_factor, loads, version)
+        else:
+            shared = min(len(self.x), len(self._unpredicted), self._predicted_count)
+            self._predictor.record(self.x[:shared] - self._unpredicted[:shared])
 
-        A coarse solve costs far less than a residual. So there only what the linear model misses,
-        which is small and smooth in time, is extrapolated.
-        """
+    def _forget_steps(self) -> None:
+        self._predictor.clear()
+        self._last_step = None
+
+    def _guess(self, x: Floats) -> Floats:
+        if self._last_step and self._last_step.version != self.trial.version:
+            self._forget_steps()
         if self._unpredicted is None or not self.predicts:
             return x
-        increment = self._predictor.next_increment()
-        if self._steps_linearly:
-            residual = self._linear_residual(x) + self._nonlinear_part + increment
-            # What is extrapolated holds the effect of the slope already.
-            is_known = not isinstance(increment, float)
-            operator = self.step_operator() if is_known else self._linear_operator()
-            return x - operator.solve(residual, 0.0)
-        if isinstance(increment, float):
-            return x
-        return x + np.pad(increment, (0, len(x) - len(increment))) * self.trial.unknowns
+        fit, guess = self._predictor.fitted(), x
+        if fit is not None:
+            guess = x + np.pad(fit.increment, (0, len(x) - len(fit.increment))) * self.trial.unknowns
+        return self._corrected(guess, fit) if self._steps_linearly else guess
 
-    def _linear_residual(self, x: Floats) -> Floats:
-        if self.trial.anywhere(not np.array_equal(x, self._flow_at[0])):
-            self._flow_at = x, self.trial.stiffness(x)
-        residual: Floats = self._flow_at[1] - self.linear_loads(x)
-        if self.trial.anywhere((x != self._old_x).any()):
-            residual += self.mass_factor * self.trial.mass(x - self._old_x)
-        return residual
+    def _corrected(self, guess: Floats, fit: Recurrence | None) -> Floats:
+        """Let the linear model add what the recurrence misses: that costs less than a residual.
+
+        Where it misses next to nothing, it gives the guess's field too, with no product with P.
+        """
+        trial, last, old = self.trial, self._last_step, self._old_x
+        loads = self.linear_loads(old)
+        # The earlier steps solved their equations, so only what differs from them is left.
+        residual = (last.loads if last else trial.stiffness(old)) - loads
+        lifted = np.where(trial.unknowns, 0.0, guess - old - (fit.increment if fit else 0.0))
+        if trial.anywhere(lifted.any()):
+            residual += self.step_operator().dot(lifted)
+        is_steady = not trial.anywhere(residual.any())
+        if fit and is_steady and fit.relative_misfit <= self._harmless_misfit:
+            field = self._predictor.field_after(self._fields[0], fit)
+            self._foreseen = None if field is None else (guess, field)
+            return guess
+        if last:
+            residual -= last.mass_factor * trial.mass(fit.misfit if fit else last.increment)
+        # In the storage of earlier steps, the slope cancels.
+        return guess - (self.step_operator() if is_steady else self._linear_operator()).solve(
+            residual, 0.0
+        )
 
     def _linear_operator(self) -> LinearOperator:
-        slope = self._slope()
-        operator = self.step_operator()
-        return operator if isinstance(slope, float) else self.trial.scaled(operator, slope)
+        slope = self._model and self._model.slope
+        if not slope:
+            return self.step_operator()
+        if self._slope_at[0] is not self._field:
+            self._slope_at = self._field, self.trial.factors(slope, self._field)
+        return Scaled(self.step_operator(), self._slope_at[1])
 
     def _linearised(self) -> LinearOperator:
         if self._jacobian is not None and self._jacobian.regime != self.regime.tobytes():
@@ -284,11 +318,3 @@ class NewtonStepper(Stepper):
         if self._jacobian is not None and isinstance(self._jacobian.operator, ProjectedJacobian):
             self._jacobian.operator.destroy()
         self._jacobian = None
-
-    def _slope(self) -> Floats | float:
-        model = self._model
-        if model is None or model.slope is None:
-            return 1.0
-        if self._slope_at[0] is not self._field:
-            self._slope_at = self._field, model.slope(self._field)
-        return self._slope_at[1]
