@@ -14,6 +14,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from opm_flow import simulate
 from running import channel_case, header, launch, row, run
 
@@ -75,6 +76,19 @@ def rivals(bench: Bench) -> None:
             errors = found["own"]["energy"], found["other"]["energy"]
             scenarios = payoff(found, fine, "again")
             row(name, *times, found["fields"], *errors, scenarios, found["memory"])
+
+
+def steps(bench: Bench, pairs: int = 9) -> None:
+    """The median of several pairs of further runs, with the least and the greatest ratio."""
+    header(
+        *("Fine (s)", "Multiscale (s)", "Its sampled check (s)", "Its first run (s)", "`energy`"),
+        *("Ratio", "Least", "Greatest", "Ratio without the check"),
+    )
+    found = bench.timed("steps", bench.case(), "pressure", pairs=pairs)
+    fine, ours, check = times = np.transpose(found["times"])
+    ratios = np.percentile(fine / ours, [50, 0, 100])
+    bare = np.median(fine / (ours - check))
+    row(*np.median(times, axis=1), found["first"], found["energy"], *ratios, bare)
 
 
 def wells(bench: Bench) -> None:
@@ -141,7 +155,7 @@ def opm(bench: Bench) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (rivals, wells, placement, loading, opm)}
+    parts = {part.__name__: part for part in (rivals, steps, wells, placement, loading, opm)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("case", nargs="?", type=Path)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")

@@ -79,6 +79,19 @@ class Trial:
         found["fields"] = timed(lambda: _with_fields(run.rerun(**self.changes)))[1]
         return found
 
+    def steps(self, pairs: int) -> dict:
+        """Further runs of both solvers in turn, so that the machine's drift cancels."""
+        fine = self.reservoir.fine_run(formulation=self.formulation)
+        self._keep("own", fine)
+        run = self.reservoir.multiscale_run(self.case.multiscale, formulation=self.formulation)
+        found = self._errors("own", _steps(run))
+        found |= {"first": run.summary()["online_seconds"], "times": []}
+        for _ in range(pairs):
+            fine, run = fine.rerun(), run.rerun()
+            times = [timed(each.finish)[1] for each in (fine, run)]
+            found["times"].append([*times, run._problem.transient.check_seconds])
+        return found
+
     def krylov(self, links: int, rtols: tuple[float, float]) -> dict:
         clock = Clock(COMM)  # it leaves out the compilation of forms, as the others' do
         with clock.running():

@@ -107,11 +107,15 @@ class DenseBase:
     def _factored(self) -> Callable[[Floats], Floats]:
         if self._symmetric:
             lower, blas = self.cholesky, scipy.linalg.blas
+            band = _narrow_band(lower)
 
             def substitute(b: Floats) -> Any:
-                if b.ndim == 1:  # twice as fast as the general routine
-                    return blas.dtrsv(lower, blas.dtrsv(lower, b, lower=1), lower=1, trans=1)
-                return scipy.linalg.cho_solve((lower, True), b, check_finite=False)
+                if b.ndim > 1:
+                    return scipy.linalg.cho_solve((lower, True), b, check_finite=False)
+                # For one vector, the time is that of reading the factor.
+                if band is not None:
+                    return scipy.linalg.lapack.dpbtrs(band, b, lower=1)[0]
+                return blas.dtrsv(lower, blas.dtrsv(lower, b, lower=1), lower=1, trans=1)
 
             return substitute
         # Pivoting needs rows of like size, and the contrast makes them unlike.
@@ -123,6 +127,18 @@ class DenseBase:
         return lambda b: (
             (scipy.linalg.lu_solve(lu, (b.T * scale).T, check_finite=False).T * scale).T
         )
+
+
+def _narrow_band(lower: Floats) -> Floats | None:
+    """A lower triangle in LAPACK's band storage, if that is smaller."""
+    size = len(lower)
+    width = size and scipy.linalg.bandwidth(lower)[0] + 1
+    if 2 * width >= size:
+        return None
+    band = np.zeros((width, size), order="F")
+    for column in range(size):
+        band[: size - column, column] = lower[column : column + width, column]
+    return band
 
 
 @dataclass(frozen=True)

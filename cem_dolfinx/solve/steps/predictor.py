@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from cem_dolfinx.arrays import Floats
 
@@ -65,5 +66,5 @@ class Predictor:
             return None
         field = field.copy()
         for weight, increment in zip(weights, self._fields[-len(weights) :], strict=True):
-            field += weight * increment
+            field = daxpy(increment, field, a=weight) if len(field) else field
         return field
