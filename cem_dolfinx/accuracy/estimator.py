@@ -69,8 +69,9 @@ class Estimator:
         columns share them, as one vector of parts of equal size.
         """
         comm = self.layout.comm
-        sizes = np.sqrt(summed(comm, self.jacobi @ residuals**2))
-        z, rest = np.zeros(residuals.shape), residuals / np.where(sizes > 0, sizes, 1.0)
+        squares = summed(comm, self.jacobi @ residuals**2)
+        loads = residuals @ np.diag(np.where(squares > 0, squares, 1.0) ** -0.5)
+        z, rest = np.zeros(loads.shape), loads.copy()
         direction, last = np.zeros(residuals.shape), np.inf
         for _ in range(_ROUGH_ITERATIONS):
             descent = self.rough_solve(rest)
@@ -84,8 +85,9 @@ class Estimator:
             z += size / curvature * direction
             rest -= size / curvature * image
             last = size or np.inf
-        step, stiffness, load = np.einsum("kii->ki", self._flat.products(z, residuals))
-        return _lasting(step, stiffness, load, steps)
+        images = loads - rest, self._flat.stiffness_times(z), loads
+        step, stiffness, load = summed(comm, [(z.T @ image).diagonal() for image in images])
+        return squares * _lasting(step, stiffness, load, steps)
 
     def squares_over_time(self, responses: Responses, history: Floats, factors: Floats) -> Floats:
         """The squared energy errors, summed over some steps.

@@ -38,14 +38,14 @@ class LevelProblem:
             descent = self._weights * self.step_times(z)
             update = ((2 * n - 3) * update - (8 * n - 4) * descent) / (2 * n + 1)
             z += update
-        return z, self.products(z, residuals)
+        images = self.step_times(z), self.stiffness_times(z), residuals
+        return z, summed(self._layout.comm, [z.T @ image for image in images])
 
     def step_times(self, fields: Floats) -> Floats:
         return self._times(self._step, fields)
 
-    def products(self, z: Floats, residuals: Floats) -> Floats:
-        images = self.step_times(z), self._times(self._stiffness, z), residuals
-        return summed(self._layout.comm, [z.T @ image for image in images])
+    def stiffness_times(self, fields: Floats) -> Floats:
+        return self._times(self._stiffness, fields)
 
     @cached_property
     def _weights(self) -> Floats:

@@ -121,6 +121,12 @@ class Convergence:
         is_small &= rate * update.residual <= 10 * self._rtol * self.scale + floor
         return (is_small and self.excess <= 1) or self._has_stalled(update, jacobian_is_fresh)
 
+    @property
+    def was_close(self) -> bool:
+        """Whether the last update and the residual before it were within the tolerance."""
+        last = self._last
+        return last is not None and self._reach <= 1 and last.residual <= self._rtol * self.scale
+
     def iterations_left(self) -> float:
         if self.rate is None or self.excess <= 1 or self._is_noise():
             return 0.0

@@ -62,6 +62,7 @@ class NewtonResult:
     iterations: int
     scale: float  # the residual that the step began with
     unresolved: float  # the relative energy error that rounding has left
+    was_close: bool  # whether the residual before the last update met the tolerance already
 
 
 class Newton:
@@ -123,7 +124,8 @@ class Newton:
             else:
                 self._experience.hidden = test.hidden
             self._wasted = (0 if solve.has_relinearised else self._wasted) + solve.wasted()
-            return NewtonResult(x.array_r.copy(), iterations, test.scale, test.unresolved)
+            found = test.scale, test.unresolved, test.was_close
+            return NewtonResult(x.array_r.copy(), iterations, *found)
         finally:
             for item in (snes, jacobian, f, x):
                 item.destroy()

@@ -59,6 +59,7 @@ class NewtonStepper(Stepper):
     _holds_past: bool  # whether x stands for the newest of them
     _field: Floats  # that of the present iterate
     _evaluated: _Evaluated
+    _was_close: bool  # whether that iterate may stand for the solution
 
     def __init__(
         self,
@@ -101,7 +102,7 @@ class NewtonStepper(Stepper):
         except NewtonFailure:
             self._drop_jacobian()
             result = solve(trial.own(start), careful=True)
-        self.x, self._scale = trial.whole(result.x), result.scale
+        self.x, self._scale, self._was_close = trial.whole(result.x), result.scale, result.was_close
         if trial.anywhere(not np.array_equal(self.x, self._present)):
             self.move_to(result.x)
         reactions = np.empty(0)
@@ -140,9 +141,12 @@ class NewtonStepper(Stepper):
     def fine_residual(self) -> Floats:
         assert self._matrices is not None
         last, transformed = self._evaluated, self.equation.transformed
-        update = transformed(self._field) - transformed(last.field)
-        loads = self.loading.columns @ (self.loading.amplitudes(self._readings) - last.amplitudes)
-        residual = last.fine + self._matrices.step(update, self.mass_factor, update) - loads
+        residual = last.fine
+        if not self._was_close:
+            update = transformed(self._field) - transformed(last.field)
+            change = self.loading.amplitudes(self._readings) - last.amplitudes
+            residual = residual + self._matrices.step(update, self.mass_factor, update)
+            residual -= self.loading.columns @ change
         slope = self._model and self._model.slope  # for the error of u, not of its transform
         return np.asarray(residual / slope(self._field) if slope else residual)
 
