@@ -1,6 +1,6 @@
 """FFCx's kernels for one cell, rewritten for four cells at once: one in each lane of a vector.
 
-The arithmetic stays as it is, but that a parallelepiped's geometry is taken at one point only.
+The quadrature points share partial sums, and a parallelepiped's geometry is taken at one only.
 A kernel with a line that is not understood stays as FFCx made it.
 """
 
@@ -18,6 +18,7 @@ from dolfinx import fem
 from cem_dolfinx.clock import untimed
 from cem_dolfinx.compiler import Library, build_together, processor_features
 from cem_dolfinx.errors import SolverError
+from cem_dolfinx.kernels.shared_sums import with_shared_sums
 from cem_dolfinx.parallel import on_root
 
 LANES = 4
@@ -107,7 +108,9 @@ def _code(source: Path, has_corners: bool) -> tuple[str, dict[int, list[str]]]:
         found[name], is_short = list(lines), len(lines[name]) <= _SHORT
         for function, each in lines.items():
             head = f"void {function}(lanes *restrict A, {inputs}, const double *restrict c) {{"
-            text = "\n".join([head, *tables, *map(str, each), "}\n"])
+            text = "\n".join(
+                [head, *tables, *with_shared_sums(list(map(str, each)), tables), "}\n"]
+            )
             code += _FEW_POINTS.sub(r'_Pragma("GCC unroll 8") \g<0>', text) if is_short else text
     return code, {place: found[name] for place, name in enumerate(order) if name in found}
 

@@ -273,7 +273,9 @@ class NewtonStepper(Stepper):
             return x
         fit, guess = self._predictor.fitted(), x
         if fit is not None:
-            guess = x + np.pad(fit.increment, (0, len(x) - len(fit.increment))) * self.trial.unknowns
+            guess = (
+                x + np.pad(fit.increment, (0, len(x) - len(fit.increment))) * self.trial.unknowns
+            )
         return self._corrected(guess, fit) if self._steps_linearly else guess
 
     def _corrected(self, guess: Floats, fit: Recurrence | None) -> Floats:
