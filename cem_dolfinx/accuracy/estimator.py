@@ -84,7 +84,7 @@ class Estimator:
                 break
             z += size / curvature * direction
             rest -= size / curvature * image
-            last = size or np.inf
+            last = float(size) or np.inf
         images = loads - rest, self._flat.stiffness_times(z), loads
         step, stiffness, load = summed(comm, [(z.T @ image).diagonal() for image in images])
         return squares * _lasting(step, stiffness, load, steps)

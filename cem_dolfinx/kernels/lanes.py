@@ -24,12 +24,21 @@ from cem_dolfinx.parallel import on_root
 LANES = 4
 LEAST_CELLS = 20_000  # of a mesh that repays the second compilation
 _LONGEST = 20_000  # lines of a kernel, beyond which that takes too long
-_SHORT = 600  # lines of a kernel that gains a third when its few points are unrolled
 _ffi = cffi.FFI()
 _HEAD = """#include <math.h>
 #include "lanes.h"
 #define EACH _Pragma("omp simd") for (int lane = 0; lane < LANES; lane++)
 static const lanes zero;
+/* Liquids and rock have small exponents. There ten terms are exact to rounding. */
+static inline __attribute__((always_inline)) lanes exp_in_lanes(lanes x) {
+  const lanes s = x * x;
+  if (__builtin_ia32_movmskpd256((lanes)(s < 0.01)) == 15) {
+    const lanes tail = (1. / 720 + x * (1. / 5040)) + s * (1. / 40320 + x * (1. / 362880));
+    return 1 + (x + s * ((0.5 + x * (1. / 6)) + s * ((1. / 24 + x * (1. / 120)) + s * tail)));
+  }
+  EACH x[lane] = exp(x[lane]);
+  return x;
+}
 """
 _INPUTS = "w", "coordinate_dofs"
 _KERNEL = re.compile(r"^void tabulate_tensor_(\w+)\([^)]*\)\n\{\n(.*?)\n\}\n\n(?=\w)", re.M | re.S)
@@ -39,8 +48,8 @@ _ARRAY = re.compile(r"double (\w+)(\[\d+\])+( = \{+0(\.0)?\}+)?;")
 _STATEMENT = re.compile(r"(double |bool )?(\w+(?:\[[^\]]*\])*) (\+?=) ([^;{}]*);")
 _OPERAND = re.compile(r"\b([A-Za-z_]\w*)(?:\[[^\]]*\])*")
 _NOT_ARITHMETIC = re.compile(r"\w\(|[?<>=!&|]")
+_EXPONENTIAL = re.compile(r"exp\((\w+)\)")
 _LISTED = re.compile(r"ufcx_integral\* form_integrals_\w+\[\d+\] = \{([^}]*)\}")
-_FEW_POINTS = re.compile(r"for \(int iq = 0; iq < [2-8];")
 _AT_POINT = re.compile(r"^( *J\d*_c\d+ \+= coordinate_dofs.*)\[iq\]", re.M)
 
 
@@ -105,13 +114,12 @@ def _code(source: Path, has_corners: bool) -> tuple[str, dict[int, list[str]]]:
         lines = {function: list(_rewritten(each)) for function, each in versions.items()}
         if None in lines[name] or len(lines[name]) > _LONGEST:
             continue
-        found[name], is_short = list(lines), len(lines[name]) <= _SHORT
+        found[name] = list(lines)
         for function, each in lines.items():
             head = f"void {function}(lanes *restrict A, {inputs}, const double *restrict c) {{"
-            text = "\n".join(
+            code += "\n".join(
                 [head, *tables, *with_shared_sums(list(map(str, each)), tables), "}\n"]
             )
-            code += _FEW_POINTS.sub(r'_Pragma("GCC unroll 8") \g<0>', text) if is_short else text
     return code, {place: found[name] for place, name in enumerate(order) if name in found}
 
 
@@ -128,7 +136,9 @@ def _rewritten(body: str) -> Iterator[str | None]:
             declaration = f"lanes {target}; " if kind else ""
             if kind:
                 vectors.add(target)
-            if _NOT_ARITHMETIC.search(value):  # a truth value becomes 0 or 1
+            if (power := _EXPONENTIAL.fullmatch(value)) and power[1] in vectors:
+                yield f"{declaration}{target} {operator} exp_in_lanes({power[1]});"
+            elif _NOT_ARITHMETIC.search(value):  # a truth value becomes 0 or 1
                 value = _OPERAND.sub(lambda at: at[0] + "[lane]" * (at[1] in vectors), value)
                 yield f"{declaration}EACH {target}[lane] {operator} {value};"
             else:  # less zero, a scalar becomes a vector

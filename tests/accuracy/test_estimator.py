@@ -77,6 +77,17 @@ def test_any_residual_is_estimated_at_any_contrast():
             assert 0.7 < np.sqrt(ratio) < 2.2, (name, contrast)
 
 
+def test_the_rough_estimate_of_very_unlike_residuals_is_a_fair_lower_bound_on_each():
+    square = Square(1e4)
+    loads = [load * 1e4**n for n, load in enumerate(LOADS.values())]
+    estimator = Estimator(square.forms, 0.0, sp.csc_array((len(square.owned), 0)), None)
+    columns = np.column_stack([*loads, 0 * X])[square.owned]
+    *found, nothing = estimator.rough_squares(columns, np.ones(6, dtype=int))
+    ratios = np.sqrt(np.divide(found, [square.squared_norm(load, X > 0) for load in loads]))
+    assert nothing == 0
+    assert 0.7 < ratios.min() <= ratios.max() <= 1 + 1e-9
+
+
 def test_only_the_flat_problem_sees_the_level_of_a_channel():
     square, load = Square(1e8), LOADS["one channel"]
     squares = square.estimated_squares(load) / square.squared_norm(load, X > 0)
@@ -114,3 +125,7 @@ def test_products_of_block_functions_match_dense_ones(dtype):
         functions[-1].add_to(dense[-1], np.eye(count))
     products = functions[0].products(functions[1].times(matrix))
     assert products == pytest.approx(dense[0].T @ matrix @ dense[1], rel=1e-9)
+    field, load, x = np.zeros(layout.size), random.normal(size=layout.size), random.normal(size=7)
+    functions[0].add_to(field, x)
+    assert field == pytest.approx(dense[0] @ x)
+    assert functions[0].tested(load) == pytest.approx(load @ dense[0])

@@ -4,10 +4,27 @@ import numpy as np
 import pytest
 from numpy.testing import assert_equal
 
+from cem_dolfinx.blocks.copies import Copies
 from cem_dolfinx.blocks.graph import dealt_blocks
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.messages import Lookup, asked_of_root, exchanged, routed
 from cem_dolfinx.parallel import holders_of, row_range
+
+
+@pytest.mark.ranks(1, 3)
+def test_copies_of_any_shape_match_indexing_though_a_rank_owns_nothing():
+    comm, random = MPI.COMM_WORLD, np.random.default_rng(0)
+    own = {1: [slice(9)], 3: [slice(4), slice(0), slice(4, 9)]}[comm.size][comm.rank]
+    wanted = [random.integers(9, size=count) for count in (14, 5, 0)[: comm.size]]
+    copies = Copies(comm, len(range(9)[own]), wanted[comm.rank])
+    for shape in ((), (0,), (1,), (3,), (8,), (19,), (2, 5)):
+        whole = np.asfortranarray(random.random((9, *shape)))
+        assert_equal(copies.of(whole[own]), whole[wanted[comm.rank]])
+        values = [random.integers(99, size=(len(each), *shape)) for each in wanted]
+        for ours, ufunc in ((copies.added, np.add), (copies.largest, np.maximum)):
+            expected = np.zeros(whole.shape)
+            ufunc.at(expected, np.concatenate(wanted), np.concatenate(values))
+            assert_equal(ours(values[comm.rank]), expected[own])
 
 
 @pytest.mark.ranks(3)

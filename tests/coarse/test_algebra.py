@@ -69,3 +69,13 @@ def test_a_matrix_that_rounding_has_spoilt_in_one_triangle_is_factored():
     for skew in (2e-9, -2e-9):
         base = DenseBase(np.array([[1.0, near + skew], [near - skew, 1.0]]))
         assert base.solve(np.array([2.0, 2.0])) == pytest.approx([1.0, 1.0], rel=1e-5)
+
+
+@pytest.mark.parametrize("width", [0, 1, 7, 29])
+def test_a_banded_matrix_is_solved_as_a_full_one_is(width):
+    rng = np.random.default_rng(width)
+    half = np.triu(np.tril(rng.random((30, 30)), width))
+    matrix, loads = half + half.T + 40 * np.eye(30), rng.standard_normal((30, 2))
+    exact = np.linalg.solve(matrix, loads)
+    assert DenseBase(matrix).solve(loads[:, 0]) == pytest.approx(exact[:, 0])
+    assert DenseBase(matrix).solve(loads) == pytest.approx(exact)

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from cem_dolfinx.compiler import processor_features
-from cem_dolfinx.kernels import lanes
+from cem_dolfinx.kernels import lanes, shared_sums
 from cem_dolfinx.kernels.integrals import CompiledForm
 
 
@@ -76,6 +76,49 @@ def test_several_cells_at_once_give_what_dolfinx_gives(cell, monkeypatch):
     expected.scatter_reverse(dolfinx.la.InsertMode.add)
     found = compiled.assemble_vector()
     assert found == pytest.approx(expected.array[: len(found)], abs=1e-12)
+
+
+@needs_lanes
+@pytest.mark.parametrize(("cell", "order"), [("quadrilateral", 2), ("hexahedron", 1)])
+def test_shared_sums_serve_mixed_spaces_and_several_rules(cell, order, monkeypatch):
+    monkeypatch.setattr(lanes, "LEAST_CELLS", 0)
+    domain = partly_bent(cell)
+    parts = [basix.ufl.element("Lagrange", cell, n) for n in (order, 1)]
+    V = fem.functionspace(domain, basix.ufl.mixed_element(parts))
+    u, v = filled(V), ufl.TestFunction(V)
+    F = u[1] ** 2 * ufl.dot(ufl.grad(u[0]), ufl.grad(v[1])) * ufl.dx(degree=4)
+    F += u[0] * v[1].dx(0) * ufl.dx(degree=2) + u[1].dx(1) * v[0] * ufl.dx(degree=0)
+    F += u[0] * u[1] * v[0] * ufl.dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 1})
+    compiled = CompiledForm(F, {})
+    assert all(all(each.in_lanes) for each in compiled.integrals)
+    expected = fem.assemble_vector(compiled.form).array
+    assert compiled.assemble_vector() == pytest.approx(expected, abs=1e-13)
+
+
+def test_shared_sums_find_the_factors_of_a_tensor_product():
+    line = np.array([[0.8, 0.2], [0.2, 0.8]])
+    table = np.kron(np.kron(line, line), [[-1, 1], [-1, 1]])
+    sums, rows = shared_sums._merged(tuple(map(tuple, table.tolist())))
+    columns = list(np.eye(8))
+    for first, second, ratio in sums:
+        columns.append(columns[first] + ratio * columns[second])
+    rebuilt = [sum(value * columns[n] for n, value in row.items()) for row in rows]
+    assert np.array(rebuilt) == pytest.approx(table, abs=1e-15)
+    assert len(sums) + sum(map(len, rows)) < table.size / 2
+
+
+@needs_lanes
+def test_exponentials_are_exact_to_rounding_on_both_sides_of_the_series(monkeypatch):
+    monkeypatch.setattr(lanes, "LEAST_CELLS", 0)
+    domain = mesh.create_unit_interval(MPI.COMM_WORLD, 256)
+    x = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    (integral,) = CompiledForm(256 * ufl.exp(x) * ufl.dx, {}).integrals
+    assert integral.in_lanes.general
+    for reach in (0.0999, 0.4, 30.0):
+        x.x.array[:] = np.linspace(-reach, reach, 256)
+        x.x.array[100] = np.nan
+        expected = np.exp(x.x.array[x.function_space.dofmap.list[:, 0]])
+        np.testing.assert_allclose(integral.tensors(np.empty(0), 0), expected, rtol=1e-15)
 
 
 @needs_lanes
