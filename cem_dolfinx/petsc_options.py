@@ -23,6 +23,7 @@ M_MATRIX_GAMG = TUNED_GAMG | {
     "mg_levels_sub_pc_type": "ilu",
     "mg_levels_sub_pc_factor_shift_type": "positive_definite",
 }
+_NO_SPECTRUM = 77  # the error code, on all ranks, when GAMG's estimate of a spectrum breaks down
 
 
 @contextmanager
@@ -39,14 +40,24 @@ def default_options(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
             del database[name]
 
 
-def set_up_solver(solver: PETSc.KSP | PETSc.PC, prefix: str, options: Mapping[str, Any]) -> None:
-    """Set up a solver that has its matrix, with these defaults. Collective."""
+def set_up_solver(solver: PETSc.KSP | PETSc.PC, prefix: str, options: Mapping[str, Any]) -> bool:
+    """Set up a solver that has its matrix, with these defaults. Collective.
+
+    Gives `False` if the matrix defeats it, as a nearly singular one can.
+    """
     preconditioner = solver if isinstance(solver, PETSc.PC) else solver.getPC()
     vectors = solver.getOperators()[0].createVecs()
     solver.setOptionsPrefix(prefix)
-    with default_options(prefix, options):
-        solver.setFromOptions()
-        solver.setUp()
-        preconditioner.apply(*vectors)  # block solvers read their options only now
-    for vector in vectors:
-        vector.destroy()
+    try:
+        with default_options(prefix, options):
+            solver.setFromOptions()
+            solver.setUp()
+            preconditioner.apply(*vectors)  # block solvers read their options only now
+    except PETSc.Error as error:
+        if error.ierr != _NO_SPECTRUM:
+            raise
+        return False
+    finally:
+        for vector in vectors:
+            vector.destroy()
+    return True

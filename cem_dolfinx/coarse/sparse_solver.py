@@ -88,7 +88,10 @@ class Multigrid:
         self._ksp.setOperators(operator)
         self._load, self._solution = operator.createVecs()
         options = _MULTIGRID | {"pc_gamg_agg_nsmooths": int(solving.smoothed)}
-        set_up_solver(self._ksp, solving.prefix, options | (_SYMMETRIC if symmetric else {}))
+        if not set_up_solver(
+            self._ksp, solving.prefix, options | (_SYMMETRIC if symmetric else {})
+        ):
+            self._fallback = self._factor()
         self._ksp.setErrorIfNotConverged(False)
         shifted.destroy()
         destroy_with(self, self._load, self._solution)

@@ -6,10 +6,12 @@ import scipy.sparse as sp
 from coarse_solver import coarse_matrix
 from numpy.testing import assert_allclose
 
+from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.coarse.sparse_matrix import SparseBase, summed_matrix
 from cem_dolfinx.coarse.sparse_solver import Solving, has_mumps
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.parallel import row_range
+from cem_dolfinx.solve.spaces.multigrid import IterativeOperator, KeptPreconditioner
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +40,30 @@ def test_an_indefinite_matrix_is_factored_instead():
     matrix = SparseBase(summed_matrix(MPI.COMM_SELF, np.arange(size), waves), Solving("t_"), False)
     x = np.random.default_rng(0).normal(size=size)
     assert_allclose(matrix.solve(waves @ x), x, atol=1e-7)
+
+
+@pytest.mark.ranks(1, 2)
+def test_a_matrix_that_defeats_the_set_up_of_multigrid_is_factored():
+    """Its squares underflow, as those of an emptied reservoir's Jacobian do."""
+    comm, size = MPI.COMM_WORLD, 2000
+    rows = sp.diags_array([-1e-170, 3e-170, -1e-170], offsets=[-1, 0, 1], shape=(size,) * 2).tocsr()
+    x, own = np.random.default_rng(0).normal(size=size), row_range(size, comm.rank, comm.size)
+    coarse, fine = (summed_matrix(comm, np.arange(size), rows / comm.size) for _ in range(2))
+    load = 1e85 * (rows @ x)[own]
+    assert_allclose(SparseBase(coarse, Solving("t_"), True).solve(load), 1e85 * x[own], rtol=1e-6)
+
+    def fine_solution(**options):
+        fixed, operator = np.zeros(len(load), dtype=bool), MeshOperator(fine.copy())
+        kinds = {"lumped": False, "conservative": False, "direct": False}
+        kept = KeptPreconditioner("t_", options, fixed, **kinds)
+        try:
+            return IterativeOperator(operator, None, kept, definite=False).solve(load, 1e-9)
+        finally:
+            kept.release()
+
+    assert_allclose(fine_solution(), 1e85 * x[own], rtol=1e-6)
+    with pytest.raises(SolverError, match="singular"):
+        fine_solution(pc_type="gamg")
 
 
 def test_a_factorisation_that_runs_out_of_workspace_is_repeated(monkeypatch):

@@ -57,7 +57,7 @@ class SwitchingSolver:
     def _set_up(self) -> None:
         matrix = _assembled(self._regions.layout, self._energy)
         self._ksp.create(matrix.comm).setOperators(matrix)
-        set_up_solver(self._ksp, self._prefix, M_MATRIX_GAMG | _CG)
+        self._has_failed = not set_up_solver(self._ksp, self._prefix, M_MATRIX_GAMG | _CG)
         self._ksp.setErrorIfNotConverged(False)
         matrix.destroy()
 

@@ -14,7 +14,7 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.defaults import crossing_ease
 from cem_dolfinx.flow.discrete.flow_loading import NonlinearLoading
 from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh, boxes_of
-from cem_dolfinx.flow.discrete.forms import FlowForms, jit_options
+from cem_dolfinx.flow.discrete.forms import FlowForms
 from cem_dolfinx.flow.discrete.loads import Loads
 from cem_dolfinx.flow.discrete.pressure_field import FlowField
 from cem_dolfinx.flow.model import FlowModel
@@ -22,7 +22,6 @@ from cem_dolfinx.flow.outline import ON_RANK_ZERO, cropped, made_on_root
 from cem_dolfinx.flow.physics.connectivity import FlowingCells, flowing_cells
 from cem_dolfinx.flow.physics.laws import at_datum, nonlinear_key
 from cem_dolfinx.flow.physics.potential import Potential
-from cem_dolfinx.kernels.integrals import CompiledForm
 from cem_dolfinx.messages import asked_of_root, only_on_root
 from cem_dolfinx.parallel import on_root, summed
 
@@ -55,9 +54,7 @@ class Discretisation(ABC):
             comm, lambda: boxes_of(flowing.mask, crossing_ease(linear), comm.size)
         )
         self._discretise()
-        volumes = fem.assemble_vector(self.forms.compile(self.forms.pore_volumes()))
-        volumes.scatter_reverse(dolfinx.la.InsertMode.add)
-        self._node_volumes = volumes.array[: self.mesh.size].copy()
+        self._node_volumes = self._assembled(self.forms.compile(self.forms.pore_volumes()))
         self.pore_volume = float(summed(comm, self._node_volumes.sum()))
 
     @cached_property
@@ -80,11 +77,10 @@ class Discretisation(ABC):
                 self.initial_excess
             )
             gains = self.potential.compressibility * gain * self._node_volumes
-            local = [gains.sum(), np.abs(gains).sum()]
         else:
             self.forms.assign(self.forms.excess, excess)
-            local = [form.assemble_scalar() for form in self._gains]
-        net, gross = summed(self.comm, np.array(local))
+            gains = self._assembled(self._stored)
+        net, gross = summed(self.comm, [gains.sum(), np.abs(gains).sum()])
         return float(net), float(gross)
 
     def pressures(self, excess: Floats) -> Floats:
@@ -119,6 +115,10 @@ class Discretisation(ABC):
     def _total_transmissibility(self) -> float: ...
 
     @cached_property
-    def _gains(self) -> list[CompiledForm]:
-        forms = (self.forms.stored(measure) for measure in (lambda gain: gain, abs))
-        return [CompiledForm(form, {"jit_options": jit_options()}) for form in forms]
+    def _stored(self) -> fem.Form:
+        return self.forms.compile(self.forms.stored())
+
+    def _assembled(self, form: fem.Form) -> Floats:
+        vector = fem.assemble_vector(form)
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return np.array(vector.array[: self.mesh.size])

@@ -7,7 +7,6 @@ in the loading.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -79,8 +78,8 @@ class FlowForms(ABC):
         """A backward Euler step."""
 
     @abstractmethod
-    def stored(self, expression: Callable[[Any], Any]) -> ufl.Form:
-        """The pore-volume integral of an expression in the mass gained since the start."""
+    def stored(self) -> ufl.Form:
+        """The mass gained since the start, as a load."""
 
     @abstractmethod
     def pore_volumes(self) -> ufl.Form: ...

@@ -1,6 +1,5 @@
 """The forms of Q1 elements, with fractures on the cells' faces."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -96,7 +95,7 @@ class ElementForms(FlowForms):
         return field**2 * self._dx
 
     def residual(self) -> ufl.Form:
-        form = self._gain(self.old_excess, lambda gain: gain / self.step_size * self._v)
+        form = self._gain(self.old_excess, self._v / self.step_size)
         mobility = self.law.in_ufl(self.excess)[1]
         opening = 1 if self._modulus is None else ufl.exp(self._modulus * self.excess)
         form += self._flow(mobility, self.excess, self._v, opening)
@@ -105,8 +104,8 @@ class ElementForms(FlowForms):
             form += self._exchange * potential * self._v * self._at_nodes(self._well_cells)
         return form
 
-    def stored(self, expression: Callable[[Any], Any]) -> ufl.Form:
-        return self._gain(self._start, expression)
+    def stored(self) -> ufl.Form:
+        return self._gain(self._start, self._v)
 
     def pore_volumes(self) -> ufl.Form:
         return self._storage(self._v)
@@ -120,10 +119,10 @@ class ElementForms(FlowForms):
         rule = {"quadrature_rule": "GLL", "quadrature_degree": 1}
         return ufl.dx(1, domain=self._mesh.mesh, subdomain_data=[(1, cells)], metadata=rule)
 
-    def _gain(self, since: fem.Function, expression: Callable[[Any], Any]) -> ufl.Form:
-        """The integral of an expression in the gain of mass, over the mass at the datum."""
+    def _gain(self, since: Any, weight: Any) -> ufl.Form:
+        """The weighted integral of the gain of mass, over the mass at the datum."""
         in_rock, in_fractures = self._gained(self.excess, since, self._pore_compressibility)
-        return self._storage(expression(in_rock), expression(in_fractures))
+        return self._storage(in_rock * weight, in_fractures * weight)
 
     def _storage(self, in_rock: Any, in_fractures: Any = None) -> ufl.Form:
         form = self._porosity * in_rock * self._dx

@@ -1,6 +1,5 @@
 """The two-point scheme in UFL. Each integrand is constant along its connection."""
 
-from collections.abc import Callable
 from typing import Any
 
 import ufl
@@ -80,8 +79,8 @@ class GraphForms(FlowForms):
             form += self._at_cells(self._exchange, [potential for _, potential in ends], tests)
         return form
 
-    def stored(self, expression: Callable[[Any], Any]) -> ufl.Form:
-        return self._at_cells(self._pores, list(map(expression, self._gains(self._start))), [1, 1])
+    def stored(self) -> ufl.Form:
+        return self._at_cells(self._pores, self._gains(self._start), self._ends(self._v))
 
     def pore_volumes(self) -> ufl.Form:
         return self._at_cells(self._pores, [1, 1], self._ends(self._v))

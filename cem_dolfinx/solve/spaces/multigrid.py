@@ -61,20 +61,26 @@ class KeptPreconditioner:
         self.is_stale = True
         self.spread = 0.25  # the smallest eigenvalue of the preconditioned matrix over the largest
 
-    def prepare(self, operator: "IterativeOperator") -> None:
+    def prepare(self, operator: "IterativeOperator", size: int) -> None:
+        is_other = not self._kinds[0] and self.built_for is not operator.token
+        while (self.is_stale or is_other) and not self._built(operator):
+            if not self.strengthen(operator, size):
+                self.release()
+                raise SolverError("the fine matrix is singular, or too nearly so for its solver")
+
+    def _built(self, operator: "IterativeOperator") -> bool:
         is_multigrid = bool(self._kinds[0])
-        if not (self.is_stale or (not is_multigrid and self.built_for is not operator.token)):
-            return
         self.release()
         matrix = operator.stand_in(lumped=self._kinds[0] is M_MATRIX_GAMG, for_cycles=is_multigrid)
         self._pc = PETSc.PC().create(matrix.comm)
         PETSc.garbage_cleanup(matrix.comm)
         self._pc.setOperators(matrix)
         options = _factorisation() if self._kinds[0] is None else self._kinds[0]
-        set_up_solver(self._pc, self.prefix, options | self.options)
+        is_built = set_up_solver(self._pc, self.prefix, options | self.options)
         matrix.destroy()
         self.built_for, self.is_stale = operator.token, False
         self._first_effort, self.spread = None, 0.25
+        return is_built
 
     def release(self) -> None:
         """Freeing a factorisation communicates, so no finaliser may do it: ranks collect their
@@ -149,7 +155,7 @@ class IterativeOperator:
         self._y.array_w[:] = load
         self._y.array[self._fixed] = 0.0
         while True:
-            kept.prepare(self)
+            kept.prepare(self, size)
             ksp, spread = self._solver(), kept.spread
             # CG sees the error through the preconditioner, which may hide it by so much.
             goal = rtol * np.sqrt(spread) if self._definite else rtol

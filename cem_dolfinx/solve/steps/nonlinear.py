@@ -14,12 +14,11 @@ from cem_dolfinx.errors import NewtonFailure
 from cem_dolfinx.solve.spaces.coarse import ProjectedJacobian
 from cem_dolfinx.solve.spaces.trial import LinearOperator, Scaled, jacobi_weights
 from cem_dolfinx.solve.steps.convergence import Tolerances
+from cem_dolfinx.solve.steps.guess import CorrectedExtrapolation, Extrapolation, Guess, Start
 from cem_dolfinx.solve.steps.newton import Newton
-from cem_dolfinx.solve.steps.predictor import Predictor, Recurrence
 from cem_dolfinx.solve.steps.stepper import Discrete, Solved, Stepper
 
 _SAME_STEP = 1.5  # a Jacobian serves step sizes within this factor
-_MENDED = 10.0  # times Newton's tolerance: one iteration removes such an error of the guess
 
 
 @dataclass(frozen=True)
@@ -39,16 +38,6 @@ class _Evaluated:
     amplitudes: Floats
     fine: Floats
     coarse: Floats
-
-
-@dataclass(frozen=True)
-class _LastStep:
-    """In coordinates."""
-
-    increment: Floats
-    mass_factor: float
-    loads: Floats
-    version: int  # of the trial space
 
 
 class NewtonStepper(Stepper):
@@ -75,24 +64,26 @@ class NewtonStepper(Stepper):
         self.predicts = True  # whether earlier steps may predict the next
         self._matrices, self._model = matrices, self.equation.linear
         self._newton = Newton(self.equation.comm, prefix, options, tolerances)
-        self._predictor = Predictor(self.trial.inner)
+        self._guesses = Extrapolation(discrete)
+        if self._model is not None and self.is_direct:
+            self._guesses = CorrectedExtrapolation(discrete, tolerances.change)
         self._jacobian: _Jacobian | None = None
         self._duration: float | None = None
         self._flowed = self._flowing = 0.0  # in and out: before this step, and in it
         self._scale: float | None = None  # set once the step has been solved
         self._controls = self._last_controls = np.empty(0)
-        self._unpredicted: Floats | None = None  # the start of the step, if x stands for it
-        self._last_step: _LastStep | None = None
-        self._harmless_misfit = _MENDED * tolerances.change
-        self._foreseen: tuple[Floats, Floats] | None = None  # the guess, and its field
+        self._start: Start | None = None  # of the step, if coordinates stand for it
+        self._guess: Guess | None = None  # until Newton's method has moved to it
         self._slope_at: tuple[Floats, Floats | float] = np.empty(0), 1.0  # the last field's
 
     def solve(self, duration: float | None) -> Solved:
         trial, predicted, start = self.trial, None, self.x
         self.equation.set_past(self._fields, [duration or 0.0, *self._durations])
         if self._scale is None:
-            start = self._begin(duration)
-            self.x = self._guess(start)
+            start = self.x = self._begin(duration)
+            if self._start and self.predicts:
+                self._guess = self._guesses.guess(self._start, self, self._linear_operator)
+                self.x = self._guess.x
             predicted = None if self.x is start else trial.own(self.x - start)
         else:
             self._newton.forget_rate()
@@ -115,7 +106,10 @@ class NewtonStepper(Stepper):
         return Solved(result.iterations, outputs, result.unresolved)
 
     def accept(self) -> None:
-        self._record_step()
+        if self._start:
+            self._guesses.record(self._start, self)
+        else:
+            self._guesses.forget()
         kept, self._flowed = max(len(self.equation.previous), 1), self._flowed + self._flowing
         self._fields = [self._field, *self._fields][:kept]
         self._durations = [self._duration or 0.0, *self._durations][:kept]
@@ -133,7 +127,7 @@ class NewtonStepper(Stepper):
         self._fields, self._durations, self._field = fields, durations, fields[0]
         self._holds_past, self._scale = held, None
         if not held:
-            self._forget_steps()
+            self._guesses.forget()
 
     def unknown(self) -> Floats:
         return self._field
@@ -163,9 +157,8 @@ class NewtonStepper(Stepper):
 
     def space_changed(self, x: Floats) -> None:
         super().space_changed(x)
-        if self._steps_linearly:
-            self._unpredicted = None
-            self._forget_steps()
+        if not self._guesses.space_changed():
+            self._start = None
 
     def destroy(self) -> None:
         super().destroy()
@@ -173,11 +166,11 @@ class NewtonStepper(Stepper):
 
     def move_to(self, x: Floats) -> Floats:
         self._present = self.trial.whole(x).copy()
-        foreseen, self._foreseen = self._foreseen, None
-        if foreseen and not self.trial.anywhere(not np.array_equal(foreseen[0], self._present)):
-            self._field = foreseen[1]
-        else:
-            self._field = self.trial.expand(self._present)
+        guess, self._guess = self._guess, None
+        field = guess.field if guess else None
+        if guess and field is not None and self.trial.anywhere((guess.x != self._present).any()):
+            field = None
+        self._field = self.trial.expand(self._present) if field is None else field
         return self._field
 
     def residual(self) -> Floats:
@@ -219,15 +212,6 @@ class NewtonStepper(Stepper):
     def solve_jacobian(self, residual: Floats, rtol: float) -> Floats:
         return self.trial.own(self._linearised().solve(self.trial.whole(residual), rtol))
 
-    @property
-    def _steps_linearly(self) -> bool:
-        return self._model is not None and self.is_direct
-
-    @property
-    def _predicted_count(self) -> int:
-        """The coordinates whose meaning stays from step to step."""
-        return len(self.x) if self.discrete.lasting is None else self.discrete.lasting
-
     def _begin(self, duration: float | None) -> Floats:
         """The coordinates of the accepted state, with the new boundary values."""
         self._duration, jacobian = duration, self._jacobian
@@ -236,71 +220,19 @@ class NewtonStepper(Stepper):
             self.mass_factor = self._model.capacity / duration
         alike = len(self._controls) == len(self._last_controls)
         if not (alike and np.allclose(self._controls, self._last_controls, rtol=1e-9, atol=0)):
-            self._predictor.clear()
+            self._guesses.controls_changed()
             self._newton.forget_rate()
         if self._model is None:  # the form's own data may have changed in any way
             self._newton.forget_rate()
         ratio = duration / jacobian.duration if jacobian and jacobian.duration and duration else 1
         if not 1 / _SAME_STEP < ratio < _SAME_STEP:
             self._drop_jacobian()
-        self._old_x, x = self.x, self.discrete.boundary.imposed(self.x)
-        is_continued = self._holds_past and len(x) == len(self._old_x)
+        old, x = self.x, self.discrete.boundary.imposed(self.x)
+        is_continued = self._holds_past and len(x) == len(old)
         if not self._holds_past:
             x = self.trial.closest(self._fields[0], x)
-        self._unpredicted = x if is_continued else None
+        self._start = Start(self._fields[0], old, x) if is_continued else None
         return x
-
-    def _record_step(self) -> None:
-        if self._unpredicted is None:
-            self._forget_steps()
-        elif self._steps_linearly:
-            increment, version = self.x - self._old_x, self.trial.version
-            self._predictor.record(increment, self._field - self._fields[0])
-            loads = self.linear_loads(self.x)
-            self._last_step = _LastStep(increment, self.mass_factor, loads, version)
-        else:
-            shared = min(len(self.x), len(self._unpredicted), self._predicted_count)
-            self._predictor.record(self.x[:shared] - self._unpredicted[:shared])
-
-    def _forget_steps(self) -> None:
-        self._predictor.clear()
-        self._last_step = None
-
-    def _guess(self, x: Floats) -> Floats:
-        if self._last_step and self._last_step.version != self.trial.version:
-            self._forget_steps()
-        if self._unpredicted is None or not self.predicts:
-            return x
-        fit, guess = self._predictor.fitted(), x
-        if fit is not None:
-            guess = (
-                x + np.pad(fit.increment, (0, len(x) - len(fit.increment))) * self.trial.unknowns
-            )
-        return self._corrected(guess, fit) if self._steps_linearly else guess
-
-    def _corrected(self, guess: Floats, fit: Recurrence | None) -> Floats:
-        """Let the linear model add what the recurrence misses: that costs less than a residual.
-
-        Where it misses next to nothing, it gives the guess's field too, with no product with P.
-        """
-        trial, last, old = self.trial, self._last_step, self._old_x
-        loads = self.linear_loads(old)
-        # The earlier steps solved their equations, so only what differs from them is left.
-        residual = (last.loads if last else trial.stiffness(old)) - loads
-        lifted = np.where(trial.unknowns, 0.0, guess - old - (fit.increment if fit else 0.0))
-        if trial.anywhere(lifted.any()):
-            residual += self.step_operator().dot(lifted)
-        is_steady = not trial.anywhere(residual.any())
-        if fit and is_steady and fit.relative_misfit <= self._harmless_misfit:
-            field = self._predictor.field_after(self._fields[0], fit)
-            self._foreseen = None if field is None else (guess, field)
-            return guess
-        if last:
-            residual -= last.mass_factor * trial.mass(fit.misfit if fit else last.increment)
-        # In the storage of earlier steps, the slope cancels.
-        return guess - (self.step_operator() if is_steady else self._linear_operator()).solve(
-            residual, 0.0
-        )
 
     def _linear_operator(self) -> LinearOperator:
         slope = self._model and self._model.slope
