@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _ROUNDING = 1e-13  # of the field: smaller updates are noise
+_UNKNOWN_RATE = 0.5
 _STALLS = 3  # iterations without progress, after which rounding may be the cause
 _LARGEST_NOISE = 1e-4  # of the field
 _DEPENDENT = 1e-9  # of its terms: the residual along functions that a coarse solve leaves out
@@ -62,8 +63,9 @@ class Convergence:
 
     def __init__(self, tolerances: Tolerances, experience: Experience) -> None:
         self._tolerances, self._rtol, self._experience = tolerances, tolerances.change, experience
-        # An old rate is trusted less and less.
-        self.rate = None if experience.rate is None else 1.5 * experience.rate
+        # An old rate is trusted less and less, until it tells as little as none.
+        old = experience.rate
+        self.rate = None if old is None else max(old, min(1.5 * old, _UNKNOWN_RATE))
         self.hidden = None if experience.hidden is None else 1.15 * experience.hidden
         self.scale = 0.0  # the residual that the step began with
         self.rounding = 0.0  # the norm of the terms that cancel in the residual
@@ -106,7 +108,9 @@ class Convergence:
         if last is not None and last.size and last.residual:
             above_noise = update.residual > 10 * _ROUNDING * self.rounding
             self.rate = max(update.size / last.size, above_noise * update.residual / last.residual)
-        rate = 0.5 if self.rate is None else float(np.clip(self.rate, update.linear_rtol, 0.9))
+        rate = _UNKNOWN_RATE
+        if self.rate is not None:
+            rate = float(np.clip(self.rate, update.linear_rtol, 0.9))
         goal = min(self._rtol * update.change, self._tolerances.field * update.field or np.inf)
         goal += _ROUNDING * update.field
         is_felt = update.size > _ROUNDING * update.field
