@@ -86,12 +86,12 @@ class Loading:
         ties = self.ties(self.regime)
         return np.zeros(len(readings)), ties, ties
 
-    def throughput(self, readings: Floats) -> float:
-        """The sum of the sizes of all that flows in or out through the columns.
+    def rates(self, readings: Floats) -> Floats:
+        """What flows in through each source or well, if that is of interest.
 
-        If it is not zero, Newton's method goes on until the residuals add up to far less.
+        Newton's method goes on until these have settled, and the residuals add up to far less.
         """
-        return 0.0
+        return np.zeros(0)
 
     def outputs(self, readings: Floats, reactions: Floats) -> Floats:
         """What a step reports. A shape's reaction is the residual, tested with that shape."""

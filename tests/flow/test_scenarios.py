@@ -1,5 +1,7 @@
 """Schedules for a real gas, against fine runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -57,6 +59,28 @@ def test_a_call_serves_the_next_and_a_well_that_opens_is_learnt(reservoir, tmp_p
     opened = run.scenarios(well_pressures=pressures[:1], well_rates=rates[:1], trained=path)
     assert not opened.reduced[0]
     assert errors(reservoir, opened, 0, pressures[0], rates[0]) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:.*overshot")
+def test_the_rate_of_a_well_in_a_channel_is_right_just_after_its_pressure_jumps(reservoir):
+    """The channel follows its well so closely that the field hides a large error of the rate."""
+    steps, permeability = 8, np.full((20, 20), 1e-18)
+    permeability[2:18, 5] = 1e-13
+    held = (WellControl(pressure=150 * BAR),)
+    wells = Well("P", np.s_[4:5, 5:6], 0.1, held), Well("Q", np.s_[14:15, 14:15], 0.1, held)
+    rock = Rock(permeability, 0.1, permeability_modulus=4e-3 / BAR)
+    model = replace(reservoir.model, rock=rock, wells=wells, step_sizes=(30 * DAY,) * steps)
+    pressures = BAR * np.random.default_rng(1).uniform(40, 240, (24, steps // 2, 2)).repeat(2, 1)
+    found = Reservoir(model).multiscale_run().scenarios(well_pressures=pressures)
+    fine, times = Reservoir(model).fine_run(), 30 * DAY * np.arange(steps)
+    assert found.reduced.sum() > 12
+    for ours, schedules in zip(found.well_rates["P"], pressures, strict=True):
+        controls = {
+            name: [WellControl(t, pressure=p) for t, p in zip(times, own, strict=True)]
+            for name, own in zip("PQ", schedules.T, strict=True)
+        }
+        exact = [each.well_rates["P"] for each in fine.rerun(well_controls=controls).finish()]
+        assert ours == pytest.approx(exact, abs=0.004 * np.abs(exact).max())
 
 
 def test_a_pressure_below_zero_is_named(reservoir):

@@ -71,10 +71,8 @@ class FlowLoading(Loading, ABC):
         sources, wells = self._loads.sources.stop, len(self._loads.productivity)
         return Outputs(*np.split(outputs, np.cumsum([sources, wells, self.shapes.shape[1], wells])))
 
-    def throughput(self, readings: Floats) -> float:
-        return float(
-            np.abs(self._forcing.source_rates).sum() + np.abs(self._well_rates(readings)).sum()
-        )
+    def rates(self, readings: Floats) -> Floats:
+        return np.concatenate([self._forcing.source_rates, self._well_rates(readings)])
 
     @abstractmethod
     def _well_rates(self, readings: Floats) -> Floats: ...

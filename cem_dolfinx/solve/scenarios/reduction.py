@@ -20,7 +20,7 @@ from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
 from cem_dolfinx.solve.steps.stepper import Discrete, Solved
 
-_NEWTON_SHARE = 0.03  # of the tolerance: a well in a channel turns a small error into a large rate
+_NEWTON_SHARE = 0.1  # of the tolerance
 _WEAK_SHARE = 0.3  # of the modes: the last ones, whose use foretells what no mode holds
 _CHECKS = 8  # steps of a run that the larger sample checks
 

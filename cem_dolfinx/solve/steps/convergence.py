@@ -1,11 +1,15 @@
 """When Newton's method has converged, and when it needs a new Jacobian."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from cem_dolfinx.arrays import Floats
+
 _ROUNDING = 1e-13  # of the field: smaller updates are noise
 _UNKNOWN_RATE = 0.5
+_SETTLED = 2e-4  # of the sum of the loading's rates: the error that may be left in them
 _STALLS = 3  # iterations without progress, after which rounding may be the cause
 _LARGEST_NOISE = 1e-4  # of the field
 _DEPENDENT = 1e-9  # of its terms: the residual along functions that a coarse solve leaves out
@@ -55,7 +59,8 @@ class Convergence:
     and residuals shrink. That must be below `rtol` of the step's change, and of the solution's
     energy. It does not depend on units or on the contrast, but it trusts the linear solves. So the
     true residual before that update must be below the root of `rtol` times the one that the step
-    began with, and r times it below 10 `rtol`. With a loading, the mass must balance too.
+    began with, and r times it below 10 `rtol`. With a loading, the mass must balance too, and
+    its rates must have settled: a well in a channel turns a tiny error into a large rate.
 
     An iterative solve is dear. So the next residual alone may confirm an update, if the last steps
     have shown how well residuals tell the rate.
@@ -74,6 +79,10 @@ class Convergence:
         self._reach = np.inf  # the last update over that goal
         self._last: Update | None = None
         self._smallest, self._stalls = np.inf, 0
+        self._rates: list[Floats] = []  # the loading's, before each of the last two updates
+
+    def note_rates(self, rates: Floats) -> None:
+        self._rates = [*self._rates[-1:], rates]
 
     def linear_rtol(self, residual: float) -> float:
         """What an iterative linear solve must reach, if this update is to be the last."""
@@ -94,7 +103,10 @@ class Convergence:
         is_small = residual <= self._rtol * self.scale and imbalance <= 0.1 * self._tolerances.flow
         return is_small and rate * self._reach <= 1 - rate
 
-    def is_reached(self, update: Update, *, jacobian_is_fresh: bool) -> bool:
+    def is_reached(
+        self, update: Update, rates: Callable[[], Floats], *, jacobian_is_fresh: bool
+    ) -> bool:
+        """`rates` gives the loading's after the update."""
         if (
             self._last is not None
             and self._last.size
@@ -123,6 +135,8 @@ class Convergence:
         floor = _ROUNDING * self.rounding
         is_small = update.residual <= np.sqrt(self._rtol) * self.scale + floor
         is_small &= rate * update.residual <= 10 * self._rtol * self.scale + floor
+        if is_small and is_felt and self.excess <= 1:
+            self.excess = max(self.excess, self._excess_of_rates(rates(), rate))
         return (is_small and self.excess <= 1) or self._has_stalled(update, jacobian_is_fresh)
 
     @property
@@ -136,6 +150,18 @@ class Convergence:
             return 0.0
         return (
             np.inf if self.rate >= 0.9 else float(np.log(self.excess) / -np.log(self.rate or 1e-9))
+        )
+
+    def _excess_of_rates(self, rates: Floats, rate: float) -> float:
+        """As `excess`, for the loading's rates. They may converge more slowly than the field."""
+        iterates = np.array([*self._rates, rates])
+        *earlier, moved = np.abs(np.diff(iterates, axis=0)).sum(axis=1)
+        if not moved > 0:
+            return 0.0
+        if earlier and earlier[0]:
+            rate = max(rate, min(moved / earlier[0], 0.9))
+        return float(
+            rate / (1 - rate) * moved / (_SETTLED * np.abs(iterates[-2:]).sum(axis=1).max())
         )
 
     def _shown_rate(self, residual: float) -> float:

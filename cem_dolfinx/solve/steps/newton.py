@@ -51,6 +51,9 @@ class NonlinearSystem(Protocol):
     def imbalance(self) -> float:
         """The sum of the last residual, over all that has flowed in and out; or 0."""
 
+    def rates(self) -> Floats:
+        """The loading's, at the present state. All ranks have all of them."""
+
     def apply_jacobian(self, x: Floats) -> Floats: ...
 
     def solve_jacobian(self, residual: Floats, rtol: float) -> Floats: ...
@@ -272,6 +275,7 @@ class _Solve:
         if self._iterations and size > self._residual_size:
             self._secants.clear()
         self._residual_size, self._imbalance = size, system.imbalance()
+        test.note_rates(system.rates())
         if not self._iterations:
             self._set_scale(x)
 
@@ -299,5 +303,7 @@ class _Solve:
             whole,
             damped=step < 0.9 * full and size > 1e-13 * whole,
         )
-        is_reached = self.convergence.is_reached(update, jacobian_is_fresh=self.has_relinearised)
+        is_reached = self.convergence.is_reached(
+            update, self._system.rates, jacobian_is_fresh=self.has_relinearised
+        )
         self._converged = is_reached or (size < self._stol * whole and not update.damped)

@@ -36,6 +36,7 @@ class _Evaluated:
     field: Floats
     readings: Floats
     amplitudes: Floats
+    rates: Floats
     fine: Floats
     coarse: Floats
 
@@ -178,7 +179,8 @@ class NewtonStepper(Stepper):
         amplitudes = self.loading.amplitudes(readings)
         fine = self.equation.residual(self._field, amplitudes)
         coarse = self.trial.restrict(fine)
-        self._evaluated = _Evaluated(self._present, self._field, readings, amplitudes, fine, coarse)
+        loading = readings, amplitudes, self.loading.rates(readings)
+        self._evaluated = _Evaluated(self._present, self._field, *loading, fine, coarse)
         return self.trial.own(np.where(self.trial.unknowns, coarse, 0.0))
 
     def relinearise(self, at: Floats | None = None) -> None:
@@ -199,11 +201,15 @@ class NewtonStepper(Stepper):
         if constant is None or not (self._duration and self.equation.has_loading):
             return 0.0
         reactions = self.discrete.boundary.reactions(last.coarse)
-        self._flowing = self._duration * (
-            self.loading.throughput(last.readings) + np.abs(reactions).sum()
-        )
+        self._flowing = self._duration * (np.abs(last.rates).sum() + np.abs(reactions).sum())
         net = self.trial.inner(constant * self.trial.unknowns, last.coarse)
         return float(abs(net) * self._duration / (self._flowed + self._flowing or np.inf))
+
+    def rates(self) -> Floats:
+        last = self._evaluated
+        if last.field is self._field or not last.rates.size:
+            return last.rates
+        return self.loading.rates(self.equation.readings(self._field))
 
     def apply_jacobian(self, x: Floats) -> Floats:
         product = self._linearised().dot(self.trial.whole(x))
