@@ -122,6 +122,19 @@ def test_the_multiscale_run_is_accurate_and_knows_it(model, cell, compare):
         assert max(result[method]["mass_balance"] for method in ("cem", "fine")) < 1e-5
 
 
+@pytest.mark.parametrize("scheme", ["elements", "two-point"])
+def test_injection_far_above_the_rocks_pressure_fills_a_tank_in_one_step(cell, scheme):
+    well = Well("W", cell(4, 4), 0.1, (WellControl(pressure=280 * BAR),))
+    grid, rock = Grid.uniform((9, 9), 10.0, thickness=5.0), replace(ROCK, permeability=1e-12)
+    tank = FlowModel(grid, rock, GAS, 30 * BAR, (3000 * DAY,), wells=(well,), scheme=scheme)
+    ends = np.array([30, 280]) * BAR
+    masses = 4050 * np.exp(PORES * (ends - 200 * BAR)) * np.interp(ends, PRESSURES, DENSITIES)
+    for make in ("fine_run", "multiscale_run"):
+        step = getattr(Reservoir(tank), make)().advance()
+        assert step.substeps == 1
+        assert 0.75 * 3000 * DAY * step.well_rates["W"] == pytest.approx(np.ptp(masses), rel=1e-3)
+
+
 def test_a_pressure_outside_the_table_warns(cell):
     with pytest.warns(CemWarning, match="outside fluid.table"):
         Reservoir(field(cell, WellControl(pressure=350 * BAR))).fine_run().advance()

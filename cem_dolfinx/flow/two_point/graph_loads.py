@@ -133,8 +133,11 @@ class CellLoading(NonlinearLoading):
         return np.asarray(self._of_cells(rock) * (well - rock))
 
     def _tangents(self, rock: Floats, well: Floats) -> tuple[Floats, Floats]:
+        """Far below its well's pressure, a cell takes more as its own rises, through its mobility.
+        That slope would send Newton's method the wrong way, so injection goes without it."""
         below, conductance, above = self._of_cells(rock + _STEP * np.array([[-1], [0], [1]]))
-        return conductance - (above - below) / (2 * _STEP) * (well - rock), conductance
+        slope = conductance - (above - below) / (2 * _STEP) * (well - rock)
+        return np.maximum(slope, conductance), conductance
 
     def _of_cells(self, unknown: Floats) -> Floats:
         stretch = self._loads.stretch
