@@ -9,7 +9,7 @@ from cem_dolfinx.arrays import Floats
 
 _ROUNDING = 1e-13  # of the field: smaller updates are noise
 _UNKNOWN_RATE = 0.5
-_SETTLED = 2e-4  # of the sum of the loading's rates: the error that may be left in them
+_SETTLED = 5e-4  # of the sum of the loading's rates: the error that may be left in them
 _STALLS = 3  # iterations without progress, after which rounding may be the cause
 _LARGEST_NOISE = 1e-4  # of the field
 _DEPENDENT = 1e-9  # of its terms: the residual along functions that a coarse solve leaves out
@@ -79,10 +79,10 @@ class Convergence:
         self._reach = np.inf  # the last update over that goal
         self._last: Update | None = None
         self._smallest, self._stalls = np.inf, 0
-        self._rates: list[Floats] = []  # the loading's, before each of the last two updates
+        self._rates: list[Floats] = []  # the loading's, before each update with this Jacobian
 
     def note_rates(self, rates: Floats) -> None:
-        self._rates = [*self._rates[-1:], rates]
+        self._rates.append(rates)
 
     def linear_rtol(self, residual: float) -> float:
         """What an iterative linear solve must reach, if this update is to be the last."""
@@ -93,7 +93,7 @@ class Convergence:
 
     def restart(self) -> None:
         """A new Jacobian has its own rate."""
-        self._last, self.rate, self.hidden = None, None, None
+        self._last, self.rate, self.hidden, self._rates = None, None, None, []
 
     def is_confirmed(self, residual: float, imbalance: float) -> bool:
         """Whether this residual shows that the last update was enough."""
@@ -137,7 +137,9 @@ class Convergence:
         is_small &= rate * update.residual <= 10 * self._rtol * self.scale + floor
         if is_small and is_felt and self.excess <= 1:
             self.excess = max(self.excess, self._excess_of_rates(rates(), rate))
-        return (is_small and self.excess <= 1) or self._has_stalled(update, jacobian_is_fresh)
+        return (is_small and self.excess <= 1) or self._has_stalled(
+            update, rates, jacobian_is_fresh
+        )
 
     @property
     def was_close(self) -> bool:
@@ -153,16 +155,16 @@ class Convergence:
         )
 
     def _excess_of_rates(self, rates: Floats, rate: float) -> float:
-        """As `excess`, for the loading's rates. They may converge more slowly than the field."""
-        iterates = np.array([*self._rates, rates])
-        *earlier, moved = np.abs(np.diff(iterates, axis=0)).sum(axis=1)
-        if not moved > 0:
+        """As `excess`, for the loading's rates. They converge unevenly, so one small move proves
+        little: the move before it, and the slowest progress of the last few, count too."""
+        iterates = np.array([*self._rates[-4:], rates])
+        moves = np.abs(np.diff(iterates, axis=0)).sum(axis=1)
+        move, size = max(moves[-1], rate * moves[-2:-1].sum()), np.abs(iterates[-2:]).sum(1).max()
+        if not (move > 0 and size):
             return 0.0
-        if earlier and earlier[0]:
-            rate = max(rate, min(moved / earlier[0], 0.9))
-        return float(
-            rate / (1 - rate) * moved / (_SETTLED * np.abs(iterates[-2:]).sum(axis=1).max())
-        )
+        shrinking = moves[1:] / np.where(moves[:-1] > 0, moves[:-1], np.inf)
+        rate = min(shrinking.max(initial=rate), 0.9)
+        return float(rate / (1 - rate) * move / (_SETTLED * size))
 
     def _shown_rate(self, residual: float) -> float:
         """That of the last update, as far as the residual after it and its linear solve tell."""
@@ -173,7 +175,9 @@ class Convergence:
         noise = max(self._experience.noise, 0.1 * self._rtol)
         return self._last is not None and self._last.size <= noise * self._last.field
 
-    def _has_stalled(self, update: Update, jacobian_is_fresh: bool) -> bool:
+    def _has_stalled(
+        self, update: Update, rates: Callable[[], Floats], jacobian_is_fresh: bool
+    ) -> bool:
         """Where small updates stop shrinking with a small residual, rounding allows no better."""
         self._stalls = 0 if update.size < 0.7 * self._smallest else self._stalls + 1
         self._smallest = min(self._smallest, update.size)
@@ -185,6 +189,8 @@ class Convergence:
         noise = update.size / (update.field or np.inf)
         allowed = np.sqrt(self._rtol) * self.scale + max(noise, _DEPENDENT) * self.rounding
         if not (is_stalled and update.residual <= allowed):
+            return False
+        if self._stalls < _STALLS and self._excess_of_rates(rates(), _UNKNOWN_RATE) > 1:
             return False
         self._experience.noise = max(self._experience.noise, min(3 * noise, _LARGEST_NOISE))
         self.unresolved, self.rate, self.hidden = update.relative_energy, None, None
