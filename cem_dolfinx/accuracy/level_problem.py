@@ -25,6 +25,7 @@ class LevelProblem:
         self._layout = layout = forms.layout
         self._step, self._stiffness, self._released = step, forms.stiffness, released
         self.diagonal = layout.sum_to_mesh(step.diagonal())
+        self._shift = SHIFT * self.diagonal[:, None]
         side = layout.comm.allreduce(len(layout.cell_blocks)) / layout.block_count
         self._sweeps = int(np.ceil(side ** (1 / layout.V.mesh.topology.dim) / _CELLS_PER_SWEEP))
 
@@ -58,7 +59,7 @@ class LevelProblem:
     def _times(self, matrix: Sparse, fields: Floats) -> Floats:
         layout = self._layout
         image = layout.sum_to_mesh(kernels.multiply(matrix, layout.to_blocks(fields)))
-        image += (SHIFT * self.diagonal)[:, None] * fields
+        image += self._shift * fields
         if self._released.shape[1]:
             image -= self._released @ summed(layout.comm, self._released.T @ fields)
         return image
