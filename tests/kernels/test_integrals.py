@@ -112,12 +112,13 @@ def test_exponentials_are_exact_to_rounding_on_both_sides_of_the_series(monkeypa
     monkeypatch.setattr(lanes, "LEAST_CELLS", 0)
     domain = mesh.create_unit_interval(MPI.COMM_WORLD, 256)
     x = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    (integral,) = CompiledForm(256 * ufl.exp(x) * ufl.dx, {}).integrals
+    # The series serves computed exponents; a coefficient that is read as it is goes to the library.
+    (integral,) = CompiledForm(256 * ufl.exp(2 * x) * ufl.dx, {}).integrals
     assert integral.in_lanes.general
     for reach in (0.0999, 0.4, 30.0):
-        x.x.array[:] = np.linspace(-reach, reach, 256)
+        x.x.array[:] = np.linspace(-reach, reach, 256) / 2
         x.x.array[100] = np.nan
-        expected = np.exp(x.x.array[x.function_space.dofmap.list[:, 0]])
+        expected = np.exp(2 * x.x.array[x.function_space.dofmap.list[:, 0]])
         np.testing.assert_allclose(integral.tensors(np.empty(0), 0), expected, rtol=1e-15)
 
 
