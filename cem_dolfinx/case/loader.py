@@ -153,7 +153,7 @@ def _serialize(value: object) -> Iterator[bytes]:
         # Defaults are left out, so that a field added later does not outdate a checkpoint.
         for field in dataclasses.fields(value):
             item = getattr(value, field.name)
-            if type(item) is not type(field.default) or item != field.default:
+            if field.compare and (type(item) is not type(field.default) or item != field.default):
                 yield from _serialize((field.name, item))
     elif isinstance(value, np.ndarray):
         yield f"{value.dtype}{value.shape}".encode()

@@ -71,13 +71,25 @@ class Connections:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CornerPointGrid(Grid):
-    """Cells of any shape, as a deck gives them. `spacing` holds only their mean sizes."""
+    """Cells of any shape, as a deck gives them. `spacing` holds only their mean sizes.
+
+    Attributes:
+        faults: For each fault, the rows of `connections` that its MULTFLT multiplies. A row is
+            listed once for each time that it is multiplied.
+        regions: The deck's region arrays, such as FIPNUM.
+        following_rock: The same rows and transmissibilities as `connections`, for a change of
+            permeability: what EDIT only multiplied is in `halves`. `None` if that is no different.
+    """
 
     corners: NDArray[np.float64]  # (*cells, 2, 2, 2, 3): the sides along i, j, k; x, y, depth
     pillars: NDArray[np.float64]  # (nx + 1, ny + 1, 2, 3): two points on each line of corners
     volumes: NDArray[np.float64]
     pore_multipliers: NDArray[np.float64]
     connections: Connections
+    # These do not change the flow, so `compare=False` keeps them out of a case's fingerprint.
+    faults: Mapping[str, NDArray[np.int64]] = field(default_factory=dict, compare=False)
+    regions: Mapping[str, NDArray[np.int32]] = field(default_factory=dict, compare=False)
+    following_rock: Connections | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,14 @@ def outline(model: FlowModel) -> FlowModel:
 
     grid = model.grid
     if isinstance(grid, CornerPointGrid):
-        grid = replace(grid, connections=ON_RANK_ZERO, **stripped(grid))
+        grid = replace(
+            grid,
+            connections=ON_RANK_ZERO,
+            following_rock=grid.following_rock and ON_RANK_ZERO,
+            faults=dict.fromkeys(grid.faults, ON_RANK_ZERO),
+            regions=dict.fromkeys(grid.regions, ON_RANK_ZERO),
+            **stripped(grid),
+        )
     rock = replace(model.rock, **stripped(model.rock))
     return replace(model, grid=grid, rock=rock, **stripped(model))
 

@@ -12,7 +12,7 @@ import resfo
 
 from cem_dolfinx.case import Case
 from cem_dolfinx.errors import CemWarning, InputError
-from cem_dolfinx.flow.physics.network import cell_network
+from cem_dolfinx.flow.physics.network import cell_network, permeabilities, transmissibilities
 
 type Load = Callable[..., Case]
 
@@ -184,6 +184,32 @@ def differences(path: Path, load_deck: Load) -> tuple[float, dict[tuple, tuple]]
 def test_random_grids_agree_with_opm(load_deck: Load, tmp_path: Path, seed: int) -> None:
     (tmp_path / "R.DATA").write_text(random_deck(seed))
     assert differences(tmp_path / "R.DATA", load_deck) == (pytest.approx(0, abs=1e-3), {})
+
+
+@pytest.mark.filterwarnings("ignore::cem_dolfinx.errors.CemWarning")
+@pytest.mark.parametrize("seed", range(9))  # in the next, a factor lifts a row over the cut-off
+def test_faults_and_rock_scale_the_rows_that_the_deck_would(load_deck: Load, seed: int) -> None:
+    def conducted(model, connections, factor=1.0) -> np.ndarray:
+        return transmissibilities(connections, factor * permeabilities(model.grid, model.rock))
+
+    def changed(more: str):
+        text = deck.replace("\nEDIT\n", f"\n{more}\nEDIT\n")
+        return load_deck(text, "solver.scheme=two-point").model
+
+    # Twice the same face; and no NNC or least multiplier, which a factor scales only in part.
+    deck = random_deck(seed).replace("FAULTS\n", "FAULTS\nF1 2 2 1 1 1 3 X /\n")
+    deck = re.sub(r"\nNNC\n[^A-Z]*", "\n", deck).replace("TOPBOT ALL", "TOPBOT TOP")
+    model = changed("MULTFLT\nF1 1 /\nG 1 /\n/")
+    grid = model.grid
+    expected = conducted(model, grid.connections)
+    for name, factor in (("F1", 3), ("G", 5)):
+        np.multiply.at(expected, grid.faults[name], factor)
+    other = changed("MULTFLT\nF1 3 /\nG 5 /\n/")
+    np.testing.assert_allclose(conducted(other, other.grid.connections), expected, rtol=1e-12)
+    other = changed("MULTFLT\nF1 1 /\nG 1 /\n/\nMULTIPLY\nPERMX 2 /\nPERMY 2 /\nPERMZ 2 /\n/")
+    expected = conducted(model, grid.following_rock or grid.connections, 2.0)
+    np.testing.assert_allclose(conducted(other, other.grid.connections), expected, rtol=1e-12)
+    assert set(np.unique(grid.regions["FLUXNUM"])) == {1, 2, 3}
 
 
 def real_deck(shared: Path, name: str) -> str:

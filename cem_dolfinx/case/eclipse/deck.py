@@ -53,8 +53,11 @@ class Deck:
         """The records of some keywords, in the deck's order."""
         return [r for s in self.statements if s.keyword in wanted for r in s.records]
 
+    def array_names(self) -> list[str]:
+        return list(dict.fromkeys(edit.target.removesuffix(IN_EDIT) for edit in self._edits))
+
     def choose_keyword(self, key: str | None) -> str:
-        names = list(dict.fromkeys(edit.target.removesuffix(IN_EDIT) for edit in self._edits))
+        names = self.array_names()
         with located(self.path):
             if not names:
                 raise InputError("it has no keyword with cell values before the PROPS section")
@@ -147,7 +150,7 @@ class Deck:
         else:
             self.statements.append(statement)
             later = section in keywords.LATER_SECTIONS
-            if keyword in keywords.ARRAYS:
+            if keyword in keywords.ARRAYS or (keywords.is_region(keyword) and records):
                 self._add_data(keyword, statement.place, records[0], section)
             elif section == "RUNSPEC" and keyword not in keywords.UNSUPPORTED_IN_RUNSPEC:
                 pass

@@ -81,6 +81,12 @@ FILE_NAMES = names("INCLUDE IMPORT GDFILE")
 # RUNSPEC mostly sizes tables and picks phases. These change the grid.
 UNSUPPORTED_IN_RUNSPEC = names("RADIAL SPIDER DUALPORO DUALPERM")
 
+
+def is_region(name: str) -> bool:
+    """Besides FIPNUM, a deck may name sets of regions of its own, such as FIPZON."""
+    return name in REGIONS or (name.startswith("FIP") and name not in ("FIPOWG", "FIPSEP"))
+
+
 _MEANINGS = {
     "corner-point geometry": "COORD ZCORN ADDZCORN",
     "a dipping or uneven top": "TOPS DEPTH DEPTHZ MIDS",

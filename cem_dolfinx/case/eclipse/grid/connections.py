@@ -1,6 +1,6 @@
 """The connections of a corner-point grid, after all that its deck does to them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,14 @@ from cem_dolfinx.flow.physics.network import in_series, transmissibilities
 _LEAST_NON_NEIGHBOUR = 1e-6  # in the deck's units: weaker ones are dropped, as simulators do
 
 
+class Built(NamedTuple):
+    """See `CornerPointGrid`."""
+
+    connections: Connections
+    faults: dict[str, NDArray[np.int64]]
+    following_rock: Connections | None
+
+
 class ConnectionBuilder:
     """`permeability` has the shape `(3, *cells)`. PINCH may need it in inactive cells too."""
 
@@ -32,10 +40,13 @@ class ConnectionBuilder:
         self._units = Units.of(deck.unit_system)
         self._multipliers = multipliers.face_multipliers(deck, active.shape).reshape(3, 2, -1)
         self._pinch = _read_pinch(deck, self._units)
+        self._replaced: list[Pairs] = []  # whose transmissibility the deck gives outright
+        self._multiplied: list[Connections] = []  # by EDIT: as halves, less what is in `fixed`
 
-    def build(self, pillars: Pillars, dropped: Dropped) -> Connections:
+    def build(self, pillars: Pillars, dropped: Dropped) -> Built:
         parts = [self._lateral(pillars, 0), self._lateral(pillars, 1), self._vertical(dropped)]
         found = _joined(parts)
+        faulted = self._faulted(found)
         factors = self._between_regions(found.pairs, found.axes, self._adjacent(found.pairs))
         _scale(found, np.s_[:], factors)
         for axis in range(3):
@@ -45,7 +56,39 @@ class ConnectionBuilder:
         strong = transmissibilities(found, self._permeability) >= _LEAST_NON_NEIGHBOUR * unit
         allowed = all(statement.keyword != "NONNC" for statement in self._deck.statements)
         kept = self._adjacent(found.pairs) | (strong & allowed)
-        return Connections(*(array[kept] for array in vars(found).values()))
+        found = Connections(*(array[kept] for array in vars(found).values()))
+        if not faulted and not self._multiplied:
+            return Built(found, {}, None)
+        rows = _RowFinder(found.pairs, self._active.size)
+        replaced = np.zeros(len(found.pairs), dtype=bool)
+        for pairs in self._replaced:
+            replaced[rows(pairs)] = True
+        faults = {name: (at := rows(pairs))[~replaced[at]] for name, pairs in faulted.items()}
+        if not self._multiplied:
+            return Built(found, faults, None)
+        following = _joined([found])
+        for part in self._multiplied:
+            following.halves[rows(part.pairs)] = part.halves
+            following.fixed[rows(part.pairs)] += part.fixed
+        return Built(found, faults, following)
+
+    def _faulted(self, found: Connections) -> dict[str, Pairs]:
+        """The pairs of cells across each fault, once for each of its faces between them."""
+        shape = self._active.shape
+        faces: dict[str, list[NDArray[np.int64]]] = {}
+        numbers = np.arange(6 * self._active.size).reshape(3, 2, *shape)
+        for name, face, box in multipliers.fault_faces(self._deck, shape):
+            faces.setdefault(name, []).append(numbers[face][box].ravel())
+        if not faces:
+            return {}
+        crossed = numbers.reshape(3, 2, -1)[found.axes[:, np.newaxis], [0, 1], found.pairs].ravel()
+        order = np.argsort(crossed, kind="stable")
+        crossed, pairs = crossed[order], {}
+        for name, parts in faces.items():
+            own = np.concatenate(parts)
+            start, stop = (np.searchsorted(crossed, own, side) for side in ("left", "right"))
+            pairs[name] = found.pairs[order[_ranges(start, stop - start)] // 2]
+        return pairs
 
     def _lateral(self, pillars: Pillars, axis: int) -> Connections:
         pairs, areas = contacts.lateral_contacts(pillars, self._active, axis)
@@ -64,7 +107,7 @@ class ConnectionBuilder:
             # Every face on the way down, the bridges' one after the other.
             counts = pairs[bridges, 1] - pairs[bridges, 0]
             starts = np.cumsum(counts) - counts
-            upper = np.arange(counts.sum()) + np.repeat(pairs[bridges, 0] - starts, counts)
+            upper = _ranges(pairs[bridges, 0], counts)
             faces = np.stack([upper, upper + 1], axis=1)
             factors[bridges] = np.minimum.reduceat(self._of_faces(faces, 2), starts)
             if pinch.through_all_cells:
@@ -115,10 +158,19 @@ class ConnectionBuilder:
         owners, unit = found.pairs[chosen, 0], self._units.transmissibility
         before = np.zeros(self._active.size)
         before[owners] = transmissibilities(found, self._permeability)[chosen] / unit
-        after = self._deck.edited(name, cells, before.reshape(cells)).ravel()[owners]
+        after, doubled = (
+            self._deck.edited(name, cells, factor * before.reshape(cells)).ravel()[owners]
+            for factor in (1, 2)
+        )
         if not (np.isfinite(after) & (after >= 0)).all():
             raise InputError(f"{self._deck.places[name]}: {name} is negative or not a number")
         changed = after != before[owners]
+        self._replaced.append(found.pairs[chosen[(doubled == after) & (after > 0)]])
+        if (multiplied := changed & (doubled == 2 * after) & (before[owners] > 0)).any():
+            rows, factors = chosen[multiplied], after[multiplied] / before[owners][multiplied]
+            halves = found.halves[rows] * factors[:, np.newaxis]
+            moved = -after[multiplied] * unit
+            self._multiplied.append(Connections(found.pairs[rows], found.axes[rows], halves, moved))
         _assign(found, chosen[changed], after[changed] * unit)
 
     def _with_listed(self, found: Connections) -> Connections:
@@ -142,6 +194,8 @@ class ConnectionBuilder:
             exists = (keys[places] == wanted) & ~self._adjacent(pairs)
             if missing := np.count_nonzero(~exists):
                 warn(f"{keyword}: {missing:,} of its records name no non-neighbour connection")
+            if keyword == "EDITNNCR":
+                self._replaced.append(pairs[exists])
             for place, value in zip(places[exists], values[exists], strict=True):
                 if keyword == "EDITNNC":
                     _scale(found, place, value)
@@ -168,6 +222,26 @@ class ConnectionBuilder:
             kinds = np.full(len(pairs), multipliers.NO_AXIS), np.zeros(len(pairs), dtype=bool)
             values *= self._between_regions(pairs, *kinds)
         return pairs, values
+
+
+class _RowFinder:
+    """The rows that hold some pairs of cells. A pair without a row is left out."""
+
+    def __init__(self, pairs: Pairs, cells: int) -> None:
+        self._weights = [cells, 1]
+        self._order = np.argsort(pairs @ self._weights)
+        self._keys = np.append((pairs @ self._weights)[self._order], -1)
+
+    def __call__(self, pairs: Pairs) -> NDArray[np.int64]:
+        wanted = pairs @ self._weights
+        places = np.searchsorted(self._keys[:-1], wanted)
+        return np.asarray(self._order[places[self._keys[places] == wanted]])
+
+
+def _ranges(starts: NDArray[np.int64], counts: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Runs of consecutive numbers, one after the other."""
+    offsets = np.repeat(starts + counts - np.cumsum(counts), counts)
+    return np.asarray(np.arange(counts.sum()) + offsets)
 
 
 def _joined(parts: list[Connections]) -> Connections:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.case import limits
+from cem_dolfinx.case.eclipse import keywords
 from cem_dolfinx.case.eclipse.deck import IN_EDIT, Deck, region_set
 from cem_dolfinx.case.eclipse.grid import pillars
 from cem_dolfinx.case.eclipse.grid.connections import ConnectionBuilder
@@ -13,7 +14,7 @@ from cem_dolfinx.case.eclipse.grid.contacts import Dropped
 from cem_dolfinx.case.eclipse.grid.multipliers import multiplier, region_labels
 from cem_dolfinx.case.eclipse.syntax import whole_number
 from cem_dolfinx.case.eclipse.units import Units, millidarcy
-from cem_dolfinx.case.messages import located
+from cem_dolfinx.case.messages import located, warn
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import CornerPointGrid, Rock
 from cem_dolfinx.flow.physics import hexahedra
@@ -47,7 +48,7 @@ def build_corner_point_grid(
         bridged = np.nan_to_num(deck.array(vertical, cells)) * millidarcy()
         permeability[2] = np.where(rock.active, permeability[2], bridged)
     builder = ConnectionBuilder(deck, corners, active, permeability)
-    connections = builder.build(lines, Dropped(sound & ~active, given & flat & (least == 0)))
+    built = builder.build(lines, Dropped(sound & ~active, given & flat & (least == 0)))
 
     with np.errstate(divide="ignore", invalid="ignore"):
         porosity = np.where(
@@ -61,9 +62,24 @@ def build_corner_point_grid(
         pillars=lines.ends(),
         volumes=volumes,
         pore_multipliers=factors,
-        connections=connections,
+        regions=_regions(deck, cells),
+        **built._asdict(),
     )
     return grid, replace(rock, active=active, porosity=np.where(active, porosity, 0.0))
+
+
+def _regions(deck: Deck, cells: tuple[int, ...]) -> dict[str, NDArray[np.int32]]:
+    """As in OPM Flow, a cell that is given no region is in the first."""
+    regions = {}
+    for name in filter(keywords.is_region, deck.array_names()):
+        try:
+            labels = np.nan_to_num(deck.array(name, cells), nan=1.0)
+            if (labels != np.clip(labels.round(), 0, np.iinfo(np.int32).max)).any():
+                raise InputError("its values are not whole numbers from 0 up")
+            regions[name] = labels.astype(np.int32)
+        except InputError as error:  # whatever needs the array for the flow refuses it
+            warn(f"{name} is left out: {error}")
+    return regions
 
 
 def _pore_volumes(deck: Deck, pores: Array, active: NDArray[np.bool_]) -> Array:

@@ -1,5 +1,6 @@
 """Transmissibility multipliers: of faces, of faults, and between regions."""
 
+from collections.abc import Iterator
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -27,14 +28,22 @@ def face_multipliers(deck: Deck, cells: tuple[int, ...]) -> Array:
         if deck.has(name := f"MULT{'XYZ'[axis]}{'-' * side}"):
             multipliers[axis, side] = deck.array(name, cells)
     factors = _fault_factors(deck)
+    for fault, face, box in fault_faces(deck, cells):
+        multipliers[face][box] *= factors[fault]
+    return multipliers
+
+
+def fault_faces(
+    deck: Deck, cells: tuple[int, ...]
+) -> Iterator[tuple[str, tuple[int, int], tuple[slice, ...]]]:
+    """For each record of FAULTS: the name, the axis and side of the face, and the cells."""
     for record in deck.records("FAULTS"):
         with located(f"{record.place}: FAULTS"):
             fault, *bounds, face = record.items(8)
             box = box_slices(tuple(map(whole_number, bounds)), cells)
             if (face or "").upper() not in _FACES:
                 raise InputError(f"expected a face such as X, Y- or K, got {face!r}")
-            multipliers[_FACES[(face or "").upper()]][box] *= factors[fault or ""]
-    return multipliers
+        yield fault or "", _FACES[(face or "").upper()], box
 
 
 def _fault_factors(deck: Deck) -> dict[str, float]:
