@@ -11,12 +11,12 @@ from cem_dolfinx.requirements_check import require_dolfinx
 require_dolfinx()
 
 from cem_dolfinx.errors import CemWarning, InputError, SolverError  # noqa: E402
+from cem_dolfinx.rom.model import ReducedModel  # noqa: E402
 from cem_dolfinx.solve.candidates import CandidateResponses  # noqa: E402
 from cem_dolfinx.solve.fine_grid import FineGrid  # noqa: E402
 from cem_dolfinx.solve.loading import LinearModel, Loading  # noqa: E402
 from cem_dolfinx.solve.preconditioner import MultiscalePreconditioner  # noqa: E402
 from cem_dolfinx.solve.problem import MultiscaleProblem  # noqa: E402
-from cem_dolfinx.solve.scenarios.model import ReducedModel  # noqa: E402
 from cem_dolfinx.solve.space import MultiscaleSpace  # noqa: E402
 from cem_dolfinx.solve.transient import TransientProblem  # noqa: E402
 

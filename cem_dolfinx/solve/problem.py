@@ -12,9 +12,9 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.parallel import single_threaded, warn
+from cem_dolfinx.rom.sweep import Sweep
 from cem_dolfinx.solve.diagnosis import ADVICE, complaint, refuse_if_unbalanced, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
-from cem_dolfinx.solve.scenarios.sweep import Sweep
 from cem_dolfinx.solve.setup import Setup, Space
 from cem_dolfinx.solve.space import MultiscaleSpace
 from cem_dolfinx.solve.steps.equation import Equation

@@ -17,12 +17,12 @@ from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.messages import from_root
 from cem_dolfinx.parallel import single_threaded, summed, warn
 from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.rom.sweep import Sweep
 from cem_dolfinx.solve.candidates import CandidateResponses, Controls, candidate_responses
 from cem_dolfinx.solve.diagnosis import ADVICE, complaint, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.loading import LinearModel, Loading
 from cem_dolfinx.solve.rehearsal import Rehearsal, plain
-from cem_dolfinx.solve.scenarios.sweep import Sweep
 from cem_dolfinx.solve.setup import Setup, Space
 from cem_dolfinx.solve.space import MultiscaleSpace, offline_of
 from cem_dolfinx.solve.state import StateExchange

@@ -33,7 +33,7 @@ class Record:
     loading_ends: list[Floats] = field(default_factory=list)
     boundaries: list[Floats] = field(default_factory=list)  # the factors of the lifts
     constants: list[Floats] = field(default_factory=list)
-    coordinates: Floats | None = None  # [step, vector] in the library
+    coordinates: Floats | None = None  # [step, vector] in the snapshot basis
     indicator: float = np.inf
     sample_error: float = 0.0  # the part of a reduced run's indicator that its sample causes
     error_share: float = 1.0  # of the indicator: what its fields keep of that error

@@ -15,11 +15,11 @@ import numpy as np
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.parallel import fail_together, on_root
-from cem_dolfinx.reduced.sample import Sample
-from cem_dolfinx.solve.scenarios.lessons import Lesson, Lessons, Ranges
-from cem_dolfinx.solve.scenarios.reduction import Reduction
-from cem_dolfinx.solve.scenarios.sweep import Sweep
-from cem_dolfinx.solve.scenarios.training import Modes, Samples
+from cem_dolfinx.rom.reduction import Reduction
+from cem_dolfinx.rom.sample import Sample
+from cem_dolfinx.rom.snapshots import Ranges, Snapshots, TrainingRun
+from cem_dolfinx.rom.sweep import Sweep
+from cem_dolfinx.rom.training import PodBasis, Samples
 from cem_dolfinx.solve.state import StateExchange
 
 FORMAT_VERSION = 1
@@ -29,14 +29,14 @@ _FORMAT = "cem_dolfinx reduced model"
 def save(
     path: Path,
     sweep: Sweep,
-    lessons: Lessons,
+    snapshots: Snapshots,
     reduction: Reduction | None,
     about: Mapping[str, Any],
 ) -> None:
     """Write beside `path` and rename, so that it appears whole or not at all. Collective."""
     arrays: dict[str, Any] = {
         f"run{n}_{name}": value
-        for n, run in enumerate(lessons.runs)
+        for n, run in enumerate(snapshots.runs)
         for name, value in vars(run).items()
     }
     if reduction is not None:
@@ -49,9 +49,9 @@ def save(
         for number, sample in enumerate([samples.solved, samples.checked, *samples.outputs]):
             if sample is not None:
                 arrays |= {f"sample{number}_{name}": value for name, value in vars(sample).items()}
-    manifest = {"format": _FORMAT, "version": FORMAT_VERSION, "runs": len(lessons.runs), **about}
-    arrays |= {"manifest": json.dumps(manifest), "probe": _probe(sweep, lessons)}
-    vectors = {"library": np.vstack(lessons.library.blocks).T, "fixed": lessons.fixed.T}
+    manifest = {"format": _FORMAT, "version": FORMAT_VERSION, "runs": len(snapshots.runs), **about}
+    arrays |= {"manifest": json.dumps(manifest), "probe": _probe(sweep, snapshots)}
+    vectors = {"library": np.vstack(snapshots.basis.blocks).T, "fixed": snapshots.fixed.T}
     gathered = StateExchange(sweep.equation.u.function_space, None).gather(vectors, arrays)
 
     def write() -> None:
@@ -68,40 +68,40 @@ def save(
             scratch.unlink(missing_ok=True)
             raise SolverError(f"the reduced model could not be saved to {path}: {error}") from None
 
-    on_root(lessons.comm, write)
+    on_root(snapshots.comm, write)
 
 
 def load(
-    path: Path, sweep: Sweep, lessons: Lessons, fingerprint: Mapping[str, str], tolerance: float
+    path: Path, sweep: Sweep, snapshots: Snapshots, fingerprint: Mapping[str, str], tolerance: float
 ) -> tuple[Reduction | None, dict[str, Any]]:
-    """Fill the lessons, and return the reduction and what `save` was told. Collective."""
+    """Fill the snapshots, and return the reduction and what `save` was told. Collective."""
     arrays = None
-    with fail_together(lessons.comm):
-        if lessons.comm.rank == 0:
+    with fail_together(snapshots.comm):
+        if snapshots.comm.rank == 0:
             arrays = _read(path, fingerprint)
     vectors, shared = StateExchange(sweep.equation.u.function_space, None).scatter(arrays)
     manifest = json.loads(str(shared["manifest"]))
-    lessons.library.blocks.append(vectors["library"].T.copy())
+    snapshots.basis.blocks.append(vectors["library"].T.copy())
     for number in range(manifest["runs"]):
-        values = {field.name: shared[f"run{number}_{field.name}"] for field in fields(Lesson)}
+        values = {field.name: shared[f"run{number}_{field.name}"] for field in fields(TrainingRun)}
         values["size"] = float(values["size"])
-        lessons.runs.append(Lesson(**values))
+        snapshots.runs.append(TrainingRun(**values))
     saved = shared["probe"]
-    if vectors["fixed"].T.shape == lessons.fixed.shape and lessons.fits(sweep):
-        lessons.fixed[: lessons.lift_count] = vectors["fixed"].T[: lessons.lift_count]
-        probe = _probe(sweep, lessons)
+    if vectors["fixed"].T.shape == snapshots.fixed.shape and snapshots.fits(sweep):
+        snapshots.fixed[: snapshots.lift_count] = vectors["fixed"].T[: snapshots.lift_count]
+        probe = _probe(sweep, snapshots)
         if (
             probe.shape == saved.shape
             and (
                 np.abs(probe - saved) <= 1e-6 * np.abs(saved).max(axis=1, keepdims=True, initial=0)
             ).all()
         ):
-            return _reduction(shared, sweep, lessons, tolerance), manifest
+            return _reduction(shared, sweep, snapshots, tolerance), manifest
     raise _refusal(path, "is stale: its form, loading, outputs or initial state were different")
 
 
 def _reduction(
-    arrays: Mapping[str, Any], sweep: Sweep, lessons: Lessons, tolerance: float
+    arrays: Mapping[str, Any], sweep: Sweep, snapshots: Snapshots, tolerance: float
 ) -> Reduction | None:
     if "modes" not in arrays:
         return None
@@ -113,20 +113,20 @@ def _reduction(
     solved, checked, *outputs = map(sample, range(2 + len(sweep.outputs)))
     assert solved is not None
     assert checked is not None
-    modes = Modes(lessons, arrays["modes"], arrays["singular_values"])
+    modes = PodBasis(snapshots, arrays["modes"], arrays["singular_values"])
     ranges = Ranges(arrays["low"], arrays["high"])
-    return Reduction(sweep, lessons, modes, Samples(solved, checked, outputs), ranges, tolerance)
+    return Reduction(sweep, snapshots, modes, Samples(solved, checked, outputs), ranges, tolerance)
 
 
-def _probe(sweep: Sweep, lessons: Lessons) -> Any:
+def _probe(sweep: Sweep, snapshots: Snapshots) -> Any:
     """Rows of numbers that change with the form, its functions, the loading and the outputs."""
-    if not lessons.runs:
+    if not snapshots.runs:
         return np.empty((0, 0))
-    run, library = lessons.runs[0], lessons.library
+    run, basis = snapshots.runs[0], snapshots.basis
     sweep.set_constants(run.constants[-1])
     state = (
-        library.fields(run.coordinates[-1])
-        + run.boundaries[-1] @ lessons.fixed[: lessons.lift_count]
+        basis.fields(run.coordinates[-1])
+        + run.boundaries[-1] @ snapshots.fixed[: snapshots.lift_count]
     )
     for function, field in zip(sweep.states[1:], sweep.initial, strict=False):
         assign(function, field)
@@ -137,8 +137,8 @@ def _probe(sweep: Sweep, lessons: Lessons) -> Any:
         columns @ np.ones(columns.shape[1]),
         *sweep.boundary_shapes(),
     ]
-    loads[2:] = map(lessons.product, loads[2:])
-    rows = library.tested(np.array(loads))[:, :8]
+    loads[2:] = map(snapshots.product, loads[2:])
+    rows = basis.tested(np.array(loads))[:, :8]
     return np.vstack([rows, np.outer(outputs, np.ones(rows.shape[1]))])
 
 

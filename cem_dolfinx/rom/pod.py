@@ -13,7 +13,7 @@ MOST_VECTORS = 800
 _DEPENDENT = 1e-13  # of the largest squared norm
 
 
-class Library:
+class SnapshotBasis:
     """Fields are owned values in rows. Coordinates stay valid as it grows, padded with zeros.
 
     Everything here is collective.
@@ -66,7 +66,7 @@ class Library:
         return np.reshape([self._product(field) for field in fields], fields.shape)
 
 
-def principal_modes(
+def pod_modes(
     comm: MPI.Comm, snapshots: Floats, allowed: float, fewest: int, most: int
 ) -> tuple[Floats, Floats]:
     """The leading modes of some rows, in rows, and their singular values.

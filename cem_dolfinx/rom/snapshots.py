@@ -6,15 +6,15 @@ import numpy as np
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.parallel import summed
-from cem_dolfinx.reduced.library import Library
-from cem_dolfinx.solve.scenarios.sweep import Record, Sweep
+from cem_dolfinx.rom.pod import SnapshotBasis
+from cem_dolfinx.rom.sweep import Record, Sweep
 from cem_dolfinx.solve.space import MultiscaleSpace, offline_of
 
 _MARGIN = 0.25  # of a learnt range: how far beyond it a number may lie
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingRun:
     """One run. Its arrays have a row for each step."""
 
     coordinates: Floats
@@ -36,8 +36,8 @@ class Ranges:
         return bool(((features >= self.low - margin) & (features <= self.high + margin)).all())
 
 
-class Lessons:
-    """A field is library vectors, which vanish on the Dirichlet dofs, plus `fixed` fields: the
+class Snapshots:
+    """A field is basis vectors, which vanish on the Dirichlet dofs, plus `fixed` fields: the
     boundary shapes' lifts, and then the initial states. Everything here is collective."""
 
     def __init__(self, sweep: Sweep) -> None:
@@ -52,13 +52,13 @@ class Lessons:
             return self._matrices.step(field, factor, field) + shift * field
 
         shift = 1e-11 * layout.sum_to_mesh(offline.galerkin.forms.energy.diagonal())
-        self.product, self.library = product, Library(layout.comm, layout.owned_size, product)
+        self.product, self.basis = product, SnapshotBasis(layout.comm, layout.owned_size, product)
         lifts = sweep.boundary_shapes()
         if layout.comm.allreduce(int(lifts.any())):
             lifts = layout.field_to_mesh(offline.correctors().extend(layout.to_blocks(lifts.T))).T
             offline.release_patches()
         self.lift_count, self.fixed = len(lifts), np.vstack([lifts, *sweep.initial])
-        self.runs: list[Lesson] = []
+        self.runs: list[TrainingRun] = []
 
     def energy(self, fields: Floats) -> float:
         """The sum of the squared energy norms of some rows."""
@@ -67,7 +67,7 @@ class Lessons:
     def fields(self, record: Record, steps: int | slice = slice(None)) -> Floats:
         assert record.coordinates is not None
         lifted = np.array(record.boundaries)[steps] @ self.fixed[: self.lift_count]
-        return np.asarray(self.library.fields(record.coordinates[steps]) + lifted)
+        return np.asarray(self.basis.fields(record.coordinates[steps]) + lifted)
 
     def fits(self, sweep: Sweep) -> bool:
         """Whether the runs have the numbers that the sweep's scenarios set."""
@@ -77,9 +77,9 @@ class Lessons:
         return self._matrices.energy_load(field)
 
     def split(self, record: Record, fields: Floats) -> tuple[Floats, Floats]:
-        """As `Library.split`, for the solutions of a run."""
+        """As `SnapshotBasis.split`, for the solutions of a run."""
         lifted = np.array(record.boundaries)
-        return self.library.split((fields - lifted @ self.fixed[: self.lift_count]) * self._free)
+        return self.basis.split((fields - lifted @ self.fixed[: self.lift_count]) * self._free)
 
     def learn(
         self,
@@ -91,11 +91,11 @@ class Lessons:
     ) -> None:
         """Keep a run, to the relative `error`. It gets its coordinates, if those hold it well."""
         known = split[0].shape[1]
-        coordinates = self.library.learn(*split, (error * size) ** 2)
+        coordinates = self.basis.learn(*split, (error * size) ** 2)
         boundaries, constants = np.array(record.boundaries), np.array(record.constants)
-        self.runs.append(Lesson(coordinates, boundaries, constants, features, size))
+        self.runs.append(TrainingRun(coordinates, boundaries, constants, features, size))
         new = np.pad(coordinates[:, known:], ((0, 0), (known, 0)))
-        if self.energy(split[1] - self.library.fields(new)) <= (3 * error * size) ** 2:
+        if self.energy(split[1] - self.basis.fields(new)) <= (3 * error * size) ** 2:
             record.coordinates = coordinates
 
     def ranges(self) -> Ranges:
@@ -103,7 +103,7 @@ class Lessons:
         return Ranges(features.min(axis=0), features.max(axis=0))
 
     def fixed_products(self) -> tuple[Floats, Floats]:
-        """The products of the fixed fields with the library, and their own norms."""
+        """The products of the fixed fields with the snapshot basis, and their own norms."""
         images = np.array([self.product(field) for field in self.fixed])
         norms = np.sqrt(np.abs(summed(self.comm, np.einsum("ij,ij->i", images, self.fixed))))
-        return self.library.tested(images), norms
+        return self.basis.tested(images), norms

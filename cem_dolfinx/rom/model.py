@@ -11,20 +11,20 @@ from cem_dolfinx.errors import InputError, SolverError, require_fraction
 from cem_dolfinx.names import as_path
 from cem_dolfinx.parallel import fail_together, single_threaded, warn
 from cem_dolfinx.progress import Progress, silent
-from cem_dolfinx.reduced.library import MOST_VECTORS
+from cem_dolfinx.rom import storage
+from cem_dolfinx.rom.pod import MOST_VECTORS
+from cem_dolfinx.rom.reduction import Reduction
+from cem_dolfinx.rom.results import ScenarioResults
+from cem_dolfinx.rom.snapshots import Snapshots
+from cem_dolfinx.rom.sweep import Record, Scenario
+from cem_dolfinx.rom.training import PodBasis, Trainer
 from cem_dolfinx.solve.problem import MultiscaleProblem
-from cem_dolfinx.solve.scenarios import storage
-from cem_dolfinx.solve.scenarios.lessons import Lessons
-from cem_dolfinx.solve.scenarios.reduction import Reduction
-from cem_dolfinx.solve.scenarios.results import ScenarioResults
-from cem_dolfinx.solve.scenarios.sweep import Record, Scenario
-from cem_dolfinx.solve.scenarios.training import Modes, Trainer
 from cem_dolfinx.solve.space import MultiscaleSpace, fingerprint_of
 from cem_dolfinx.solve.transient import TransientProblem
 
 # Parts of the tolerance:
 _MULTISCALE = 0.35  # the error of a multiscale run
-_STORED = 0.04  # what the library may leave of a run
+_STORED = 0.04  # what the snapshot basis may leave of a run
 _FORESEEN = 0.5  # what it may leave of a run that it has not seen, before a reduction is tried
 _SAMPLED = 0.4  # what the sample may leave of a typical run, before it is doubled
 _MOST_DOUBLINGS = 3
@@ -67,18 +67,18 @@ class ReducedModel:
         self.tolerance, self._sweep = tolerance, problem._sweep(outputs)
         self._fingerprint = fingerprint_of(problem.space) | self._sweep.fingerprint()
         self._reduction: Reduction | None = None
-        self._reduced_from = 0  # lessons
+        self._reduced_from = 0  # snapshots
         self._trials: list[tuple[float, float]] = []  # true errors, and their raw indicators
         self._own_error = 0.0  # of the multiscale runs
         self._doublings = 0  # of the sample's size
         with single_threaded(), self._sweep.leaving_no_trace():
-            self._lessons = Lessons(self._sweep)
+            self._snapshots = Snapshots(self._sweep)
             if load_from is not None:
                 self._load(as_path(load_from))
 
     @property
     def trained(self) -> int:
-        return len(self._lessons.runs)
+        return len(self._snapshots.runs)
 
     @property
     def modes(self) -> int:
@@ -101,7 +101,7 @@ class ReducedModel:
         in place of the problem's `update`, with no arguments for a steady problem, which sets
         Constants and the loading and does not communicate. `breaks` replace the problem's.
         """
-        sweep, given, lessons = self._sweep, list(scenarios), self._lessons
+        sweep, given, snapshots = self._sweep, list(scenarios), self._snapshots
         with single_threaded(), sweep.leaving_no_trace():
             sweep.set_breaks(breaks)
             features = self._features(given)
@@ -120,14 +120,14 @@ class ReducedModel:
             n for n, record in enumerate(ordered) if not record.indicator <= self.tolerance
         ]:
             warn(
-                lessons.comm,
+                snapshots.comm,
                 f"{len(poor)} of {len(given)} scenarios failed or are above the tolerance, in the "
                 f"multiscale space too; the first is scenario {poor[0]}. See their indicators.",
             )
 
         def field(scenario: int, step: int) -> Floats:
             if ordered[scenario].coordinates is not None:
-                return lessons.fields(ordered[scenario], step)
+                return snapshots.fields(ordered[scenario], step)
             with single_threaded(), sweep.leaving_no_trace():
                 sweep.set_breaks(breaks)
                 return np.asarray(
@@ -146,11 +146,11 @@ class ReducedModel:
             "doublings": self._doublings,
         }
         with single_threaded(), self._sweep.leaving_no_trace():
-            storage.save(as_path(path), self._sweep, self._lessons, self._reduction, about)
+            storage.save(as_path(path), self._sweep, self._snapshots, self._reduction, about)
 
     def _load(self, path: Path) -> None:
         self._reduction, about = storage.load(
-            path, self._sweep, self._lessons, self._fingerprint, self.tolerance
+            path, self._sweep, self._snapshots, self._fingerprint, self.tolerance
         )
         if about["tolerance"] > self.tolerance:
             raise InputError(
@@ -162,7 +162,7 @@ class ReducedModel:
         self._doublings = about.get("doublings", 0)
 
     def _features(self, scenarios: Sequence[Scenario]) -> list[Floats]:
-        sweep, comm = self._sweep, self._lessons.comm
+        sweep, comm = self._sweep, self._snapshots.comm
         if scenarios:  # on all ranks first, in case it changes a function, and so communicates
             sweep.features(scenarios[0])
         with fail_together(comm):
@@ -185,7 +185,7 @@ class ReducedModel:
         progress: Progress,
     ) -> dict[int, float]:
         """Record the scenarios that the reduction can run. Return the others' indicators."""
-        reduction, comm = self._reduction, self._lessons.comm
+        reduction, comm = self._reduction, self._snapshots.comm
         if reduction is None or not self._trials:
             return dict.fromkeys(pending, np.inf)
         refused = {n: np.inf for n in pending if not reduction.ranges.covers(features[n])}
@@ -205,7 +205,7 @@ class ReducedModel:
             typical = np.median([record.sample_error for record in found.values()])
             if typical > _SAMPLED * self.tolerance and self._doublings < _MOST_DOUBLINGS:
                 self._doublings, self._reduced_from = self._doublings + 1, 0
-                return {}  # a larger sample costs less than a lesson, so it is tried first
+                return {}  # a larger sample costs less than a training run, so it is tried first
             if 2 * len(found.keys() & refused.keys()) > len(batch) and self._can_learn:
                 break
             size = min(2 * size, 16 * comm.size)
@@ -213,13 +213,13 @@ class ReducedModel:
 
     @property
     def _can_learn(self) -> bool:
-        return len(self._lessons.library) < MOST_VECTORS
+        return len(self._snapshots.basis) < MOST_VECTORS
 
     def _to_learn_from(self, refused: Mapping[int, float], features: Sequence[Floats]) -> list[int]:
-        """The worst of the refused scenarios; of equal ones, those least like any lesson."""
+        """The worst of the refused scenarios; of equal ones, those least like any training run."""
         if not refused or not self._can_learn:
             return list(refused)
-        numbers, runs = list(refused), self._lessons.runs
+        numbers, runs = list(refused), self._snapshots.runs
         rows = np.array([features[n] for n in numbers] + [run.features for run in runs])
         widths = np.ptp(rows, axis=(0, 1))
         rows = (rows / np.where(widths > 0, widths, 1.0)).reshape(len(rows), -1)
@@ -236,34 +236,34 @@ class ReducedModel:
 
     def _learn(self, scenario: Scenario, features: Floats, number: int) -> Record:
         """Run a scenario in the multiscale space. Before it is learnt, it tests the reduction."""
-        lessons, record, tolerance = self._lessons, Record(), self.tolerance
+        snapshots, record, tolerance = self._snapshots, Record(), self.tolerance
         try:
             fields = self._sweep.run(scenario, _MULTISCALE * tolerance, record)
         except SolverError as error:
-            warn(lessons.comm, f"scenario {number} failed: {error}")
+            warn(snapshots.comm, f"scenario {number} failed: {error}")
             return record
         if not (self._can_learn and record.indicator <= tolerance):
             return record
-        split, size = lessons.split(record, fields), np.sqrt(lessons.energy(fields))
+        split, size = snapshots.split(record, fields), np.sqrt(snapshots.energy(fields))
         is_foreseen = (
-            lessons.runs and lessons.energy(split[1]) <= (_FORESEEN * tolerance * size) ** 2
+            snapshots.runs and snapshots.energy(split[1]) <= (_FORESEEN * tolerance * size) ** 2
         )
         if is_foreseen and self._reduction is None:
             self._train()
         if self._reduction is not None and self._reduction.ranges.covers(features):
             self._try(self._reduction, scenario, fields, size)
-        lessons.learn(record, split, features, size, _STORED * tolerance)
+        snapshots.learn(record, split, features, size, _STORED * tolerance)
         self._own_error += (record.error_share * record.indicator - self._own_error) / len(
-            lessons.runs
+            snapshots.runs
         )
         return record
 
     def _try(self, reduction: Reduction, scenario: Scenario, fields: Floats, size: float) -> None:
-        lessons = self._lessons
-        record = lessons.comm.bcast(reduction.run(scenario))
+        snapshots = self._snapshots
+        record = snapshots.comm.bcast(reduction.run(scenario))
         if record.indicator < np.inf and size:
-            found = lessons.fields(record)
-            error = float(np.sqrt(lessons.energy(found - fields)) / size)
+            found = snapshots.fields(record)
+            error = float(np.sqrt(snapshots.energy(found - fields)) / size)
             self._trials = [*self._trials, (error, record.indicator)][-_TRIALS:]
 
     def _calibrated(self, raw: float) -> float:
@@ -274,11 +274,11 @@ class ReducedModel:
         )
 
     def _train(self) -> None:
-        sweep, lessons = self._sweep, self._lessons
-        if self._reduction is None or self._reduced_from < len(lessons.runs):
-            self._reduction, self._reduced_from = None, len(lessons.runs)
-            modes = Modes.of(lessons, self.tolerance)
-            samples = Trainer(sweep, lessons, modes).samples(self._doublings)
+        sweep, snapshots = self._sweep, self._snapshots
+        if self._reduction is None or self._reduced_from < len(snapshots.runs):
+            self._reduction, self._reduced_from = None, len(snapshots.runs)
+            modes = PodBasis.of(snapshots, self.tolerance)
+            samples = Trainer(sweep, snapshots, modes).samples(self._doublings)
             self._reduction = Reduction(
-                sweep, lessons, modes, samples, lessons.ranges(), self.tolerance
+                sweep, snapshots, modes, samples, snapshots.ranges(), self.tolerance
             )

@@ -1,4 +1,4 @@
-"""From the lessons to a reduction: its modes, and the samples of the form and of the outputs."""
+"""From the snapshots to a reduction: its modes, and the samples of the form and of the outputs."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,70 +12,72 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.element import unrolled
 from cem_dolfinx.kernels.integrals import CompiledForm, assign
 from cem_dolfinx.parallel import summed
-from cem_dolfinx.reduced.cubature import draw, fitted
-from cem_dolfinx.reduced.library import principal_modes
-from cem_dolfinx.reduced.sample import Sample, SampledForm, entity_names
-from cem_dolfinx.solve.scenarios.lessons import Lessons
-from cem_dolfinx.solve.scenarios.sweep import Sweep
+from cem_dolfinx.rom.cubature import draw, fitted
+from cem_dolfinx.rom.pod import pod_modes
+from cem_dolfinx.rom.sample import Sample, SampledForm, entity_names
+from cem_dolfinx.rom.snapshots import Snapshots
+from cem_dolfinx.rom.sweep import Sweep
 
-_LEFT_OUT = 0.05  # of the tolerance: what the modes may leave of the lessons
+_LEFT_OUT = 0.05  # of the tolerance: what the modes may leave of the snapshots
 _MODES = 12, 250  # the fewest cost nothing, and the indicator needs some weak ones
 _PER_MODE, _FEWEST, _MOST = 25, 400, 3000  # entities in the sample
 _CHECK = 1.8  # the size of the sample that checks it, over its own
 _STATES, _SCORED_STATES = 90, 8
-_SHAKE = 0.3  # of a state: the size of its perturbation, which makes the fit hold near it too
+_PERTURBATION = 0.3  # of a state: it makes the fit hold near the snapshots too
 _SKETCH = 6
 
 
-class Modes:
+class PodBasis:
     """The fields that a reduction's coordinates multiply. The fixed ones have unit norm."""
 
-    def __init__(self, lessons: Lessons, vectors: Floats, values: Floats) -> None:
-        """`vectors` are the modes in the library, in rows; `values` their singular values."""
-        self.vectors, self.values, self._lessons = vectors, values, lessons
-        products, norms = lessons.fixed_products()
+    def __init__(self, snapshots: Snapshots, vectors: Floats, values: Floats) -> None:
+        """`vectors` are the modes in the snapshot basis, in rows; `values` are singular values."""
+        self.vectors, self.values, self._snapshots = vectors, values, snapshots
+        products, norms = snapshots.fixed_products()
         self.norms = np.where(norms > 0, norms, 1.0)
         self.count, self.size = len(vectors), len(vectors) + len(norms)
-        self.lifts = slice(self.count, self.count + lessons.lift_count)
+        self.lifts = slice(self.count, self.count + snapshots.lift_count)
         self.fixed_in_modes = products[:, : vectors.shape[1]] @ vectors.T
 
     @classmethod
-    def of(cls, lessons: Lessons, tolerance: float) -> "Modes":
+    def of(cls, snapshots: Snapshots, tolerance: float) -> "PodBasis":
         """Each run counts alike, however large its solution."""
-        rows = [lessons.library.padded(run.coordinates) / (run.size or 1.0) for run in lessons.runs]
+        rows = [
+            snapshots.basis.padded(run.coordinates) / (run.size or 1.0) for run in snapshots.runs
+        ]
         allowed = (_LEFT_OUT * tolerance) ** 2 * len(rows)
-        return cls(lessons, *principal_modes(lessons.comm, np.vstack(rows), allowed, *_MODES))
+        return cls(snapshots, *pod_modes(snapshots.comm, np.vstack(rows), allowed, *_MODES))
 
     def rows(self, dofs: Any) -> Floats:
-        fixed = self._lessons.fixed[:, dofs] / self.norms[:, None]
-        return np.vstack([self._lessons.library.fields(self.vectors, dofs), fixed])
+        fixed = self._snapshots.fixed[:, dofs] / self.norms[:, None]
+        return np.vstack([self._snapshots.basis.fields(self.vectors, dofs), fixed])
 
     def fields(self, x: Floats) -> Floats:
-        fixed = (x[..., self.count :] / self.norms) @ self._lessons.fixed
-        return np.asarray(self._lessons.library.fields(x[..., : self.count] @ self.vectors) + fixed)
+        fixed = (x[..., self.count :] / self.norms) @ self._snapshots.fixed
+        return np.asarray(self._snapshots.basis.fields(x[..., : self.count] @ self.vectors) + fixed)
 
     def tested(self, loads: Floats) -> Floats:
         """Rows of loads, tested with every field. Collective."""
-        lessons = self._lessons
-        modes = lessons.library.tested(loads)[:, : self.vectors.shape[1]] @ self.vectors.T
-        return np.hstack([modes, summed(lessons.comm, loads @ lessons.fixed.T) / self.norms])
+        snapshots = self._snapshots
+        modes = snapshots.basis.tested(loads)[:, : self.vectors.shape[1]] @ self.vectors.T
+        return np.hstack([modes, summed(snapshots.comm, loads @ snapshots.fixed.T) / self.norms])
 
     def energy_matrix(self) -> Floats:
         """The fields' products in the energy. Collective."""
         batches = np.array_split(np.eye(self.size), -(-self.size // 32))
-        loads = (np.array(list(map(self._lessons.energy_load, self.fields(x)))) for x in batches)
+        loads = (np.array(list(map(self._snapshots.energy_load, self.fields(x)))) for x in batches)
         return np.vstack([self.tested(batch) for batch in loads])
 
     def initial(self) -> list[Floats]:
         """The coordinates of the initial states, the newest first."""
-        norms = self.norms[self._lessons.lift_count :]
+        norms = self.norms[self._snapshots.lift_count :]
         return list(np.eye(len(norms), self.size, self.lifts.stop) * norms[:, None])
 
-    def coordinates(self, in_library: Floats, boundaries: Floats) -> Floats:
-        x = np.zeros((len(in_library), self.size))
-        known = min(in_library.shape[1], self.vectors.shape[1])
-        x[:, : self.count] = in_library[:, :known] @ self.vectors[:, :known].T
-        x[:, self.lifts] = boundaries * self.norms[: self._lessons.lift_count]
+    def coordinates(self, in_basis: Floats, boundaries: Floats) -> Floats:
+        x = np.zeros((len(in_basis), self.size))
+        known = min(in_basis.shape[1], self.vectors.shape[1])
+        x[:, : self.count] = in_basis[:, :known] @ self.vectors[:, :known].T
+        x[:, self.lifts] = boundaries * self.norms[: self._snapshots.lift_count]
         return x
 
 
@@ -104,12 +106,12 @@ def is_affine(output: CompiledForm, u: fem.Function) -> bool:
 
 
 class Trainer:
-    """Fits the samples on shaken states from the lessons. Everything here is collective."""
+    """Fits the samples on perturbed states from the snapshots. Everything here is collective."""
 
-    def __init__(self, sweep: Sweep, lessons: Lessons, modes: Modes) -> None:
-        self._sweep, self._lessons, self._modes = sweep, lessons, modes
-        self._comm, self._random = lessons.comm, np.random.default_rng(len(lessons.runs))
-        self._states = list(self._shaken_states())
+    def __init__(self, sweep: Sweep, snapshots: Snapshots, modes: PodBasis) -> None:
+        self._sweep, self._snapshots, self._modes = sweep, snapshots, modes
+        self._comm, self._random = snapshots.comm, np.random.default_rng(len(snapshots.runs))
+        self._states = list(self._perturbed_states())
 
     def samples(self, doublings: int) -> Samples:
         sweep, modes, outputs = self._sweep, self._modes, list(self._sweep.outputs.values())
@@ -151,8 +153,8 @@ class Trainer:
 
         return fitted(self._comm, drawn, share())
 
-    def _shaken_states(self) -> Iterator[_State]:
-        modes, runs, earlier = self._modes, self._lessons.runs, len(self._sweep.states) - 1
+    def _perturbed_states(self) -> Iterator[_State]:
+        modes, runs, earlier = self._modes, self._snapshots.runs, len(self._sweep.states) - 1
         steps = [(run, step) for run in runs for step in range(len(run.coordinates))]
         order = np.resize(self._random.permutation(len(steps)), _STATES)
         # The weak modes get more than their share, so that the sample holds them too.
@@ -161,7 +163,9 @@ class Trainer:
             solutions = modes.coordinates(run.coordinates[: step + 1], run.boundaries[: step + 1])
             x = np.array([*solutions[::-1], *modes.initial()][: earlier + 1])
             size = run.size / np.sqrt(len(run.coordinates)) or 1.0
-            x[0, : modes.count] += _SHAKE * size * spread * self._random.normal(size=modes.count)
+            x[0, : modes.count] += (
+                _PERTURBATION * size * spread * self._random.normal(size=modes.count)
+            )
             yield _State(x, run.constants[step], size)
 
     def _exact(self, outputs: list[CompiledForm]) -> tuple[Floats, Floats]:

@@ -19,7 +19,7 @@ from cem_dolfinx import (
     ReducedModel,
     TransientProblem,
 )
-from cem_dolfinx.solve.scenarios import training
+from cem_dolfinx.rom import training
 
 STEPS = [0.01, 0.01, 0.03, 0.03]
 SAMPLE = Path(__file__).with_name("reduced_model_version_1.npz")

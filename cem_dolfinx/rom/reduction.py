@@ -11,11 +11,11 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.kernels.integrals import CompiledForm
 from cem_dolfinx.parallel import summed
-from cem_dolfinx.reduced.sample import Sample, SampledForm
-from cem_dolfinx.solve.scenarios.equation import ModeSpace, Readings, SampledEquation
-from cem_dolfinx.solve.scenarios.lessons import Lessons, Ranges
-from cem_dolfinx.solve.scenarios.sweep import Record, Scenario, Sweep
-from cem_dolfinx.solve.scenarios.training import Modes, Samples
+from cem_dolfinx.rom.equation import ModeSpace, Readings, SampledEquation
+from cem_dolfinx.rom.sample import Sample, SampledForm
+from cem_dolfinx.rom.snapshots import Ranges, Snapshots
+from cem_dolfinx.rom.sweep import Record, Scenario, Sweep
+from cem_dolfinx.rom.training import PodBasis, Samples
 from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
 from cem_dolfinx.solve.steps.stepper import Discrete, Solved
@@ -31,8 +31,8 @@ class Reduction:
     def __init__(
         self,
         sweep: Sweep,
-        lessons: Lessons,
-        modes: Modes,
+        snapshots: Snapshots,
+        modes: PodBasis,
         samples: Samples,
         ranges: Ranges,
         tolerance: float,
@@ -42,7 +42,7 @@ class Reduction:
         readings = Readings(sweep, modes.rows)
         solved, checked = (
             SampledForm(
-                sweep.form, sample, sweep.states, modes.rows, derivative, lessons.storage_type
+                sweep.form, sample, sweep.states, modes.rows, derivative, snapshots.storage_type
             )
             for sample, derivative in (
                 (samples.solved, sweep.equation.derivative),
@@ -52,13 +52,13 @@ class Reduction:
         self._equation, self._check = (
             SampledEquation(sweep, f, readings) for f in (solved, checked)
         )
-        start = modes.fixed_in_modes[lessons.lift_count]
+        start = modes.fixed_in_modes[snapshots.lift_count]
         if sweep.grid is None:  # a steady solve starts from the mean of the solutions
             start = np.mean(
-                [modes.coordinates(r.coordinates, r.boundaries) for r in lessons.runs], axis=0
+                [modes.coordinates(r.coordinates, r.boundaries) for r in snapshots.runs], axis=0
             )[0, : modes.count]
         shapes = sweep.equation.loading.shapes.shape[1]
-        lift_sizes = modes.norms[: lessons.lift_count]
+        lift_sizes = modes.norms[: snapshots.lift_count]
         self._space = ModeSpace(start, lift_sizes, modes.size, sweep.boundary_factors, shapes)
         pairs = zip(sweep.outputs.values(), samples.outputs, strict=True)
         self._outputs = [self._output(form, sample) for form, sample in pairs]

@@ -15,8 +15,8 @@ import scipy.sparse as sp
 from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.parallel import summed
-from cem_dolfinx.reduced.sample import Rows, SampledForm, basis_at
-from cem_dolfinx.solve.scenarios.sweep import Sweep
+from cem_dolfinx.rom.sample import Rows, SampledForm, basis_at
+from cem_dolfinx.rom.sweep import Sweep
 
 
 class Readings:

@@ -8,7 +8,7 @@ from dolfinx import fem
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.kernels.integrals import assign
-from cem_dolfinx.solve.scenarios.sweep import Record, Sweep
+from cem_dolfinx.rom.sweep import Record, Sweep
 
 
 class ScenarioResults:

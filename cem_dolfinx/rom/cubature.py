@@ -15,7 +15,7 @@ import scipy.linalg
 from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.basis.fingerprint import scrambled
 from cem_dolfinx.parallel import summed
-from cem_dolfinx.reduced.sample import Sample
+from cem_dolfinx.rom.sample import Sample
 
 _EVEN_SHARE = 0.1  # of a sample: drawn without regard to the scores, for what they do not foresee
 _RIDGE = 1e-3  # of the mean diagonal: holds the weights near the unbiased ones

@@ -1,1 +1,0 @@
-"""Many scenarios of one problem, in a reduced model that teaches itself."""
