@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from cem_dolfinx.case import schema
 from cem_dolfinx.case.indices import parse_cells, parse_path
-from cem_dolfinx.case.messages import located
+from cem_dolfinx.case.messages import located, warn
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import (
     FACES,
@@ -73,17 +73,27 @@ def wells(tables: Sequence[schema.WellTable], grid: Grid) -> tuple[Well, ...]:
 
 
 def _controls(well: schema.WellTable) -> tuple[WellControl, ...]:
-    """A limit beside the schedule serves each entry that it suits and that has none of its own."""
+    """A limit beside the schedule serves each entry that it suits and that has none of its own.
+
+    One pressure cannot bound flow both ways, so it suits the direction in which it is first used.
+    """
     if well.schedule is None:
         return (WellControl(0.0, well.rate, well.pressure, well.pressure_limit, well.rate_limit),)
-    controls = []
-    for entry in well.schedule:
+    controls, direction = [], 0.0
+    for number, entry in enumerate(well.schedule):
         if entry.shut:
             controls.append(WellControl(entry.start, 0.0, shut=True))
             continue
         pressure_limit, rate_limit = entry.pressure_limit, entry.rate_limit
-        if entry.pressure is None and pressure_limit is None:
-            pressure_limit = well.pressure_limit
+        if entry.rate is not None and pressure_limit is None and well.pressure_limit is not None:
+            direction = direction or entry.rate
+            if direction * entry.rate >= 0:
+                pressure_limit = well.pressure_limit
+            else:
+                warn(
+                    f"well {well.name!r}: schedule.{number} reverses the flow, so the well's "
+                    "pressure_limit does not serve it. Give each direction's entries their own."
+                )
         if entry.rate is None and rate_limit is None:
             rate_limit = well.rate_limit
         controls.append(

@@ -1,161 +1,140 @@
 """A CSV table of well schedules, with a row for each change. See docs/scenarios.md."""
 
-import csv
-import io
 import re
-import unicodedata
-from collections.abc import Iterator
+from bisect import bisect_left
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from cem_dolfinx.arrays import Floats
 from cem_dolfinx.case.files import read_text
-from cem_dolfinx.case.messages import located, quoted, suggest
-from cem_dolfinx.case.units import Kind, si_factor, to_si
+from cem_dolfinx.case.messages import located, quoted, suggest, warn
+from cem_dolfinx.case.named_table import NamedTable, Row, same_letters
+from cem_dolfinx.case.units import Kind
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.model import FlowModel, WellControl
+from cem_dolfinx.flow.physics.laws import nonlinear_key
+from cem_dolfinx.flow.physics.potential import datum_pressure
+from cem_dolfinx.flow.physics.retargeting import Retargeting
+from cem_dolfinx.flow.physics.schedules import require_room_for_results
 
-_KINDS = {"from": Kind.TIME, "rate": Kind.RATE, "pressure": Kind.PRESSURE}
-_COLUMNS = ("scenario", "well", *_KINDS)
-_HEADING = re.compile(r"(.*?)\s*(?:[\[(](.*)[\])])?", re.DOTALL)
+_VALUES = {
+    "rate": Kind.RATE,
+    "pressure": Kind.PRESSURE,
+    "pressure_limit": Kind.PRESSURE,
+    "rate_limit": Kind.RATE,
+}
+_COLUMNS = {"scenario": None, "from": Kind.TIME, "well": None, **_VALUES}
 _NEAR = 1e-6  # of a step: a time so close to its start is that start
 
 
 @dataclass(frozen=True)
 class ScheduleTable:
-    """The arrays are indexed [scenario, step, well], and hold the model's own values elsewhere."""
+    """For each scenario, its name and the controls of the wells that it changes."""
 
     names: list[str]
-    rates: Floats
-    pressures: Floats
+    well_controls: list[dict[str, tuple[WellControl, ...]]]
 
 
 def read_schedules(path: Path, model: FlowModel) -> ScheduleTable:
     if not model.wells:
         raise InputError("the case has no wells for the schedules to control")
-    starts, wells = np.cumsum([0.0, *model.step_sizes]), [well.name for well in model.wells]
-    own = _own_values(model, starts)
-    changes: dict[str, dict[tuple[int, int], tuple[str, float]]] = {}
-    spellings: dict[str, str] = {}
     content = read_text(path).content
     with located(path):
-        for line, row in _rows(content):
-            with located(f"line {line}"):
-                if row["well"] not in wells:
-                    raise InputError(
-                        f"no well {quoted(row['well'])}; {suggest(row['well'], wells)}"
-                    )
-                name = row["scenario"]
-                plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-                if (first := spellings.setdefault(plain, name)) != name:
-                    raise InputError(
-                        f"the scenarios {quoted(first)} and {quoted(name)} look like one. Spell "
-                        "them alike, or name them apart."
-                    )
-                place = _step_at(_value(row, "from"), starts), wells.index(row["well"])
-                change = _change(row, "rate" if np.isnan(own["pressure"][place]) else "pressure")
-                if changes.setdefault(name, {}).setdefault(place, change) is not change:
-                    raise InputError("an earlier row has the same scenario, well and time")
-        if not changes:
-            raise InputError("the table has no rows")
-    values = {kind: np.repeat(np.nan_to_num(a)[None], len(changes), 0) for kind, a in own.items()}
-    for number, scenario in enumerate(changes.values()):
-        for (step, well), (kind, value) in sorted(scenario.items()):
-            values[kind][number, step:, well] = value
-    return ScheduleTable(list(changes), values["rate"], values["pressure"])
+        table = NamedTable(content, _COLUMNS, required=("scenario", "from", "well"))
+        if not {"rate", "pressure"} & set(table.names):
+            raise InputError("expected the columns scenario, from and well, and rate or pressure")
+        require_room_for_results(len({row.cells["scenario"] for row in table.rows}), model)
+        reader = _Reader(table, model)
+        for row in table.rows:
+            with located(f"line {row.line}"):
+                reader.add(row)
+    return reader.schedules()
 
 
-def _own_values(model: FlowModel, starts: Floats) -> dict[str, Floats]:
-    """[step, well], with NaN for the kind of value that a well does not hold."""
-    values = np.empty((2, len(model.step_sizes), len(model.wells)))
-    for number, well in enumerate(model.wells):
-        values[..., number] = np.array(
-            [[well.controls[0].rate], [well.controls[0].pressure]], float
-        )
-        for old, new in pairwise(well.controls):
-            if (old.rate, old.pressure) != (new.rate, new.pressure) and new.time < starts[-1]:
-                with located(f"the case's own schedule of {well.name}"):
-                    step = _step_at(new.time, starts, may_end=True)
-                values[:, step:, number] = np.array([[new.rate], [new.pressure]], float)
-    return {"rate": values[0], "pressure": values[1]}
+class _Reader:
+    def __init__(self, table: NamedTable, model: FlowModel) -> None:
+        self._table, self._takes_limits = table, nonlinear_key(model) is not None
+        self._starts: list[float] = np.cumsum([0.0, *model.step_sizes]).tolist()
+        datum = datum_pressure(model)
+        self._wells = {same_letters(w.name): Retargeting(w, datum) for w in model.wells}
+        self._targets: dict[str, dict[Retargeting, dict[float, WellControl]]] = {}
+        self._spellings: dict[str, str] = {}
 
+    def add(self, row: Row) -> None:
+        if (well := self._wells.get(same_letters(name := row.cells["well"]))) is None:
+            raise InputError(f"no well {quoted(name)}; {suggest(name, self._wells)}")
+        scenario = self._spelt_alike(same_letters(row.cells["scenario"]))
+        target = self._target(row, well)
+        targets = self._targets.setdefault(scenario, {}).setdefault(well, {})
+        if targets.setdefault(target.time, target) is not target:
+            raise InputError("an earlier row has the same scenario, well and time")
 
-def _rows(content: str) -> Iterator[tuple[int, dict[str, str]]]:
-    """The line and the cells of each row. A unit in a heading is put after its column's numbers."""
-    lines = ["" if line.lstrip().startswith("#") else line for line in content.split("\n")]
-    first = next((line for line in lines if line.strip(" \t,;")), "")
-    delimiter = max(",;\t|", key=first.count)
-    text = io.StringIO("\n".join(lines))
-    reader, units = csv.reader(text, delimiter=delimiter, skipinitialspace=True), None
-    try:
-        for found in reader:
-            cells = [cell.strip() for cell in found]
-            while cells and not cells[-1]:
-                cells.pop()
-            with located(f"line {reader.line_num}"):
-                if cells and units is None:
-                    units = _units(cells)
-                    continue
-                row = _named(cells, units) if cells and units else None
-            if row:
-                yield reader.line_num, row
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}") from None
+    def schedules(self) -> ScheduleTable:
+        scenarios: list[dict[str, tuple[WellControl, ...]]] = []
+        closed = {}
+        for name, wells in self._targets.items():
+            if name.startswith("#") and name[1:] in self._targets:
+                warn(f"{quoted(name)} is read as a scenario. A remark starts with # and a space.")
+            scenarios.append({})
+            for well, by_time in wells.items():
+                targets = [by_time[time] for time in sorted(by_time)]
+                scenarios[-1][well.name] = well.controls(targets)
+                if (time := well.first_closure(targets, self._starts[-1])) is not None:
+                    closed[well.name] = time
+        for name, time in closed.items():
+            warn(
+                f"the case closes every connection of {name} at {time / 86400:g} day, so it is "
+                "shut then whatever its rows ask"
+            )
+        return ScheduleTable(list(self._targets), scenarios)
 
+    def _spelt_alike(self, name: str) -> str:
+        plain = re.sub("[A-Z]+", lambda match: match[0].lower(), name).rstrip(".")
+        if (first := self._spellings.setdefault(plain, name)) != name:
+            raise InputError(
+                f"the scenarios {quoted(first)} and {quoted(name)} look like one. Spell "
+                "them alike, or name them apart."
+            )
+        return name
 
-def _units(headings: list[str]) -> dict[str, str]:
-    units: dict[str, str] = {}
-    for heading in headings:
-        match = _HEADING.fullmatch(heading)
-        assert match is not None
-        name, unit = match[1].casefold(), match[2] or ""
-        if name not in _COLUMNS:
-            raise InputError(f"unknown column {quoted(heading)}; {suggest(name, _COLUMNS)}")
-        if name in units:
-            raise InputError(f"two columns are named {name!r}")
-        if unit and name in _KINDS:
-            si_factor(unit, _KINDS[name])
-        units[name] = unit if name in _KINDS else ""
-    if not ({"scenario", "from", "well"} <= units.keys() and {"rate", "pressure"} & units.keys()):
-        raise InputError("expected the columns scenario, from and well, and rate or pressure")
-    return units
+    def _target(self, row: Row, well: Retargeting) -> WellControl:
+        time = self._step_start(self._table.value(row, "from") or 0.0)
+        given = {name: self._table.value(row, name) for name in _VALUES}
+        for name in ("pressure", "pressure_limit"):
+            if (value := given[name]) is not None and value <= 0:
+                raise InputError(f"{name}: {row.cells[name]} is not above zero")
+        rate, pressure, pressure_limit, rate_limit = given.values()
+        if rate is not None and pressure is not None and pressure_limit is None:
+            pressure, pressure_limit = None, pressure
+        if (rate is None) == (pressure is None):
+            raise InputError("give a rate or a pressure, and at most one limit")
+        held, limit, other = "rate", pressure_limit, rate_limit
+        if rate is None:
+            held, limit, other = "pressure", rate_limit, pressure_limit
+        if other is not None:
+            raise InputError("a pressure_limit goes with a rate, and a rate_limit with a pressure")
+        if (own := well.kind_at(time)) not in (held, None) and limit is None:
+            raise InputError(
+                f"the case holds {well.name} at a {own} then, so give a {own}, or a limit too"
+            )
+        if limit is not None and not self._takes_limits:
+            raise InputError(
+                "the case is linear, so a row can give a rate alone or a pressure alone. To use "
+                "limits, give one of its wells a limit in the case."
+            )
+        if rate != 0 and not well.can_flow_at(time):
+            raise InputError(f"{well.name} has no open connection then")
+        return WellControl(time, rate, pressure, pressure_limit, rate_limit)
 
-
-def _named(cells: list[str], units: dict[str, str]) -> dict[str, str]:
-    if len(cells) > len(units):
-        raise InputError(f"{len(cells)} values under {len(units)} names")
-    row = dict.fromkeys(_COLUMNS, "")
-    for (name, unit), cell in zip(units.items(), cells, strict=False):
-        is_bare = re.fullmatch(r"[-+\u2212\d.,eEdD]*[\d.]", cell)
-        row[name] = f"{cell} {unit}".strip() if is_bare else cell
-    if missing := [name for name in ("scenario", "from", "well") if not row[name]]:
-        raise InputError(f"{missing[0]}: the value is missing")
-    return row
-
-
-def _value(row: dict[str, str], name: str) -> float:
-    with located(name):
-        return to_si(row[name], _KINDS[name])
-
-
-def _change(row: dict[str, str], held: str) -> tuple[str, float]:
-    if [kind for kind in ("rate", "pressure") if row[kind]] != [held]:
-        raise InputError(f"the case holds {row['well']} at a {held} then, so give a {held} alone")
-    value = _value(row, held)
-    if held == "pressure" and value <= 0:
-        raise InputError(f"pressure: {row[held]} is not above zero")
-    return held, value
-
-
-def _step_at(time: float, starts: Floats, *, may_end: bool = False) -> int:
-    step = int(np.abs(starts - time).argmin())
-    size = np.diff(starts)[min(step, len(starts) - 2)]
-    if abs(starts[step] - time) > _NEAR * size or (step == len(starts) - 1 and not may_end):
-        nearest = starts[min(step, len(starts) - 2)]
-        raise InputError(
-            f"from: no step starts at {time / 86400:g} day; the nearest is at {nearest / 86400:g}"
-        )
-    return step
+    def _step_start(self, time: float) -> float:
+        starts = self._starts
+        after = min(max(bisect_left(starts, time), 1), len(starts) - 1)
+        step = after if starts[after] - time < time - starts[after - 1] else after - 1
+        step = min(step, len(starts) - 2)
+        if abs(starts[step] - time) > _NEAR * (starts[step + 1] - starts[step]):
+            raise InputError(
+                f"from: no step starts at {time / 86400:g} day; the nearest is at "
+                f"{starts[step] / 86400:g}"
+            )
+        return starts[step]

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from mpi4py import MPI
 
 import numpy as np
 
 from cem_dolfinx.case import Case
+from cem_dolfinx.case.messages import listed
 from cem_dolfinx.case.schedule_table import read_schedules
 from cem_dolfinx.cli.run import require_memory, reservoir_of
 from cem_dolfinx.errors import InputError, SolverError
@@ -44,8 +46,8 @@ def run_scenarios(comm: MPI.Comm, terminal: Terminal, case: Case, options: Scena
                 progress=progress,
             )
             found = run.scenarios(
-                well_rates=table.rates,
-                well_pressures=table.pressures,
+                well_controls=table.well_controls,
+                names=table.names,
                 tolerance=options.tolerance,
                 trained=options.trained,
                 progress=progress,
@@ -64,8 +66,8 @@ def run_scenarios(comm: MPI.Comm, terminal: Terminal, case: Case, options: Scena
     terminal.say(f"Results are in {options.out}")
     if len(failed):
         raise SolverError(
-            f"{len(failed)} scenarios failed, and have an infinite indicator; the first is "
-            f"{table.names[failed[0]]!r}"
+            f"{len(failed):,} of {len(table.names):,} scenarios failed, and have an infinite "
+            f"indicator: {listed(repr(table.names[n]) for n in failed)}"
         )
 
 
@@ -76,10 +78,14 @@ def _reserve(folder: OutputFolder) -> None:
 
 
 def _write(folder: OutputFolder, names: list[str], found: Scenarios) -> None:
-    table, figure = (folder.path / name for name in SCENARIO_FILES)
+    """Earlier results go only once the new ones are whole."""
     try:
-        folder.clear()
-        write_table(table, names, found)
-        draw_spread(figure, found)
+        with TemporaryDirectory(prefix=".cem-dolfinx-", dir=folder.path) as scratch:
+            table, figure = (Path(scratch, name) for name in SCENARIO_FILES)
+            write_table(table, names, found)
+            draw_spread(figure, found)
+            folder.clear()
+            for path in (table, figure):
+                path.replace(folder.path / path.name)
     except OSError as error:
         raise SolverError(f"cannot write to {folder.path}: {error}") from None

@@ -17,7 +17,7 @@ from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.flow_space import as_saved, build_space
 from cem_dolfinx.flow.model import FlowModel, Schedule, Well
-from cem_dolfinx.flow.physics.schedules import Schedules
+from cem_dolfinx.flow.physics.schedules import Schedules, WellControls
 from cem_dolfinx.flow.placement import Placement, checked_candidates, place
 from cem_dolfinx.flow.run import Run
 from cem_dolfinx.flow.scenarios import ScenarioRunner, Scenarios
@@ -160,20 +160,27 @@ class MultiscaleRun(Run):
         source_rates: ArrayLike | None = None,
         well_rates: ArrayLike | None = None,
         well_pressures: ArrayLike | None = None,
+        well_controls: Sequence[WellControls] | None = None,
+        names: Sequence[str] | None = None,
         tolerance: float = 0.03,
         trained: str | Path | None = None,
         progress: Progress = silent,
     ) -> Scenarios:
         """Run many schedules from the initial state, each indexed [scenario, step, which].
 
-        In each step, a well takes the kind of value that the model holds it at. The pressure
-        formulation trains a `ReducedModel` to the `tolerance`, and keeps it for the next call. It
-        is loaded from the file `trained` if that exists, and saved there when it has learnt more.
+        In each step, a well takes the kind of value that the model holds it at, and a rate opens a
+        shut well. Or `well_controls` has what `rerun` takes, for each scenario. Warnings call the
+        scenarios by their `names`.
+
+        The pressure formulation trains a `ReducedModel` to the `tolerance`, and keeps it for the
+        next call. It is loaded from the file `trained` if that exists, and is saved as it learns.
         """
         problem, path = self._problem, None if trained is None else as_path(trained)
-        arrays = source_rates, well_rates, well_pressures
+        arrays = source_rates, well_rates, well_pressures, well_controls
         schedules = Schedules(self._model, self._flow.potential, *arrays)
-        return self._offline.scenarios.run(problem, schedules, tolerance, path, progress)
+        return self._offline.scenarios.run(
+            problem, schedules, names=names, tolerance=tolerance, trained=path, progress=progress
+        )
 
     def placement(self, candidates: Sequence[Well], *, progress: Progress = silent) -> Placement:
         """Run the model from its initial state once for each candidate, with that one well added.

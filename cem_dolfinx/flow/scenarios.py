@@ -1,8 +1,9 @@
 """Many schedules on one basis: as copies of a linear run, or by a reduced model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import batched
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,15 @@ import numpy as np
 
 from cem_dolfinx import ReducedModel, TransientProblem
 from cem_dolfinx.arrays import Floats, Mask
-from cem_dolfinx.errors import InputError, require_fraction
+from cem_dolfinx.errors import InputError, SolverError, require_fraction
 from cem_dolfinx.flow.flow_problem import FlowProblem
+from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.physics.schedules import Schedules
+from cem_dolfinx.flow.scenario_warnings import warn_of_field, warn_of_pressures
+from cem_dolfinx.flow.validation import check_forcing
 from cem_dolfinx.parallel import on_root, warn
 from cem_dolfinx.progress import Progress
+from cem_dolfinx.rom.results import labels_of
 from cem_dolfinx.time_scales import mean_over
 
 _AT_ONCE = 32  # scenarios whose coordinates fit in the processor's cache together
@@ -52,6 +57,7 @@ class _Found:
     indicators: Floats
     reduced: Mask
     unknown: Callable[[int, int], Floats]
+    is_at_hand: Mask  # whether a scenario's fields cost little
 
 
 class ScenarioRunner:
@@ -66,116 +72,180 @@ class ScenarioRunner:
         self,
         problem: FlowProblem,
         schedules: Schedules,
+        *,
+        names: Sequence[str] | None,
         tolerance: float,
         trained: Path | None,
         progress: Progress,
     ) -> Scenarios:
         flow, model = problem.flow, problem.model
         require_fraction("tolerance", tolerance)
+        labels = labels_of(names, schedules.count)
+        if schedules.changes_controls:
+            on_root(flow.comm, lambda: _check_controls(problem, schedules, labels))
         if problem.formulation != "density":
-            found = self._reduced(problem, schedules, tolerance, trained, progress)
+            found = self._reduced(problem, schedules, names, tolerance, trained, progress)
         else:
             if trained is not None:
                 warn(flow.comm, f"a linear model needs no training: {trained} is left alone")
-            found = self._linear(problem, schedules, tolerance, progress)
+            found = self._linear(problem, schedules, labels, tolerance, progress)
         rates = problem.in_si_units([(1.0, found.means)]).well_rates
-        ends, names = problem.in_si_units([(1.0, found.ends)]), [well.name for well in model.wells]
+        ends, wells = problem.in_si_units([(1.0, found.ends)]), [well.name for well in model.wells]
 
-        def pressure(scenario: int, step: int) -> Floats | None:
-            unknown = found.unknown(scenario, step)[: flow.mesh.size]
-            return flow.pressure_on_grid(problem.to_excess(unknown))
+        def excess(scenario: int, step: int) -> Floats:
+            return problem.to_excess(found.unknown(scenario, step)[: flow.mesh.size])
 
+        pressures = np.concatenate([ends.well_pressures, ends.probe_pressures])
+        warn_of_pressures(flow, pressures, labels)
+        if found.is_at_hand.any():
+            # Of the fields, one is looked at: that of the scenario that is driven hardest.
+            swings = np.nan_to_num(np.abs(pressures - flow.potential.datum)).sum(axis=(0, 2))
+            n = int(np.lexsort((schedules.drives().sum(axis=1), swings, found.is_at_hand))[-1])
+            in_wells = ends.well_pressures[:, n]
+            warn_of_field(flow, schedules.model(n), labels[n], in_wells, partial(excess, n))
         return Scenarios(
             schedules.times,
-            dict(zip(names, ends.well_pressures, strict=True)),
+            dict(zip(wells, ends.well_pressures, strict=True)),
             dict(zip(model.probes, ends.probe_pressures, strict=True)),
-            dict(zip(names, rates, strict=True)),
+            dict(zip(wells, rates, strict=True)),
             found.indicators,
             found.reduced,
-            pressure,
+            lambda *at: flow.pressure_on_grid(excess(*at)),
         )
 
     def _reduced(
         self,
         problem: FlowProblem,
         schedules: Schedules,
+        names: Sequence[str] | None,
         tolerance: float,
         trained: Path | None,
         progress: Progress,
     ) -> _Found:
         key = problem.model.step_sizes, tolerance, trained
-        is_saved = trained is not None and on_root(problem.flow.comm, trained.exists)
         if key not in self._models:
+            is_saved = trained is not None and on_root(problem.flow.comm, trained.exists)
             self._models[key] = ReducedModel(
                 problem.transient, tolerance=tolerance, load_from=trained if is_saved else None
             )
-        model, known = self._models[key], self._models[key].trained
-        if trained is not None and not is_saved:
-            model.save(trained)  # a path that cannot be written must fail before the long work
         updates = [partial(_update, problem, schedules, n) for n in range(schedules.count)]
-        results = model.run(updates, breaks=schedules.breaks(), progress=progress)
-        if trained is not None and model.trained > known:
-            model.save(trained)
+        results = self._models[key].run(
+            updates, breaks=schedules.breaks(), names=names, save_to=trained, progress=progress
+        )
         means, ends = (
             np.moveaxis(table, -1, 0)
             if table.shape[-1]
             else np.full((problem.loading.output_count, *table.shape[:2]), np.nan)
             for table in (results.loading_means, results.loading_ends)
         )
-        return _Found(
-            means, ends, results.indicators, results.reduced, lambda *at: results.field(*at).x.array
-        )
-
-    def _linear(
-        self, problem: FlowProblem, schedules: Schedules, tolerance: float, progress: Progress
-    ) -> _Found:
-        count, breaks, size = schedules.count, schedules.breaks(), 1 if self._enriches else _AT_ONCE
-        means, ends = np.empty((2, problem.loading.output_count, count, len(schedules.times)))
-        indicators = np.empty(count)
-
-        def run(chosen: int | slice, **options: Any) -> TransientProblem:
-            update = partial(_update, problem, schedules, chosen)
-            return problem.transient.restarted(update=update, breaks=breaks, **options)
-
-        for first in range(0, count, size):
-            progress("Scenarios", first, count)
-            last = min(first + size, count)
-            chosen = first if self._enriches else slice(first, last)
-            runs = run(chosen, copies=None if self._enriches else last - first)
-            for step, solved in enumerate(runs.finish()):
-                means[:, chosen, step] = mean_over(solved.parts)
-                ends[:, chosen, step] = solved.parts[-1][1]
-            indicators[chosen] = runs.estimated_error or 0.0
-        progress("Scenarios", count, count)
-        if count and not self._enriches:
-            # The error of a linear run depends on what drives it, not on how hard.
-            driven = schedules.drives() > 0
-            key = problem.model.step_sizes, driven.any(axis=0).tobytes()
-            if key not in self._estimates:
-                # The last: the first is often the model's own, to which the space is fitted.
-                checked = run(
-                    int(np.argsort(driven.sum(axis=1), kind="stable")[-1]), estimate="sampled"
-                )
-                checked.finish()
-                self._estimates[key] = checked.estimated_error or 0.0
-            indicators[:] = self._estimates[key]
-        if (indicators > tolerance).any():
-            warn(
-                problem.flow.comm,
-                f"the scenarios' estimated energy error is up to {indicators.max():.2g}, which is "
-                "above their tolerance. Raise multiscale.layers, or set multiscale.tolerance.",
-            )
 
         def unknown(scenario: int, step: int) -> Floats:
-            again = run(scenario, estimate=False)
-            for _ in range(step + 1):
-                again.advance()
-            return np.array(again.solution().x.array)
+            return np.asarray(results.field(scenario, step).x.array)
 
-        return _Found(means, ends, indicators, np.zeros(count, dtype=bool), unknown)
+        return _Found(means, ends, results.indicators, results.reduced, unknown, results._is_stored)
+
+    def _linear(
+        self,
+        problem: FlowProblem,
+        schedules: Schedules,
+        labels: Sequence[str],
+        tolerance: float,
+        progress: Progress,
+    ) -> _Found:
+        runs, count, comm = _LinearRuns(problem, schedules), schedules.count, problem.flow.comm
+        kinds: dict[object, list[int]] = {}
+        for number in range(count):
+            kinds.setdefault(schedules.kind(number), []).append(number)
+        done, size = 0, 1 if self._enriches else _AT_ONCE
+        for batch in (batch for numbers in kinds.values() for batch in batched(numbers, size)):
+            progress("Scenarios", done, count)
+            runs.run(list(batch), alone=self._enriches)
+            done += len(batch)
+        progress("Scenarios", count, count)
+        if runs.failures:
+            first = min(runs.failures)
+            others = f"; so did {len(runs.failures) - 1:,} more" * (len(runs.failures) > 1)
+            warn(comm, f"scenario {labels[first]} failed: {runs.failures[first]}{others}")
+        drives, indicators = schedules.drives() > 0, runs.indicators
+        for kind, numbers in () if self._enriches else kinds.items():
+            if not (good := [n for n in numbers if n not in runs.failures]):
+                continue
+            # The error of a linear run depends on what drives it, not on how hard.
+            key = problem.model.step_sizes, kind, drives[good].any(axis=0).tobytes()
+            if key not in self._estimates:
+                # The last: the first is often the model's own, to which the space is fitted.
+                number = good[np.argsort(drives[good].sum(axis=1), kind="stable")[-1]]
+                checked = runs.started(number, estimate="sampled")
+                checked.finish()
+                self._estimates[key] = checked.estimated_error or 0.0
+            indicators[good] = self._estimates[key]
+        is_good = np.array([n not in runs.failures for n in range(count)], dtype=bool)
+        if (worst := indicators[is_good].max(initial=0.0)) > tolerance:
+            warn(
+                comm,
+                f"the scenarios' estimated energy error is up to {worst:.2g}, which is "
+                "above their tolerance. Raise multiscale.layers, or set multiscale.tolerance.",
+            )
+        reduced = np.zeros(count, dtype=bool)
+        return _Found(runs.means, runs.ends, indicators, reduced, runs.unknown, is_good)
+
+
+class _LinearRuns:
+    """Scenarios as runs of a linear model. One that fails has NaN from that step on."""
+
+    def __init__(self, problem: FlowProblem, schedules: Schedules) -> None:
+        self._problem, self._schedules, self._breaks = problem, schedules, schedules.breaks()
+        shape = 2, problem.loading.output_count, schedules.count, len(schedules.times)
+        self.means, self.ends = np.full(shape, np.nan)
+        self.indicators = np.full(schedules.count, np.inf)
+        self.failures: dict[int, str] = {}
+
+    def run(self, numbers: list[int], *, alone: bool) -> None:
+        """Several scenarios are copies of one run. If that fails, each half is tried."""
+        chosen = numbers[0] if alone else numbers
+        run = self.started(chosen, copies=None if alone else len(numbers))
+        try:
+            for step in range(len(self._schedules.times)):
+                parts = run.advance().parts
+                self.means[:, chosen, step] = mean_over(parts)
+                self.ends[:, chosen, step] = parts[-1][1]
+            self.indicators[chosen] = run.estimated_error or 0.0
+        except SolverError as error:
+            if not (half := len(numbers) // 2):
+                self.failures[numbers[0]] = str(error)
+                return
+            self.run(numbers[:half], alone=False)
+            self.run(numbers[half:], alone=False)
+
+    def started(self, chosen: int | list[int], **options: Any) -> TransientProblem:
+        update = partial(_update, self._problem, self._schedules, chosen)
+        return self._problem.transient.restarted(update=update, breaks=self._breaks, **options)
+
+    def unknown(self, scenario: int, step: int) -> Floats:
+        again = self.started(scenario, estimate=False)
+        for _ in range(step + 1):
+            again.advance()
+        return np.array(again.solution().x.array)
+
+
+def _check_controls(problem: FlowProblem, schedules: Schedules, labels: Sequence[str]) -> None:
+    for number, label in enumerate(labels):
+        model = schedules.model(number)
+        try:
+            check_forcing(model)
+        except InputError as error:
+            raise InputError(f"scenario {label}: {error}") from None
+        if not problem.flow.nonlinear_key and (key := nonlinear_key(model)):
+            raise InputError(
+                f"scenario {label}: with {key} the model is no longer linear, as it was when this "
+                "run was set up. Put such a control into the model itself."
+            )
 
 
 def _update(
-    problem: FlowProblem, schedules: Schedules, chosen: int | slice, start: float, end: float
+    problem: FlowProblem, schedules: Schedules, chosen: int | list[int], start: float, end: float
 ) -> None:
-    problem.loading.set(schedules.forcing(chosen, start, end))
+    if isinstance(chosen, list):
+        problem.loading.set(schedules.forcings(chosen, start, end))
+    else:
+        problem.loading.set(schedules.forcing(chosen, start, end))

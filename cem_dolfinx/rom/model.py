@@ -14,7 +14,7 @@ from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.rom import storage
 from cem_dolfinx.rom.pod import MOST_VECTORS
 from cem_dolfinx.rom.reduction import Reduction
-from cem_dolfinx.rom.results import ScenarioResults
+from cem_dolfinx.rom.results import ScenarioResults, labels_of
 from cem_dolfinx.rom.snapshots import Snapshots
 from cem_dolfinx.rom.sweep import Record, Scenario
 from cem_dolfinx.rom.training import PodBasis, Trainer
@@ -93,6 +93,8 @@ class ReducedModel:
         scenarios: Iterable[Scenario],
         *,
         breaks: Iterable[float] | None = None,
+        names: Sequence[str] | None = None,
+        save_to: str | Path | None = None,
         progress: Progress = silent,
     ) -> ScenarioResults:
         """Run each scenario from the initial state. The ranks share them out.
@@ -100,8 +102,12 @@ class ReducedModel:
         A scenario maps Constants to their values, or to a value for each step. Or it is a function
         in place of the problem's `update`, with no arguments for a steady problem, which sets
         Constants and the loading and does not communicate. `breaks` replace the problem's.
+        Warnings call the scenarios by their `names`. With `save_to`, the model is saved there as
+        it learns; if a save fails, the scenarios go on.
         """
         sweep, given, snapshots = self._sweep, list(scenarios), self._snapshots
+        labels = labels_of(names, len(given))
+        saver = storage.Saver(snapshots.comm, save_to, self.save, lambda: self._progress_made)
         with single_threaded(), sweep.leaving_no_trace():
             sweep.set_breaks(breaks)
             features = self._features(given)
@@ -110,11 +116,13 @@ class ReducedModel:
                 progress("Scenarios", len(records), len(given))
                 refused = self._run_reduced(given, features, pending, records, progress)
                 for number in self._to_learn_from(refused, features):
-                    records[number] = self._learn(given[number], features[number], number)
+                    records[number] = self._learn(given[number], features[number], labels[number])
+                    saver.save_if_due()
                     progress("Scenarios", len(records), len(given))
                 if self._reduction is not None:
                     self._train()
             progress("Scenarios", len(given), len(given))
+        saver.save()
         ordered = [records[number] for number in range(len(given))]
         if poor := [
             n for n, record in enumerate(ordered) if not record.indicator <= self.tolerance
@@ -122,7 +130,8 @@ class ReducedModel:
             warn(
                 snapshots.comm,
                 f"{len(poor)} of {len(given)} scenarios failed or are above the tolerance, in the "
-                f"multiscale space too; the first is scenario {poor[0]}. See their indicators.",
+                f"multiscale space too; the first is scenario {labels[poor[0]]}. See their "
+                "indicators.",
             )
 
         def field(scenario: int, step: int) -> Floats:
@@ -212,6 +221,10 @@ class ReducedModel:
         return refused
 
     @property
+    def _progress_made(self) -> object:
+        return self.trained, self._reduced_from, self._doublings
+
+    @property
     def _can_learn(self) -> bool:
         return len(self._snapshots.basis) < MOST_VECTORS
 
@@ -234,13 +247,13 @@ class ReducedModel:
             distances = np.minimum(distances, np.linalg.norm(rows - rows[best], axis=1))
         return chosen
 
-    def _learn(self, scenario: Scenario, features: Floats, number: int) -> Record:
+    def _learn(self, scenario: Scenario, features: Floats, label: str) -> Record:
         """Run a scenario in the multiscale space. Before it is learnt, it tests the reduction."""
         snapshots, record, tolerance = self._snapshots, Record(), self.tolerance
         try:
             fields = self._sweep.run(scenario, _MULTISCALE * tolerance, record)
         except SolverError as error:
-            warn(snapshots.comm, f"scenario {number} failed: {error}")
+            warn(snapshots.comm, f"scenario {label} failed: {error}")
             return record
         if not (self._can_learn and record.indicator <= tolerance):
             return record

@@ -42,6 +42,7 @@ class ScenarioResults:
         self.loading_means, self.loading_ends = table("loading_means"), table("loading_ends")
         self.indicators = np.array([record.indicator for record in records])
         self.reduced = np.array([record.is_reduced for record in records], dtype=bool)
+        self._is_stored = np.array([r.coordinates is not None for r in records], dtype=bool)
         self._field, self._space, self._steps = field, sweep.equation.u.function_space, sweep.steps
 
     def field(self, scenario: int, step: int = -1) -> fem.Function:
@@ -52,3 +53,10 @@ class ScenarioResults:
         function = fem.Function(self._space)
         assign(function, self._field(scenario, step))
         return function
+
+
+def labels_of(names: Sequence[str] | None, count: int) -> list[str]:
+    """What messages call the scenarios: their names, or else their numbers."""
+    if names is not None and len(names) != count:
+        raise InputError(f"names: expected one for each of the {count} scenarios")
+    return list(map(str, range(count)) if names is None else map(repr, names))

@@ -2,19 +2,24 @@
 
 import json
 import os
+import time
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.kernels.integrals import assign
-from cem_dolfinx.parallel import fail_together, on_root
+from cem_dolfinx.names import as_path
+from cem_dolfinx.parallel import fail_together, on_root, warn
 from cem_dolfinx.rom.reduction import Reduction
 from cem_dolfinx.rom.sample import Sample
 from cem_dolfinx.rom.snapshots import Ranges, Snapshots, TrainingRun
@@ -24,6 +29,42 @@ from cem_dolfinx.solve.state import StateExchange
 
 FORMAT_VERSION = 1
 _FORMAT = "cem_dolfinx reduced model"
+_SAVING_SHARE = 0.1  # of the time: the most that saves on the way may take
+
+
+class Saver:
+    """Saves a model as it learns, so that a killed run loses little. Everything is collective."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        path: str | Path | None,
+        save: Callable[[Path], None],
+        state: Callable[[], object],
+    ) -> None:
+        """`state` changes whenever there is something new to save."""
+        self._comm, self._path = comm, None if path is None else as_path(path)
+        self._save, self._state, self._saved = save, state, state()
+        self._due, self._has_warned = 0.0, False
+        if self._path is not None and not on_root(comm, self._path.exists):
+            save(self._path)  # a path that cannot be written must fail before the long work
+
+    def save_if_due(self) -> None:
+        if self._path is not None and self._comm.bcast(time.monotonic() >= self._due):
+            self.save()
+
+    def save(self) -> None:
+        if self._path is None or self._saved == self._state():
+            return
+        start = time.monotonic()
+        try:
+            self._save(self._path)
+            self._saved = self._state()
+        except (SolverError, InputError) as error:
+            if not self._has_warned:
+                warn(self._comm, f"{error}. The scenarios' results are not affected.")
+            self._has_warned = True
+        self._due = start + (time.monotonic() - start) / _SAVING_SHARE
 
 
 def save(
@@ -65,8 +106,10 @@ def save(
                 os.fsync(file.fileno())
             scratch.replace(path)
         except OSError as error:
-            scratch.unlink(missing_ok=True)
             raise SolverError(f"the reduced model could not be saved to {path}: {error}") from None
+        finally:
+            with suppress(OSError):
+                scratch.unlink()
 
     on_root(snapshots.comm, write)
 

@@ -210,11 +210,12 @@ class Sweep:
     def leaving_no_trace(self) -> Iterator[None]:
         """Put the constants and the states back as they were."""
         arrays = [c.value for c in (*self.constants, *self._boundary_constants)]
-        self._as_given = [(array, array.copy()) for array in arrays]
+        outer, self._as_given = self._as_given, [(array, array.copy()) for array in arrays]
         saved = self._as_given + [(state.x.array, state.x.array.copy()) for state in self.states]
         try:
             yield
         finally:
+            self._as_given = outer
             for array, values in saved:
                 array[...] = values
 

@@ -1,5 +1,6 @@
 """The reduced model of a user's form, against plain DOLFINx."""
 
+import errno
 import shutil
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from dolfinx.fem.petsc import NonlinearProblem
 from ufl import exp, grad, inner
 
 from cem_dolfinx import (
+    CemWarning,
     InputError,
     MultiscaleProblem,
     MultiscaleSpace,
@@ -178,3 +180,23 @@ def test_a_scenario_keeps_no_value_of_the_one_before():
     means = heat.model().run([{heat.power: 60.0}, {heat.slope: 0.1}, {heat.power: 30.0}]).outputs
     assert means["mean"][1] == pytest.approx(means["mean"][2], rel=0.01)
     assert heat.power.value == 30.0
+
+
+def test_training_is_saved_as_it_goes_and_a_failed_save_costs_no_result(tmp_path, monkeypatch):
+    def interrupt(stage, done, count):
+        if done:
+            raise KeyboardInterrupt
+
+    def fill(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    heat, path = Heat(8), tmp_path / "model.npz"
+    with pytest.raises(KeyboardInterrupt):
+        heat.model().run(heat.scenarios(5), save_to=path, progress=interrupt)
+    model, before = heat.model(load_from=path), path.read_bytes()
+    assert model.trained == 1
+
+    monkeypatch.setattr(np, "savez", fill)
+    with pytest.warns(CemWarning, match="could not be saved .* No space left"):
+        assert (model.run(heat.scenarios(3), save_to=path).indicators < 0.03).all()
+    assert [each.read_bytes() for each in tmp_path.iterdir()] == [before]

@@ -1,0 +1,79 @@
+"""The warnings of a run, for many scenarios: each kind is given once, with the first one's name."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from cem_dolfinx.arrays import Floats, Mask
+from cem_dolfinx.flow.discrete.discretisation import Discretisation
+from cem_dolfinx.flow.elements.element_checks import overshoot_warning
+from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.parallel import largest, smallest, warn
+
+_OFF_TABLE = 1e-3  # of the table's range: so little beyond it changes nothing
+
+
+def warn_of_pressures(flow: Discretisation, pressures: Floats, names: Sequence[str]) -> None:
+    """`pressures` are indexed [well or probe, scenario, step]. Collective."""
+
+    def tell(bad: Mask, fault: str) -> None:
+        if (scenarios := np.flatnonzero(bad.any(axis=(0, 2)))).size:
+            first, others = scenarios[0], len(scenarios) - 1
+            step, place = np.argwhere(bad[:, first].T)[0]
+            warn(
+                flow.comm,
+                f"scenario {names[first]}{f' and {others:,} more' * bool(others)}: step "
+                f"{step + 1}: {fault.format(pressures[place, first, step])}",
+            )
+
+    tell(
+        pressures < 0,
+        "a pressure is below zero ({:.3g} Pa); the rates are more than this rock can deliver",
+    )
+    if flow.given.fluid.table is not None:
+        tell(_is_off_table(flow.given, pressures), _table_fault(flow.given))
+
+
+def warn_of_field(
+    flow: Discretisation,
+    model: FlowModel,
+    name: str,
+    wells: Floats,
+    excess: Callable[[int], Floats],
+) -> None:
+    """Look at one scenario's field, as a run does, after the first step and the last. Collective.
+
+    `wells` are its wells' pressures, indexed [well, step].
+    """
+    has_table, steps = model.fluid.table is not None, wells.shape[1]
+    is_inside = has_table and not _is_off_table(model, wells).any()
+    for step in sorted({0, steps - 1}) if is_inside or model.scheme == "elements" else ():
+        own, seen = flow.pressures(excess(step)), wells[:, : step + 1]
+        low, high = own.min(initial=np.inf), own.max(initial=-np.inf)
+        extremes = np.array([smallest(flow.comm, low), largest(flow.comm, high)])
+        message = None
+        if model.scheme == "elements":
+            message = overshoot_warning(model, extremes, seen[~np.isnan(seen)].tolist())
+        if is_inside and (beyond := extremes[_is_off_table(model, extremes)]).size:
+            message = _table_fault(model).format(beyond[0])
+        if message:
+            warn(flow.comm, f"scenario {name}: step {step + 1}: {message}")
+            return
+
+
+def _table_range(model: FlowModel) -> tuple[float, float]:
+    assert model.fluid.table is not None
+    return model.fluid.table[0][0], model.fluid.table[-1][0]
+
+
+def _is_off_table(model: FlowModel, pressures: Floats) -> Mask:
+    low, high = _table_range(model)
+    return np.maximum(low - pressures, pressures - high) > _OFF_TABLE * (high - low)
+
+
+def _table_fault(model: FlowModel) -> str:
+    low, high = _table_range(model)
+    return (
+        f"a pressure of {{:.3g}} Pa lies outside fluid.table, which covers {low:.3g} to "
+        f"{high:.3g} Pa. Add rows to the table."
+    )
