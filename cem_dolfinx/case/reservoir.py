@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.case import limits, schema
+from cem_dolfinx.case.eclipse import keywords
 from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.eclipse.grid.description import DeckGrid
 from cem_dolfinx.case.fields import FieldReader, FieldRequest
@@ -33,6 +34,8 @@ def build_reservoir(case: schema.CaseFile, folder: Path) -> tuple[Grid, Rock]:
                 Deck(find_file(grid_table.deck, folder), ignored=grid_table.ignore), cells
             )
         cells = deck.cells
+        for keyword in sorted(keywords.BOUNDARIES.intersection(deck.deck.places)):
+            warn(f"grid.deck: {keyword} is passed over; the case file gives the boundaries")
     elif grid_table.ignore:
         raise InputError("grid.ignore: it names keywords of a deck, but there is no grid.deck")
     if cells is None:
@@ -42,6 +45,8 @@ def build_reservoir(case: schema.CaseFile, folder: Path) -> tuple[Grid, Rock]:
     if rock_table.permeability_z is not None and len(cells) == 2:
         raise InputError("rock.permeability_z: a 2-D grid has only x and y")
     if deck is not None and _needs_corners(deck, grid_table, case.solver.scheme, has_depths):
+        with located("grid.deck"):
+            limits.require_room_for_corners(cells)
         rock = _RockBuilder(rock_table, cells, folder, deck).build()
         with located("grid.deck"):
             return deck.corner_point_grid(rock)

@@ -69,6 +69,24 @@ class Connections:
     fixed: NDArray[np.float64]
 
 
+@dataclass(frozen=True)
+class MapAxes:
+    """On the map, in metres: a point on the grid's y axis, its origin, and one on its x axis."""
+
+    points: tuple[float, ...]
+    unit: str = "m"  # in which the deck gives them
+    is_applied: bool = False  # the grid's own coordinates are the map's already
+
+    def on_map(self, places: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The last axis holds x, y and the depth."""
+        if self.is_applied:
+            return places
+        along_y, origin, along_x = np.reshape(self.points, (3, 2))
+        axes = np.array([along_x, along_y]) - origin
+        flat = origin + places[..., :2] @ (axes / np.linalg.norm(axes, axis=1, keepdims=True))
+        return np.concatenate([flat, places[..., 2:]], axis=-1)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CornerPointGrid(Grid):
     """Cells of any shape, as a deck gives them. `spacing` holds only their mean sizes.
@@ -90,6 +108,7 @@ class CornerPointGrid(Grid):
     faults: Mapping[str, NDArray[np.int64]] = field(default_factory=dict, compare=False)
     regions: Mapping[str, NDArray[np.int32]] = field(default_factory=dict, compare=False)
     following_rock: Connections | None = field(default=None, compare=False)
+    map_axes: MapAxes | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, eq=False)

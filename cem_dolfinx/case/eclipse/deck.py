@@ -1,7 +1,7 @@
 """The cell arrays of a deck, each worked out on request from the keywords that lead to it."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,18 +9,32 @@ import numpy as np
 from cem_dolfinx.case import limits
 from cem_dolfinx.case.eclipse import keywords
 from cem_dolfinx.case.eclipse.edits import DATA, Array, Box, Edit, Region
+from cem_dolfinx.case.eclipse.items import check_items
 from cem_dolfinx.case.eclipse.records import holds_records, read_records
-from cem_dolfinx.case.eclipse.syntax import Record, Statement, read_statements, whole_number
+from cem_dolfinx.case.eclipse.syntax import (
+    REQUEST,
+    Record,
+    Statement,
+    finite_number,
+    read_statements,
+    whole_number,
+)
 from cem_dolfinx.case.messages import format_shape, listed, located, suggest, warn
 from cem_dolfinx.errors import InputError
 
 IN_EDIT = " in EDIT"  # a multiplier of that section is an array of its own
+_SETTINGS = keywords.names(
+    "DIMENS SPECGRID GRIDUNIT GRIDOPTS BOX MAPAXES MAPUNITS FILEUNIT GRIDHEAD"
+)
+_OPERATIONS = {*keywords.OPERATIONS, *keywords.REGION_OPERATIONS, *keywords.OTHER_OPERATIONS}
+_COPIES = ("COPY", "COPYREG")
 
 
 class Deck:
     """A deck, an include file or an EGRID. It ends before PROPS, unless it is read `whole`.
 
-    Keywords named in `ignored` are left out.
+    Keywords named in `ignored` are left out. One that also stands in a later section, where it is
+    not supported, stays in GRID and EDIT if it is supported there.
     """
 
     def __init__(self, path: Path, *, whole: bool = False, ignored: Collection[str] = ()) -> None:
@@ -30,16 +44,26 @@ class Deck:
         self.places: dict[str, str] = {}  # where each grid keyword that may matter first stands
         self.statements: list[Statement] = []  # all but the operations on arrays
         self.ignored = [name.strip().upper() for name in ignored]
+        self.requests: list[str] = []  # of SUMMARY
+        self.map_points: list[float] | None = None
+        self.map_unit: str | None = None
+        self.is_on_the_map = False
+        self._whole = whole
         self._grid_unit: str | None = None
         self._default_regions = "FLUXNUM"
         self._edits: list[Edit] = []
         self._box: Box = None
+        self._kept_in_grid: set[str] = set()
         if holds_records(path):
-            self._import(path)
-        else:
-            for statement in read_statements(path, whole=whole):
-                if statement.keyword not in self.ignored:
-                    self._take(statement)
+            self._import(path, "GRID")
+            return
+        statements: Iterable[Statement] = read_statements(path, whole=whole)
+        if self.ignored:
+            statements = list(statements)
+            self._kept_in_grid = _named_later(statements) & keywords.IN_A_GRID
+        for statement in statements:
+            if not self._ignores(statement.keyword, statement.section):
+                self._take(statement)
 
     @property
     def length_unit(self) -> str | None:
@@ -83,9 +107,9 @@ class Deck:
             values *= self.edited(name + IN_EDIT, cells)
         return values
 
-    def edited(self, name: str, cells: tuple[int, ...], start: Array | None = None) -> Array:
+    def edited(self, name: str, cells: tuple[int, ...], **start: Array) -> Array:
         """The result of an array's own edits. `start` holds values that a simulator works out."""
-        arrays = {} if start is None else {name: start.copy()}
+        arrays = {target: values.copy() for target, values in start.items()}
 
         def blank(target: str) -> Array:
             limits.require_memory(8 * math.prod(cells) * (len(arrays) + 4), "its arrays")
@@ -119,6 +143,9 @@ class Deck:
             )
         return values
 
+    def copies(self, source: str, target: str) -> bool:
+        return any(source in edit.inputs for edit in self._edits_behind(target))
+
     def writes_nan(self, name: str) -> bool:
         """Whether a NaN in an array may stand in the deck, and not mark a cell without a value."""
         return any(edit.writes_nan for edit in self._edits_behind(name))
@@ -131,21 +158,29 @@ class Deck:
                 needed.update(edit.inputs)
         return edits[::-1]
 
+    def _ignores(self, name: str, section: str) -> bool:
+        return name in self.ignored and (
+            section in keywords.LATER_SECTIONS or name not in self._kept_in_grid
+        )
+
     def _take(self, statement: Statement) -> None:
         keyword, records, section = statement.keyword, statement.records, statement.section
-        if keyword in keywords.SECTIONS or keyword == "ENDBOX":
+        # A field is read from any file, whatever stands between the keywords that are known.
+        if self._whole or statement.unclosed is None:
+            check_items(statement)
+        if keyword == REQUEST:
+            self.requests.append(records[0].lines[0].text)
+        elif keyword in keywords.SECTIONS or keyword == "ENDBOX":
             self._box = None
         elif keyword in keywords.UNIT_SYSTEMS:
             self.unit_system = keyword
-        elif keyword in ("DIMENS", "SPECGRID", "GRIDUNIT", "GRIDOPTS", "BOX"):
+        elif keyword in _SETTINGS:
             with located(f"{statement.place}: {keyword}"):
-                self._take_setting(keyword, records[0])
+                self._take_setting(keyword, records[0].items(6), records[0].place)
         elif statement.file is not None:
             with located(f"{statement.place}: {keyword}"):
-                self._import(statement.file)
-        elif keyword in {*keywords.OPERATIONS, *keywords.REGION_OPERATIONS} or (
-            keyword in keywords.OTHER_OPERATIONS
-        ):
+                self._import(statement.file, section)
+        elif keyword in _OPERATIONS:
             self._take_operations(statement)
         else:
             self.statements.append(statement)
@@ -165,7 +200,7 @@ class Deck:
 
     def _add(self, edit: Edit, section: str) -> None:
         name = edit.target.removesuffix(IN_EDIT)
-        if name in self.ignored:
+        if self._ignores(name, section):
             return
         if section not in keywords.LATER_SECTIONS:
             self.places.setdefault(name, edit.place)
@@ -173,38 +208,55 @@ class Deck:
             self.statements.append(Statement(name, edit.place, section))
         self._edits.append(edit)
 
-    def _import(self, path: Path) -> None:
+    def _import(self, path: Path, section: str) -> None:
         for name, values in read_records(path):
-            if name == "GRIDHEAD":
-                self._set_cells(tuple(values[1:4].tolist()))
-            elif name == "GRIDUNIT":
-                self._set_grid_unit(values.astype(str)[0].strip() if values.size else None)
+            if self._ignores(name, section):
+                continue
+            if name in _SETTINGS:
+                given = values[1:4] if name == "GRIDHEAD" else values[:6]
+                words = [str(word).strip() or None for word in given.astype(str)]
+                with located(f"{path}: {name}"):
+                    self._take_setting(name, (words + [None] * 6)[:6], str(path))
+            elif name in keywords.UNSUPPORTED_IN_RUNSPEC:
+                self.places.setdefault(name, str(path))
             elif values.dtype.kind in "fi" and name not in keywords.HARMLESS:
-                self._add_data(name, str(path), values.astype(np.float64), "GRID")
+                self._add_data(name, str(path), values.astype(np.float64), section)
+                if section in keywords.LATER_SECTIONS:
+                    self.statements.append(Statement(name, str(path), section))
 
-    def _take_setting(self, keyword: str, record: Record) -> None:
+    def _take_setting(self, keyword: str, items: list[str | None], place: str) -> None:
+        first, second, *_ = items
         if keyword == "BOX":
-            self._box = self._read_box(record.items(6), None, record.place)
+            self._box = self._read_box(items, None, place)
         elif keyword == "GRIDUNIT":
-            self._set_grid_unit(record.items(1)[0])
+            self._grid_unit = _length_unit(first)
+            self.is_on_the_map = (second or "").upper() == "MAP"
+        elif keyword == "MAPUNITS":
+            self.map_unit = _length_unit(first)
+        elif keyword == "MAPAXES":
+            self.map_points = [finite_number(item or "0") for item in items]
+        elif keyword == "FILEUNIT":
+            if self.unit_system and (first or "").upper() not in ("", self.unit_system):
+                raise InputError(
+                    f"this file is in {first} units, and the deck in {self.unit_system}"
+                )
         elif keyword == "GRIDOPTS":
-            self._default_regions = "FLUXNUM" if record.items(2)[1] in (None, "0") else "MULTNUM"
+            self._default_regions = "FLUXNUM" if second in (None, "0") else "MULTNUM"
         else:
-            self._set_cells(tuple(whole_number(item) for item in record.items(3)))
+            self._set_cells(tuple(whole_number(item) for item in items[:3]))
+            is_radial = keyword == "SPECGRID" and (items[4] or "F").upper() in ("T", "1")
+            if is_radial and "RADIAL" not in self.ignored:
+                self.places.setdefault("RADIAL", place)
 
     def _set_cells(self, cells: tuple[int, ...]) -> None:
         limits.require_room(math.prod(cells), "cells")
+        if self._whole:
+            limits.require_room_for_corners(cells)
         if self.cells not in (None, cells):
             raise InputError(
                 f"{format_shape(cells)} cells, but the deck has {format_shape(self.cells or ())}"
             )
         self.cells = cells
-
-    def _set_grid_unit(self, given: str | None) -> None:
-        name = (given or "METRES").upper()
-        if name not in keywords.GRID_UNITS:
-            raise InputError(f"unknown unit {name!r}; {suggest(name, keywords.GRID_UNITS)}")
-        self._grid_unit = keywords.GRID_UNITS[name]
 
     def _take_operations(self, statement: Statement) -> None:
         keyword, box, region = statement.keyword, self._box, None
@@ -219,7 +271,7 @@ class Deck:
                     labels = region_set(bounds[1]) if bounds[1] else self._default_regions
                     region, box = Region(labels, whole_number(bounds[0], 0)), None
             target, operand = first.upper(), (second or "").upper()
-            if keyword in ("COPY", "COPYREG"):
+            if keyword in _COPIES:
                 target, operand = operand, target
             elif keyword in keywords.OPERATIONS:
                 target = _target(target, statement.section)
@@ -243,6 +295,26 @@ class Deck:
                 "and not from the box before it; give all six indices to be sure"
             )
         return tuple(whole_number(i or str(w)) for i, w in zip(items, whole, strict=True))
+
+
+def _length_unit(given: str | None) -> str:
+    name = (given or "METRES").upper()
+    if name not in keywords.GRID_UNITS:
+        raise InputError(f"unknown unit {name!r}; {suggest(name, keywords.GRID_UNITS)}")
+    return keywords.GRID_UNITS[name]
+
+
+def _named_later(statements: Iterable[Statement]) -> set[str]:
+    """The keywords of the sections after EDIT, and the arrays that their operations change."""
+    names = set()
+    for statement in statements:
+        if statement.section in keywords.LATER_SECTIONS:
+            names.add(keyword := statement.keyword)
+            if keyword in _OPERATIONS:
+                with located(f"{statement.place}: {keyword}"):
+                    targets = (r.items(2)[keyword in _COPIES] for r in statement.records)
+                    names.update(target.upper() for target in targets if target)
+    return names
 
 
 def region_set(letter: str) -> str:

@@ -14,7 +14,8 @@ from cem_dolfinx.errors import InputError
 
 _TYPE = rb"(INTE|REAL|DOUB|CHAR|LOGI|MESS|C\d{3})"
 _HEADER = re.compile(rb"\0\0\0\x10.{12}%s|\s*'.{8}'\s+\d+\s+'%s'" % (_TYPE, _TYPE), re.DOTALL)
-_GRID_ARRAYS = ("GRIDHEAD", "GRIDUNIT", "COORD", "ZCORN", "ACTNUM")
+_GRID_ARRAYS = ("GRIDHEAD", "GRIDUNIT", "MAPUNITS", "MAPAXES", "COORD", "ZCORN", "ACTNUM")
+_POROSITY_MODEL, _RADIAL = 5, 26  # items of FILEHEAD and of GRIDHEAD
 
 
 def holds_records(path: Path) -> bool:
@@ -24,7 +25,10 @@ def holds_records(path: Path) -> bool:
 
 
 def read_records(path: Path) -> list[tuple[str, NDArray[Any]]]:
-    """Each array with its name. Of an EGRID, only those that describe the cells."""
+    """Each array with its name. Of an EGRID, only those that describe the cells.
+
+    What an EGRID's headers say in place of a keyword comes as that keyword, with no values.
+    """
     if not holds_records(path):
         raise InputError(f"{path} is damaged, or is not one of Eclipse's binary files")
     limits.require_memory(4 * require_file(path), f"reading {path}")
@@ -45,4 +49,11 @@ def read_records(path: Path) -> list[tuple[str, NDArray[Any]]]:
     header = records[found.index("GRIDHEAD")][1]
     if header.dtype.kind != "i" or header.size < 4 or header[0] != 1 or header[1:4].min() < 1:
         raise InputError(f"{path} is damaged, or its grid is not a corner-point grid")
-    return [(name, records[found.index(name)][1]) for name in _GRID_ARRAYS if name in found]
+    arrays = {name: records[found.index(name)][1] for name in _GRID_ARRAYS if name in found}
+    kind = records[found.index("FILEHEAD")][1] if "FILEHEAD" in found else header[:0]
+    in_fractures = (arrays.get("ACTNUM", header[:0]) > 1).any()
+    if in_fractures or kind[_POROSITY_MODEL : _POROSITY_MODEL + 1].any():
+        arrays["DUALPORO"] = np.zeros(0)
+    if header[_RADIAL : _RADIAL + 1].any():
+        arrays["RADIAL"] = np.zeros(0)
+    return list(arrays.items())

@@ -14,6 +14,8 @@ from cem_dolfinx.case.messages import format_shape, listed, located, quoted
 from cem_dolfinx.case.numerals import parse_number, split_repeat
 from cem_dolfinx.errors import InputError
 
+REQUEST = "a request"  # stands for a request of SUMMARY, whose name is the statement's record
+
 _KEYWORD = re.compile(r"([A-Za-z][\w+-]*)(.*)")
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^-]|-(?!-))*+")
@@ -26,10 +28,13 @@ _BLOCK_ENDS = {  # what stands between these does not describe the main grid
     "CARFIN": _LOCAL_GRID_ENDS,
     "RADFIN": _LOCAL_GRID_ENDS,
     "REFINE": _LOCAL_GRID_ENDS,
+    **dict.fromkeys(keywords.ACTIONS, ("ENDACTIO",)),
 }
-_WITH_DATA = keywords.ONE_RECORD | keywords.MANY_RECORDS | keywords.FILE_NAMES
+_WITH_DATA = keywords.ONE_RECORD | keywords.MANY_RECORDS | keywords.FILE_NAMES | keywords.TABLES
 _KNOWN = keywords.NO_DATA | _WITH_DATA | {"TITLE", "ENDINC", *_BLOCK_ENDS}
 _IN_SUMMARY = keywords.names("INCLUDE ENDINC SKIP SKIP100 BPR SCHEDULE END")
+_WITHOUT_A_LIST = keywords.names("RUNSUM RPTONLY RPTONLYO GMWSET WARN")
+_REMARK = re.compile(r"\s+(=|\(?[A-Z]?[a-z])[^/']*")
 _NUMBERS = re.compile(r"(?:[-+.\d*][-+.\d*EeDd]*|[\s,]+)*+")
 _KEYWORD_LENGTH = 8
 
@@ -54,7 +59,7 @@ class Record:
         """The first `count` items, unquoted. Those left to their defaults are `None`."""
         items: list[str | None] = []
         for word in _ITEM.findall(" ".join(line.text for line in self.lines)):
-            repeats, value = (1, word) if word[0] in "'\"" else split_repeat(word)
+            repeats, value = (1, word) if is_name(word) else split_repeat(word)
             items += [value.strip("'\"").strip() or None] * min(repeats, count)
             if len(items) >= count:
                 break
@@ -62,6 +67,11 @@ class Record:
 
     def numbers(self, count: int, start: int = 0) -> list[float | None]:
         return [None if item is None else finite_number(item) for item in self.items(count)[start:]]
+
+
+def is_name(word: str) -> bool:
+    """Whether a star in it belongs to a pattern, as in P*, and not to a repeat, as in 2*."""
+    return word[0] in "'\"" or word[0].isalpha()
 
 
 def choice(item: str | None, default: str, *others: str) -> str:
@@ -98,6 +108,7 @@ class Statement:
     section: str = "GRID"  # as in a file of bare keywords
     records: list[Record] = field(default_factory=list)
     file: Path | None = None  # that IMPORT or GDFILE names
+    unclosed: Record | None = None  # data after the last slash
 
 
 def read_statements(path: Path, *, whole: bool = False) -> Iterator[Statement]:
@@ -162,6 +173,7 @@ class _Scanner:
         numbered = enumerate(read_text(path).content.split("\n"), start=1)
         lines = (Line(number, _without_comment(text)) for number, text in numbered)
         self._pending = [line for line in lines if line.text][::-1]  # the next line is last
+        self._unclosed: Record | None = None
 
     def next_statement(self, section: str) -> Statement | None:
         while self._pending:
@@ -169,6 +181,9 @@ class _Scanner:
             place = f"{self._path}: line {line.number}"
             match = _KEYWORD.fullmatch(line.text)
             if section == "SUMMARY" and not (match and match[1].upper() in _IN_SUMMARY):
+                if match and self._is_request(match[1].upper(), match[2].strip()):
+                    name = Line(line.number, match[1].upper())
+                    return Statement(REQUEST, place, section, [Record(self._path, [name])])
                 continue
             if line.text[0] in "/#=":  # a spare slash, a comment from a script, or a ruler
                 continue
@@ -181,18 +196,32 @@ class _Scanner:
                 break
             with located(f"{place}: {keyword}"):
                 records = self._records_of(keyword, rest)
+            unclosed, self._unclosed = self._unclosed, None
             if keyword not in ("TITLE", "SKIP", "SKIP100"):
                 section = keyword if keyword in keywords.SECTIONS else section
-                return Statement(keyword, place, section, records)
+                return Statement(keyword, place, section, records, unclosed=unclosed)
         return None
+
+    def _is_request(self, word: str, rest: str) -> bool:
+        """Whether a line of SUMMARY asks for vectors. Passes over their list of names."""
+        if rest:
+            return word[0] in "WGR" and rest[0] in "/'"
+        if word[0] in "WGR" and word not in _WITHOUT_A_LIST:
+            following = (line.text for line in reversed(self._pending))
+            end = next((text for text in following if "/" in text or text.upper() in _KNOWN), "")
+            while "/" in end and "/" not in self._pending.pop().text:
+                pass
+        return word not in _KNOWN and not word.startswith("RPT")
 
     def _records_of(self, keyword: str, rest: Line) -> list[Record]:
         if keyword in keywords.NO_DATA:
             return []
         if keyword in _BLOCK_ENDS:
             ends = _BLOCK_ENDS[keyword]
-            while self._pending and self._pending[-1].text.split()[0].upper() not in ends:
+            while self._pending and self._pending[-1].text.split()[0].upper()[:8] not in ends:
                 self._pending.pop()
+            if keyword in keywords.ACTIONS and not self._pending:
+                raise InputError("no ENDACTIO closes it")
             return []
         if keyword == "TITLE":
             if self._pending and self._pending[-1].text.upper() not in _KNOWN:
@@ -251,14 +280,18 @@ class _Scanner:
 
     def _records_until_keyword(self) -> list[Record]:
         """The closed records of a table, or of a keyword that is not known."""
-        records, lines = [], []
+        records = []
+        lines: list[Line] = []
         while self._pending and not _is_keyword(self._pending[-1].text):
             number, text = self._pending.pop()
+            if text[0] in "#=" and not lines:
+                continue
             data = _prefix(_BEFORE_SLASH, text) if "/" in text else text
             lines.append(Line(number, data.strip()))
             if data != text:
                 records.append(Record(self._path, lines))
                 lines = []
+        self._unclosed = Record(self._path, lines) if lines else None
         return records
 
 
@@ -266,6 +299,8 @@ def _is_keyword(text: str) -> bool:
     match = _KEYWORD.fullmatch(text)
     if match is None or match[1].lower() in ("nan", "inf"):
         return False
+    if match[1].isupper() and _REMARK.fullmatch(match[2]):
+        return True
     return not match[2] or match[1].upper() in (_WITH_DATA if "/" in match[2] else _KNOWN)
 
 

@@ -18,6 +18,7 @@ from cem_dolfinx.flow.physics import hexahedra
 from cem_dolfinx.flow.physics.hexahedra import Array
 from cem_dolfinx.flow.physics.network import in_series, transmissibilities
 
+_TRAN = ("TRANX", "TRANY", "TRANZ")
 _LEAST_NON_NEIGHBOUR = 1e-6  # in the deck's units: weaker ones are dropped, as simulators do
 
 
@@ -49,8 +50,10 @@ class ConnectionBuilder:
         faulted = self._faulted(found)
         factors = self._between_regions(found.pairs, found.axes, self._adjacent(found.pairs))
         _scale(found, np.s_[:], factors)
-        for axis in range(3):
-            self._edit_transmissibilities(found, axis)
+        if edited := [axis for axis, name in enumerate(_TRAN) if self._deck.has(name)]:
+            start = self._by_cell(found)
+            for axis in edited:
+                self._edit_transmissibilities(found, axis, start)
         found = self._with_listed(found)
         unit = self._units.transmissibility
         strong = transmissibilities(found, self._permeability) >= _LEAST_NON_NEIGHBOUR * unit
@@ -148,18 +151,26 @@ class ConnectionBuilder:
         indices = np.unravel_index(pairs, self._active.shape)
         return np.asarray(sum(np.abs(along[:, 1] - along[:, 0]) for along in indices) == 1)
 
-    def _edit_transmissibilities(self, found: Connections, axis: int) -> None:
-        name, cells = f"TRAN{'XYZ'[axis]}", self._active.shape
-        if not self._deck.has(name):
-            return
+    def _by_cell(self, found: Connections) -> dict[str, Array]:
+        """TRANX, TRANY and TRANZ, in the deck's units."""
+        chosen, arrays = self._adjacent(found.pairs), np.zeros((3, self._active.size))
+        values = transmissibilities(found, self._permeability) / self._units.transmissibility
+        arrays[found.axes[chosen], found.pairs[chosen, 0]] = values[chosen]
+        return dict(zip(_TRAN, arrays.reshape(3, *self._active.shape), strict=True))
+
+    def _edit_transmissibilities(
+        self, found: Connections, axis: int, start: dict[str, Array]
+    ) -> None:
+        name, cells = _TRAN[axis], self._active.shape
+        if any(self._deck.copies(other, name) for other in _TRAN):
+            warn(f"{self._deck.places[name]}: COPY sets {name}; OPM Flow passes such a copy over")
         if axis == 2 and self._pinch and self._pinch.through_all_cells:
             raise InputError(f"{self._deck.places[name]}: TRANZ with PINCH's ALL is not supported")
         chosen = np.flatnonzero((found.axes == axis) & self._adjacent(found.pairs))
         owners, unit = found.pairs[chosen, 0], self._units.transmissibility
-        before = np.zeros(self._active.size)
-        before[owners] = transmissibilities(found, self._permeability)[chosen] / unit
+        before = start[name].ravel()
         after, doubled = (
-            self._deck.edited(name, cells, factor * before.reshape(cells)).ravel()[owners]
+            self._deck.edited(name, cells, **start | {name: factor * start[name]}).ravel()[owners]
             for factor in (1, 2)
         )
         if not (np.isfinite(after) & (after >= 0)).all():

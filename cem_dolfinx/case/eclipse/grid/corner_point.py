@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.case import limits
 from cem_dolfinx.case.eclipse import keywords
 from cem_dolfinx.case.eclipse.deck import IN_EDIT, Deck, region_set
 from cem_dolfinx.case.eclipse.grid import pillars
 from cem_dolfinx.case.eclipse.grid.connections import ConnectionBuilder
 from cem_dolfinx.case.eclipse.grid.contacts import Dropped
 from cem_dolfinx.case.eclipse.grid.multipliers import multiplier, region_labels
+from cem_dolfinx.case.eclipse.grid.placement import map_axes
 from cem_dolfinx.case.eclipse.syntax import whole_number
 from cem_dolfinx.case.eclipse.units import Units, millidarcy
 from cem_dolfinx.case.messages import located, warn
@@ -20,14 +20,14 @@ from cem_dolfinx.flow.model import CornerPointGrid, Rock
 from cem_dolfinx.flow.physics import hexahedra
 from cem_dolfinx.flow.physics.hexahedra import Array
 
-_BYTES_PER_CELL = 1500
-
 
 def build_corner_point_grid(
     deck: Deck, cells: tuple[int, ...], metres: float, rock: Rock
 ) -> tuple[CornerPointGrid, Rock]:
     """The grid, and the rock without the cells that have too little pore volume."""
-    limits.require_memory(_BYTES_PER_CELL * int(np.prod(cells)), "a corner-point grid of this size")
+    for statement in deck.statements:
+        if statement.keyword == "OLDTRAN":
+            warn(f"{statement.place}: OLDTRAN is passed over: transmissibilities are NEWTRAN's")
     given = np.broadcast_to(rock.active, cells).astype(bool)
     lines = pillars.read_pillars(deck, cells, metres)
     with located(deck.places.get("ZCORN", deck.path)):
@@ -63,6 +63,7 @@ def build_corner_point_grid(
         volumes=volumes,
         pore_multipliers=factors,
         regions=_regions(deck, cells),
+        map_axes=map_axes(deck),
         **built._asdict(),
     )
     return grid, replace(rock, active=active, porosity=np.where(active, porosity, 0.0))
@@ -94,7 +95,11 @@ def _pore_volumes(deck: Deck, pores: Array, active: NDArray[np.bool_]) -> Array:
                 latest[number] = labels == whole_number(number), multiplier(factor)
     for chosen, scale in latest.values():
         pores[chosen] *= scale
-    pores = unit * deck.edited("PORV", cells, pores / unit) * deck.edited("MULTPV" + IN_EDIT, cells)
+    pores = (
+        unit
+        * deck.edited("PORV", cells, PORV=pores / unit)
+        * deck.edited("MULTPV" + IN_EDIT, cells)
+    )
     if (bad := active & ~(np.isfinite(pores) & (pores >= 0))).any():
         cell = tuple(int(index) + 1 for index in np.argwhere(bad)[0])
         raise InputError(f"PORV or MULTPV is negative or not a number in cell {cell}")
@@ -106,4 +111,7 @@ def _least_pore_volume(deck: Deck, cells: tuple[int, ...]) -> Array:
     for record in deck.records("MINPV", "MINPORV"):
         with located(f"{record.place}: MINPV"):
             least = multiplier(record.items(1)[0] or "1e-6")
-    return deck.edited("MINPVV", cells, np.full(cells, least)) * Units.of(deck.unit_system).volume
+    return (
+        deck.edited("MINPVV", cells, MINPVV=np.full(cells, least))
+        * Units.of(deck.unit_system).volume
+    )

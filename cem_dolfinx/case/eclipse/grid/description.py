@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cem_dolfinx.case import limits
 from cem_dolfinx.case.eclipse import keywords
 from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.eclipse.grid.corner_point import build_corner_point_grid
@@ -16,9 +17,6 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import CornerPointGrid, Rock
 from cem_dolfinx.flow.physics.hexahedra import Array
 
-_IN_A_BOX = keywords.ROCK | keywords.GEOMETRY | keywords.AXIS_WIDTHS | keywords.REGIONS
-_IN_A_BOX |= keywords.UNUSED_ARRAYS
-_SUPPORTED = _IN_A_BOX | keywords.MULTIPLIERS | keywords.CORNER_POINT
 # Decks are written with few digits. Both tolerances are relative to a cell's size.
 _ROUNDING = 1e-4
 _GAP = 1e-2
@@ -36,7 +34,9 @@ class DeckGrid:
             raise InputError(f"{deck.path} has no DIMENS; give three numbers as grid.cells")
         if cells not in (None, self.cells):
             raise InputError(f"{deck.path} has {format_shape(self.cells)} cells, unlike grid.cells")
-        if unknown := [keyword for keyword in deck.places if keyword not in _SUPPORTED]:
+        if deck.has("COORD"):
+            limits.require_room_for_corners(self.cells)
+        if unknown := [keyword for keyword in deck.places if keyword not in keywords.IN_A_GRID]:
             raise self.refusal("not supported", unknown)
         self.beyond_a_box = [keyword for keyword in deck.places if self._is_beyond_a_box(keyword)]
 
@@ -107,7 +107,7 @@ class DeckGrid:
             return not self._is_level()
         if keyword in keywords.MULTIPLIERS:
             return bool(np.any(self.deck.array(keyword, self.cells) != 1))
-        return keyword not in _IN_A_BOX
+        return keyword not in keywords.IN_A_BOX
 
     def _is_level(self) -> bool:
         """Whether the top is flat. As in OPM Flow, the lower layers' TOPS do not count."""

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from cem_dolfinx.case.eclipse.deck import Deck, region_set
 from cem_dolfinx.case.eclipse.edits import box_slices
 from cem_dolfinx.case.eclipse.syntax import Record, finite_number, whole_number
-from cem_dolfinx.case.messages import located, suggest
+from cem_dolfinx.case.messages import located, suggest, warn
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.physics.hexahedra import Array
 
 NO_AXIS = -1  # of a connection that NNC gives
+_NAME_LENGTH = 8
 _FACES = {
     letter + sign: (axis % 3, int(sign == "-"))
     for axis, letter in enumerate("XYZIJK")
@@ -37,28 +38,58 @@ def fault_faces(
     deck: Deck, cells: tuple[int, ...]
 ) -> Iterator[tuple[str, tuple[int, int], tuple[slice, ...]]]:
     """For each record of FAULTS: the name, the axis and side of the face, and the cells."""
+    names = _fault_names(deck)
     for record in deck.records("FAULTS"):
         with located(f"{record.place}: FAULTS"):
             fault, *bounds, face = record.items(8)
             box = box_slices(tuple(map(whole_number, bounds)), cells)
             if (face or "").upper() not in _FACES:
                 raise InputError(f"expected a face such as X, Y- or K, got {face!r}")
-        yield fault or "", _FACES[(face or "").upper()], box
+        yield names[(fault or "")[:_NAME_LENGTH]], _FACES[(face or "").upper()], box
+
+
+def _fault_names(deck: Deck) -> dict[str, str]:
+    """Each fault's name as it is first written, by the part of it that simulators read."""
+    names: dict[str, str] = {}
+    for record in deck.records("FAULTS"):
+        with located(f"{record.place}: FAULTS"):
+            name = record.items(1)[0] or ""
+        if (first := names.setdefault(name[:_NAME_LENGTH], name)) != name:
+            warn(
+                f"FAULTS: {name} is the same fault as {first}: as in other simulators, only the "
+                f"first {_NAME_LENGTH} letters of a name count"
+            )
+    return names
+
+
+def _faults_meant(pattern: str, names: dict[str, str]) -> list[str]:
+    """As in OPM Flow, a pattern ends at its first star, and a name without a star is no pattern."""
+    stem, star, rest = pattern.partition("*")
+    if rest:
+        warn(f"MULTFLT: as in OPM Flow, {pattern!r} is read as {stem + star!r}")
+    stem = stem[:_NAME_LENGTH]
+    if not star:
+        return [names[stem]] if stem in names else []
+    return [name for key, name in names.items() if fnmatchcase(key, stem.replace("[", "[[]") + "*")]
 
 
 def _fault_factors(deck: Deck) -> dict[str, float]:
     """The last factor within a section holds, and those of GRID and EDIT multiply."""
-    names = dict.fromkeys(record.items(1)[0] or "" for record in deck.records("FAULTS"))
+    names = _fault_names(deck)
     latest: dict[tuple[str, str], float] = {}
     for statement in deck.statements:
         for record in statement.records if statement.keyword == "MULTFLT" else ():
             with located(f"{record.place}: MULTFLT"):
                 pattern, factor = record.items(2)
-                if not (meant := [name for name in names if fnmatchcase(name, pattern or "")]):
-                    advice = suggest(pattern or "", names) if names else "the deck has no FAULTS"
+                if not (meant := _faults_meant(pattern or "", names)):
+                    known = names.values()
+                    advice = suggest(pattern or "", known) if known else "the deck has no FAULTS"
                     raise InputError(f"there is no fault {pattern!r}; {advice}")
                 latest |= {(statement.section, name): multiplier(factor) for name in meant}
-    return {name: latest.get(("GRID", name), 1) * latest.get(("EDIT", name), 1) for name in names}
+    return {
+        name: latest.get(("GRID", name), 1) * latest.get(("EDIT", name), 1)
+        for name in names.values()
+    }
 
 
 def multiplier(item: str | None) -> float:
@@ -92,6 +123,8 @@ def region_multipliers(
         with located(f"{record.place}: MULTREGT"):
             first, second, *_, letter = record.items(6)
             name = region_set(letter) if letter else name
+            if not deck.has(name):
+                raise InputError(f"the deck has no {name}; item 6, M, F or O, chooses the regions")
             if name not in sets:
                 sets[name] = len(sets), region_labels(deck, cells, name).ravel()[pairs]
             row, labels = sets[name]
