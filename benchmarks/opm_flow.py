@@ -8,7 +8,7 @@ import json
 import re
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
 
@@ -53,6 +53,8 @@ class OpmResult:
     seconds: float  # of the time steps, by OPM's own clock: without reading and set-up
     well_pressures: dict[str, np.ndarray]
     well_rates: dict[str, np.ndarray]  # into the rock; those that the summary leaves out are 0
+    well_volumes: dict[str, np.ndarray] = field(default_factory=dict)  # since the start, likewise
+    cell_pressures: dict[str, np.ndarray] = field(default_factory=dict)  # of BPR, by its key
 
     def misfits(self, pressures: dict, rates: dict) -> tuple[float, float]:
         """The largest differences: over the range of the pressures, and over the largest rate."""
@@ -103,13 +105,16 @@ def simulate_deck(deck: Path, folder: Path, steps: int, *options: str) -> OpmRes
     phase, unit = "WG"["GAS" in words], volumes["GAS" in words] / DAY
     names = [key.removeprefix("WBHP:") for key in curves if key.startswith("WBHP:")]
 
-    def rate(way: str, name: str) -> np.ndarray:
-        return unit * curves.get(f"W{phase}{way}R:{name}", np.zeros(steps))
+    def inflow(kind: str, name: str) -> np.ndarray:
+        ways = (curves.get(f"W{phase}{way}{kind}:{name}", np.zeros(steps)) for way in "IP")
+        return unit * np.subtract(*ways)
 
     return OpmResult(
         float(found[-1]),
         {name: pressure * curves[f"WBHP:{name}"] for name in names},
-        {name: rate("I", name) - rate("P", name) for name in names},
+        {name: inflow("R", name) for name in names},
+        {name: inflow("T", name) * DAY for name in names},
+        {key: pressure * values for key, values in curves.items() if key.startswith("BPR:")},
     )
 
 

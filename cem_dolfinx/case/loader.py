@@ -14,6 +14,7 @@ from cem_dolfinx.case import conditions, limits, schema
 from cem_dolfinx.case.document import overridden, read_document
 from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.eclipse.records import holds_records
+from cem_dolfinx.case.eclipse.whole.identity import identifying
 from cem_dolfinx.case.eclipse.whole.model import DeckConventions, read_whole_deck
 from cem_dolfinx.case.files import read_text, require_file
 from cem_dolfinx.case.messages import format_shape, located
@@ -69,7 +70,8 @@ def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Ca
         check_plausibility(model)
     formulation, output_every = tables.solver.formulation, tables.output.every
     digest = hashlib.sha256()
-    for chunk in _serialize((model, multiscale, formulation, output_every)):
+    identity = model if conventions is None else identifying(model)
+    for chunk in _serialize((identity, multiscale, formulation, output_every)):
         digest.update(chunk)
     return Case(
         model=model,

@@ -243,6 +243,25 @@ class WellControl:
 
 
 @dataclass(frozen=True)
+class Completion:
+    """How a well passes through one cell, from which Peaceman's formula gives the cell's index."""
+
+    axis: int
+    radius: float
+    skin: float = 0.0
+    net_to_gross: float = 1.0  # which the rock's horizontal permeabilities hold as a factor
+    equivalent_radius: float | None = None  # in place of Peaceman's
+
+
+@dataclass(frozen=True)
+class RockIndices:
+    """The indices that a well had when it was made, and which of them came from the rock."""
+
+    indices: tuple[float, ...]
+    completions: tuple[Completion | None, ...]  # None for an index that was given
+
+
+@dataclass(frozen=True)
 class Well:
     """A well through a straight row of cells, or through any cells in their order along it.
 
@@ -252,6 +271,8 @@ class Well:
         indices: For each cell, rate times viscosity over drawdown, in place of Peaceman's.
         datum_depth: Where its pressure is given and reported, with gravity. By default, the depth
             of its first cell's centre.
+        from_rock: While `indices` are those that it holds, the ones that came from the rock are
+            worked out anew from the model's. A cell has an entry for each way it is completed.
     """
 
     name: str
@@ -261,6 +282,7 @@ class Well:
     skin: float = 0.0
     indices: tuple[float, ...] | None = None
     datum_depth: float | None = None
+    from_rock: RockIndices | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -290,6 +312,9 @@ class FlowModel:
     probes: Mapping[str, CellRange] = field(default_factory=dict)  # mean pressures to report
     scheme: Scheme = "elements"
     gravity: float = 0.0  # the acceleration along z
+    # Where steps are divided: the longest part from each time on, and the first after some times.
+    step_limits: Schedule | None = field(default=None, compare=False)
+    first_steps: Mapping[float, float] = field(default_factory=dict, compare=False)
 
     @property
     def driven_cells(self) -> list[CellIndex]:

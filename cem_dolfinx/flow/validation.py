@@ -71,6 +71,11 @@ def initial_range(model: FlowModel) -> tuple[float, float]:
 def check_forcing(model: FlowModel) -> None:
     """Check what may change between the scenarios of one basis."""
     _check_positive("time.step", model.step_sizes)
+    if (longest := model.step_limits) is not None:
+        finite = np.minimum(longest.values, max(model.step_sizes))
+        _check_positive("step_limits", _values("step_limits", Schedule(longest.times, (*finite,))))
+    if model.first_steps:
+        _check_positive("first_steps", list(model.first_steps.values()))
     if model.scheme == "elements" and (obstacle := needs_two_points(model)):
         raise InputError(f'solver.scheme: elements cannot represent {obstacle}. Use "two-point".')
     pressures = list(initial_range(model))
@@ -142,7 +147,7 @@ def _check_well_cells(key: str, well: Well, model: FlowModel) -> None:
             ):
                 raise InputError(f"{key}.cells: {cell} is outside the grid of {shape} cells")
     cells = np.transpose(cell_index(well.cells, model.grid))
-    if len(np.unique(cells, axis=0)) < len(cells):
+    if well.from_rock is None and len(np.unique(cells, axis=0)) < len(cells):
         raise InputError(f"{key}.cells: a cell is listed twice")
     given = np.array(well.indices if well.indices is not None else [0.0] * len(cells))
     if len(given) != len(cells) or not np.all((given >= 0) & (given < np.inf)):

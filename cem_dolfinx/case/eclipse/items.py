@@ -44,6 +44,7 @@ _LAYOUTS = {
     "WCONINJH": "wwwnnnnnnnnw",
     "WELOPEN": "wwnnnnn",
     "WELTARG": "wwn",
+    "NEXTSTEP NEXT": "nw",
     "WTEST": "wnwnn",
     "WECON": "wnnnnnwwwwnwnnnn",
     "WEFAC GEFAC": "wnw",

@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import FlowModel, cell_index, is_range
+from cem_dolfinx.flow.model import Completion, FlowModel, Grid, Rock, Well, cell_index, is_range
 from cem_dolfinx.flow.physics.network import cell_extents
 
 
@@ -38,12 +38,55 @@ def peaceman_radius(width_1: Floats, width_2: Floats, k1: Floats, k2: Floats) ->
     )
 
 
+def completion_index(
+    grid: Grid,
+    rock: Rock,
+    cell: tuple[int, ...],
+    completion: Completion,
+    flow_capacity: float | None = None,
+) -> float:
+    """Peaceman's 2 pi Kh / (ln(r0 / radius) + skin). Kh is the cell's, unless it is given."""
+    net, across = completion.net_to_gross, [a for a in range(3) if a != completion.axis]
+    sizes = cell_extents(grid, tuple(np.array([n]) for n in cell))[0] * [1, 1, net]
+    along = [np.broadcast_to(rock.permeability_along(a), grid.cells)[cell] for a in range(3)]
+    permeabilities = (np.array(along) / [net or 1.0, net or 1.0, 1.0])[across]
+    if flow_capacity is None:
+        flow_capacity = np.sqrt(permeabilities.prod()) * sizes[completion.axis]
+    if (outer := completion.equivalent_radius) is None:
+        if not (permeabilities.all() and flow_capacity):
+            return 0.0
+        outer = float(peaceman_radius(*sizes[across], *permeabilities))
+    if (resistance := np.log(max(outer / completion.radius, 1.0)) + completion.skin) <= 0:
+        counted = tuple(n + 1 for n in cell)
+        raise InputError(f"with its skin, the well is wider than cell {counted} allows")
+    return float(2 * np.pi * flow_capacity / resistance)
+
+
+def follows_rock(model: FlowModel, index: int) -> Mask:
+    """For each cell of a well: whether a factor on its three permeabilities acts on its index."""
+    well = model.wells[index]
+    if well.indices is None:
+        return np.ones(len(cell_index(well.cells, model.grid)[0]), dtype=bool)
+    return np.array([each is not None for each in _completions(well)], dtype=bool)
+
+
+def _completions(well: Well) -> tuple[Completion | None, ...]:
+    given = tuple(() if well.indices is None else well.indices)
+    if well.from_rock is None or well.from_rock.indices != given:
+        return (None,) * len(given)
+    return well.from_rock.completions
+
+
 def well_indices(model: FlowModel, index: int, flowing: NDArray[np.bool_]) -> Floats:
     """Rate times viscosity over drawdown, for each cell of a well."""
     well = model.wells[index]
     cells = cell_index(well.cells, model.grid)
     if well.indices is not None:
-        indices = np.array(well.indices, dtype=float) * flowing[cells]
+        entries = zip(np.transpose(cells).tolist(), _completions(well), well.indices, strict=True)
+        indices = flowing[cells] * [
+            float(given) if how is None else completion_index(model.grid, model.rock, (*cell,), how)
+            for cell, how, given in entries
+        ]
     else:
         shares = _directions(np.transpose(cells)) * flowing[cells]
         indices = np.sum([_along(model, index, axis, shares[axis]) for axis in range(3)], axis=0)

@@ -1,5 +1,6 @@
-"""Where a deck's wells are open to the rock: COMPDAT, and WELOPEN for single cells."""
+"""Where a deck's wells are open to the rock: COMPDAT, and what changes single connections."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,47 +8,81 @@ import numpy as np
 from cem_dolfinx.case.eclipse.syntax import Record, cell_index, choice, whole_number
 from cem_dolfinx.case.eclipse.units import Units, millidarcy
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import CornerPointGrid, Rock
+from cem_dolfinx.flow.model import Completion, CornerPointGrid, Rock
 from cem_dolfinx.flow.physics import hexahedra
-from cem_dolfinx.flow.physics.wells import peaceman_radius
+from cem_dolfinx.flow.physics.wells import completion_index
 
 type Cell = tuple[int, ...]
+type Bounds = Sequence[int | None]  # None leaves that side open
 
 _DEFAULT_DIAMETER = 0.3048
 
 
 @dataclass
-class Completions:
-    """One well's cells so far, in the order in which they were first given."""
+class Connection:
+    number: int  # of its completion: by default its place in the order of input, from 1
+    index: float
+    completion: Completion | None  # if the index comes from the rock
+    is_open: bool
+    factor: float = 1.0
 
-    head: tuple[str | None, str | None]  # the I and J that COMPDAT may leave out
+
+@dataclass
+class Connections:
+    """One well's connections so far, in the order in which they were first given."""
+
+    head: tuple[int, ...]  # the I and J that COMPDAT may leave out, from 0
+    order: str = "TRACK"
     radius: float = _DEFAULT_DIAMETER / 2
-    indices: dict[Cell, float] = field(default_factory=dict)
-    closed: set[Cell] = field(default_factory=set)
+    by_cell: dict[Cell, Connection] = field(default_factory=dict)
     inactive: dict[Cell, None] = field(default_factory=dict)
 
-    def open_indices(self) -> dict[Cell, float]:
-        return {c: index for c, index in self.indices.items() if index and c not in self.closed}
+    def chosen(self, items: Sequence[str | None]) -> list[Connection]:
+        """Those that match I, J, K and the first and last completion."""
+        i, j, k, first, last = map(place_or_any, items)
+        return self.within((i, j, k, first), (i, j, k, last))
 
-    def switch(self, items: list[str | None], *, is_open: bool) -> None:
-        """Open or close the cells that match I, J and K, of which 0 or a default matches any."""
-        if any(item not in (None, "0") and not item.startswith("-") for item in items[3:]):
-            raise InputError("completion numbers are not supported; give I, J and K")
-        wanted = [0 if i is None or i.startswith("-") else whole_number(i, 0) for i in items[:3]]
-        for cell in self.indices:
-            if all(want in (0, index + 1) for want, index in zip(wanted, cell, strict=True)):
-                (self.closed.discard if is_open else self.closed.add)(cell)
+    def within(self, lower: Bounds, upper: Bounds) -> list[Connection]:
+        """Those whose I, J, K and completion lie between these, counted from 1."""
+        return [
+            connection
+            for cell, connection in self.by_cell.items()
+            if all(
+                (low or 0) <= place <= (high or place)
+                for low, place, high in zip(
+                    lower, (*(n + 1 for n in cell), connection.number), upper, strict=True
+                )
+            )
+        ]
+
+
+def place_or_any(item: str | None) -> int | None:
+    """A default, 0 and a negative number match any place."""
+    if item is None or (item.startswith("-") and item[1:].isdecimal()):
+        return None
+    return whole_number(item, 0) or None
 
 
 class CompletionReader:
-    def __init__(self, grid: CornerPointGrid, rock: Rock, net: np.ndarray, units: Units) -> None:
-        """The rock's horizontal permeabilities hold the net-to-gross ratio `net` as a factor."""
-        self._grid, self._rock, self._net, self._units = grid, rock, net, units
+    def __init__(
+        self,
+        grid: CornerPointGrid,
+        rock: Rock,
+        net: np.ndarray,
+        units: Units,
+        mobility_in_table: Callable[[int], float],
+    ) -> None:
+        """The rock's horizontal permeabilities hold the net-to-gross ratio `net` as a factor.
 
-    def add(self, well: Completions, record: Record) -> None:
-        _, i, j, top, bottom, status, *_, direction, _ = record.items(14)
+        `mobility_in_table` gives the mobility by a saturation table, over that in the cells.
+        """
+        self._grid, self._rock, self._net, self._units = grid, rock, net, units
+        self._mobility_in_table = mobility_in_table
+
+    def add(self, well: Connections, record: Record) -> None:
+        _, i, j, top, bottom, status, table, *_, direction, _ = record.items(14)
         column = [
-            head if item in (None, "0") else item
+            str(head + 1) if item in (None, "0") else item
             for item, head in zip((i, j), well.head, strict=True)
         ]
         first, last = (cell_index([*column, k], self._grid.cells) for k in (top, bottom))
@@ -55,45 +90,36 @@ class CompletionReader:
             raise InputError(f"the layers {top} to {bottom} are not in rising order")
         axis = "XYZ".index(choice(direction, "Z", "X", "Y"))
         is_open = choice(status, "OPEN", "SHUT", "STOP") == "OPEN"
-        given = record.numbers(12, start=7) + record.numbers(14, start=13)
-        if given[4]:
+        factor, diameter, capacity, skin, non_darcy = record.numbers(12, start=7)
+        if non_darcy:
             raise InputError("a D factor (item 12) is not supported")
-        if given[1] is not None and given[1] <= 0:
+        if diameter is not None and diameter <= 0:
             raise InputError("the diameter (item 9) must be positive")
-        well.radius = (given[1] * self._units.length if given[1] else _DEFAULT_DIAMETER) / 2
+        units, number = self._units, place_or_any(table)
+        given = _positive(factor, units.transmissibility)
+        capacity = _positive(capacity, millidarcy() * units.length)
+        outer = _positive(record.numbers(14, start=13)[0], units.length)
+        well.radius = (_positive(diameter, units.length) or _DEFAULT_DIAMETER) / 2
+        mobility = 1.0 if number is None else self._mobility_in_table(number)
         for layer in range(first[2], last[2] + 1):
             cell = (*first[:2], layer)
             if not np.asarray(self._rock.active)[cell]:
                 well.inactive[cell] = None
                 continue
-            well.indices[cell] = self._index(cell, axis, well.radius, given)
-            (well.closed.discard if is_open else well.closed.add)(cell)
+            how = Completion(axis, well.radius, skin or 0.0, float(self._net[cell]), outer)
+            index = given or completion_index(self._grid, self._rock, cell, how, capacity)
+            number = well.by_cell[cell].number if cell in well.by_cell else len(well.by_cell) + 1
+            from_rock = None if given or capacity else how
+            well.by_cell[cell] = Connection(number, index, from_rock, is_open, mobility)
 
-    def _index(self, cell: Cell, axis: int, radius: float, given: list[float | None]) -> float:
-        """The given connection factor, or Peaceman's from whatever else is given."""
-        units = self._units
-        factor, _, flow_capacity, skin, _, outer = given
-        if factor is not None and factor > 0:
-            return factor * units.transmissibility
-        net = self._net[cell] or 1.0
-        sizes = hexahedra.extents(self._grid.corners[cell]) * [1, 1, self._net[cell]]
-        along = [
-            np.broadcast_to(self._rock.permeability_along(a), self._grid.cells) for a in range(3)
-        ]
-        permeability = np.array([values[cell] for values in along]) / [net, net, 1]
-        across = [other for other in range(3) if other != axis]
-        if flow_capacity is not None and flow_capacity > 0:
-            flow_capacity *= millidarcy() * units.length
-        else:
-            flow_capacity = np.sqrt(permeability[across].prod()) * sizes[axis]
-        if outer is not None and outer > 0:
-            outer *= units.length
-        elif permeability[across].all() and flow_capacity:
-            outer = float(peaceman_radius(*sizes[across], *permeability[across]))
-        else:
-            return 0.0
-        if (resistance := np.log(max(outer / radius, 1.0)) + (skin or 0.0)) <= 0:
-            raise InputError(
-                f"with its skin, the well is wider than cell {tuple(n + 1 for n in cell)} allows"
-            )
-        return float(2 * np.pi * flow_capacity / resistance)
+    def first_depth(self, cells: Sequence[Cell], head: tuple[int, ...], order: str) -> float:
+        """That of the cell which COMPORD puts first. A track starts nearest to the well's head."""
+        depths = [float(hexahedra.centres(self._grid.corners[cell])[2]) for cell in cells]
+        if order == "TRACK":
+            distances = [np.hypot(*np.subtract(cell[:2], head)) for cell in cells]
+            return min(zip(distances, depths, strict=True))[1]
+        return depths[0] if order == "INPUT" else min(depths)
+
+
+def _positive(given: float | None, unit: float) -> float | None:
+    return given * unit if given is not None and given > 0 else None

@@ -10,7 +10,8 @@ from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.eclipse.syntax import cell_index
 from cem_dolfinx.case.eclipse.whole import sections
 from cem_dolfinx.case.eclipse.whole.properties import Properties
-from cem_dolfinx.case.eclipse.whole.schedule import DEFAULT_START, ScheduleReader
+from cem_dolfinx.case.eclipse.whole.schedule import ScheduleReader
+from cem_dolfinx.case.eclipse.whole.steps import DEFAULT_START
 from cem_dolfinx.case.messages import located
 from cem_dolfinx.case.reservoir import deck_reservoir
 from cem_dolfinx.errors import InputError
@@ -34,20 +35,22 @@ def read_whole_deck(deck: Deck) -> tuple[FlowModel, DeckConventions]:
     sections.refuse_unsupported(deck)
     grid, rock = deck_reservoir(deck)
     properties = Properties(deck, phase, grid, rock)
-    schedule = ScheduleReader(deck, phase, grid, rock)
+    schedule = ScheduleReader(deck, phase, grid, rock, properties)
     fluid, rock = properties.fluid_and_rock()
     model = FlowModel(
         grid,
         rock,
         fluid,
         properties.initial_pressure(fluid),
-        tuple(schedule.steps),
+        tuple(schedule.steps.sizes),
         wells=tuple(schedule.wells()),
         probes=dict(_block_pressures(deck, grid.cells, rock)),
         scheme="two-point",
         gravity=properties.gravity,
+        step_limits=schedule.steps.limits,
+        first_steps=schedule.steps.first_steps,
     )
-    return model, DeckConventions(schedule.start, deck.unit_system, phase)
+    return model, DeckConventions(schedule.steps.start, deck.unit_system, phase)
 
 
 def _block_pressures(

@@ -1,6 +1,7 @@
 """The fluid, the rock's compressibility and the initial state of a whole deck."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +18,9 @@ from cem_dolfinx.flow.physics.hexahedra import Array
 from cem_dolfinx.flow.physics.hydrostatics import pressure_below
 
 _ATMOSPHERE = 101325.0
+_ROUNDED_SATURATION = 1e-9
 _MOST_TABLE_VALUES = 10**6
+_WATER_COMPRESSIBILITY, _WATER_VISCOSITY = 4e-10, 0.5  # PVTW's defaults, in 1/Pa and cP
 
 
 class Properties:
@@ -29,7 +32,7 @@ class Properties:
         self._active = np.asarray(rock.active)
         given = {statement.keyword for statement in deck.statements}
         self.gravity = 0.0 if "NOGRAV" in given else STANDARD_GRAVITY
-        self._has_idle_water = phase == "GAS" and "WATER" in given
+        self.has_idle_water = phase == "GAS" and "WATER" in given
         if ("EQUIL" in given) == deck.has("PRESSURE"):
             raise InputError("the SOLUTION section needs either EQUIL or PRESSURE")
 
@@ -44,7 +47,7 @@ class Properties:
         if self._phase == "WATER":
             fluid = self._water(reference if compressibility else None)
             return fluid, replace(self._rock, compressibility=compressibility)
-        saturation, relative = self._idle_water() if self._has_idle_water else (0.0, 1.0)
+        saturation, relative = self._idle_water if self.has_idle_water else (0.0, 1.0)
         porosity = self._rock.porosity * (1 - saturation)
         if saturation:  # the water expands into the gas's share of the pores
             swelling = saturation * self._water(None).compressibility
@@ -74,6 +77,22 @@ class Properties:
             pressures[chosen] = pressure_below(fluid, state.pressure, heads)
         return np.where(self._active, pressures, pressures[self._active].mean())
 
+    def mobility_in_table(self, number: int) -> float:
+        """The fluid's mobility by one of the saturation tables, over that in the cells."""
+        if not self.has_idle_water:
+            return 1.0
+        saturation, relative = self._idle_water
+        of_water, of_gas, _ = self._saturation_tables(number)
+        if np.interp(saturation - _ROUNDED_SATURATION, *of_water) > 0:
+            raise more_phases(self._deck, f"water is mobile in saturation table {number} (item 7)")
+        return float(np.interp(saturation, *of_gas)) / relative
+
+    def require_same_fluid(self, number: int) -> None:
+        """Refuse a PVT table for a well that is not that of the cells."""
+        for keyword in ("PVDG" if self._phase == "GAS" else "PVTW", "DENSITY"):
+            if _values(self._record(keyword, number)) != _values(self._only_record(keyword)):
+                raise InputError(f"table {number} of {keyword} (item 11) is not that of the cells")
+
     def _typical_pressure(self) -> float:
         if self._deck.has("PRESSURE"):
             pressures = self._deck.array("PRESSURE", self._grid.cells)[self._active]
@@ -86,7 +105,8 @@ class Properties:
     def _water(self, reference: float | None) -> Fluid:
         """Water whose reference pressure, which is also the rock's, may be another than PVTW's."""
         units = self._units
-        pressure, factor, slope, viscosity, thickening = self._row("PVTW", (None, 1, None, None, 0))
+        defaults = None, 1, _WATER_COMPRESSIBILITY * units.pressure, _WATER_VISCOSITY, 0
+        pressure, factor, slope, viscosity, thickening = self._row("PVTW", defaults)
         if min(factor, viscosity) <= 0 or slope < 0:
             raise InputError(
                 "PVTW: its volume factor, compressibility or viscosity is not positive"
@@ -103,7 +123,7 @@ class Properties:
 
     def _gas(self, reference: float, relative_permeability: float) -> Fluid:
         units, surface = self._units, self._surface_density(2)
-        record = self._only_record("PVDG", "PVTNUM")
+        record = self._only_record("PVDG")
         pressures, factors, viscosities = _table(record, "PVDG", 3).T
         with located(f"{record.place}: PVDG"), np.errstate(divide="ignore"):
             densities = surface / (factors * units.volume / units.gas_volume)
@@ -118,14 +138,18 @@ class Properties:
             raise InputError(f"DENSITY: item {item + 1} must be positive")
         return given * self._units.density
 
-    def _saturation_tables(self) -> tuple[Array, Array, Array]:
+    def _saturation_tables(self, number: int | None = None) -> tuple[Array, Array, Array]:
         """Water's and gas's relative permeability, and the capillary pressure.
 
-        Each is two rows: rising saturations of water, and the values.
+        Each is two rows: rising saturations of water, and the values. By default they are those
+        of the cells.
         """
 
         def table(keyword: str, columns: int) -> Array:
-            return _table(self._only_record(keyword, "SATNUM"), keyword, columns).T
+            record = (
+                self._record(keyword, number) if number else self._only_record(keyword, "SATNUM")
+            )
+            return _table(record, keyword, columns).T
 
         if self._deck.records("SGWFN"):
             gas, of_gas, of_water, capillary = table("SGWFN", 4)[:, ::-1]
@@ -141,6 +165,7 @@ class Properties:
         by_water, (gas, of_gas, _) = table("SWFN", 3), table("SGFN", 3)[:, ::-1]
         return by_water[:2], np.array([1 - gas, of_gas]), by_water[::2]
 
+    @cached_property
     def _idle_water(self) -> tuple[float, float]:
         """The saturation of water that cannot move, and the gas's relative permeability there."""
         of_water, of_gas, _ = self._saturation_tables()
@@ -151,7 +176,10 @@ class Properties:
             if not np.isfinite(given).all():
                 raise InputError("with PRESSURE, GAS and WATER, every cell needs SWAT or SGAS")
             saturations = given if name == "SWAT" else 1 - given
-        if np.interp(saturations.max() - 1e-9, *of_water) > 0 or np.ptp(saturations) > 1e-6:
+        if (
+            np.interp(saturations.max() - _ROUNDED_SATURATION, *of_water) > 0
+            or np.ptp(saturations) > 1e-6
+        ):
             raise more_phases(self._deck, "its water is mobile, or its saturation is not uniform")
         relative = float(np.interp(saturations[0], *of_gas))
         if not (relative > 0 and 0 <= saturations[0] < 1):
@@ -163,13 +191,15 @@ class Properties:
         depth, pressure, contact, entry = _numbers(record, "EQUIL", (0.0, None, 0.0, 0.0))
         depth, contact = depth * units.length, contact * units.length
         pressure, entry = pressure * units.pressure, entry * units.pressure
-        if not self._has_idle_water:
+        if not self.has_idle_water:
             return Hydrostatic(depth, pressure)
         water, gas = self._water(None), self._gas(pressure, 1.0)
         if depth > contact:  # the datum's pressure is the water's
             rise = np.array(self.gravity * (contact - depth))
             depth, pressure = contact, float(pressure_below(water, pressure, rise)) + entry
-        deepest = hexahedra.centres(self._grid.corners)[self._active & cells][:, 2].max()
+        # Unless item 9 is 0, a cell's saturation is a mean over its height.
+        corners, at_centres = self._grid.corners[self._active & cells], record.items(9)[8] == "0"
+        deepest = (hexahedra.centres(corners) if at_centres else corners)[..., 2].max()
         head = np.array(self.gravity * (deepest - contact))
         at_contact = float(
             pressure_below(gas, pressure, np.array(self.gravity * (contact - depth)))
@@ -200,10 +230,10 @@ class Properties:
         filled = [r for r in records[:region] if any(line.text for line in r.lines)]
         return filled[-1] if filled else records[0]
 
-    def _only_record(self, keyword: str, regions: str) -> Record:
+    def _only_record(self, keyword: str, regions: str = "PVTNUM") -> Record:
         numbers = np.unique(self._regions(regions)[self._active])
         records = [self._record(keyword, number) for number in numbers]
-        if len({tuple(record.items(1000)) for record in records}) > 1:
+        if len({_values(record) for record in records}) > 1:
             raise InputError(
                 f"{records[0].place}: {keyword} differs between the regions of {regions}, "
                 "which is not supported"
@@ -211,7 +241,12 @@ class Properties:
         return records[0]
 
     def _row(self, keyword: str, defaults: tuple[float | None, ...]) -> list[float]:
-        return _numbers(self._only_record(keyword, "PVTNUM"), keyword, defaults)
+        return _numbers(self._only_record(keyword), keyword, defaults)
+
+
+def _values(record: Record) -> tuple[float | None, ...]:
+    values = Edit(DATA, "a table", record.place, data=record).values(_MOST_TABLE_VALUES)
+    return tuple(None if np.isnan(value) else value for value in values.tolist())
 
 
 def _numbers(record: Record, keyword: str, defaults: tuple[float | None, ...]) -> list[float]:

@@ -6,28 +6,39 @@ from typing import Literal
 from cem_dolfinx.case.eclipse import keywords
 from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.eclipse.keywords import names
-from cem_dolfinx.case.messages import listed
+from cem_dolfinx.case.eclipse.syntax import Statement
+from cem_dolfinx.case.messages import listed, warn
 from cem_dolfinx.errors import InputError
 
 type Phase = Literal["WATER", "GAS"]
 
-_READ = names(
-    "WATER GAS NOGRAV START PVTW PVDG ROCK DENSITY SWFN SGFN SGWFN GSF WSF "
-    "EQUIL PRESSURE SWAT SGAS BPR "
-    "WELSPECS COMPDAT WCONPROD WCONINJE WCONHIST WCONINJH WELOPEN WELTARG TSTEP DATES"
+_BEFORE_SCHEDULE = keywords.REGIONS | names(
+    "NOGRAV START PVTW PVDG ROCK DENSITY SWFN SGFN SGWFN GSF WSF EQUIL PRESSURE SWAT SGAS"
 )
-# Sizes of tables, reports, the other simulator's numerics, and data for what is switched off.
-_WITHOUT_EFFECT = names(
-    "UNIFIN UNIFOUT FMTIN FMTOUT MULTIN MULTOUT NOINSPEC NORSSPEC MONITOR NOMONITO NOSIM SAVE "
-    "NSTACK NUPCOL MEMORY MESSAGE MSGFILE DEBUG PARALLEL CPR EXTRAPMS OPTIONS FULLIMP IMPLICIT "
-    "IMPES CART BLACKOIL EQLOPTS SATOPTS NOHYST EHYSTR FILLEPS STONE STONE1 STONE2 NOCASC PIMTDIMS "
-    "TUNING TUNINGDP TUNINGL TUNINGS TUNINGH NEXTSTEP NEXT TSCRIT WSEGITER ZIPPY2 SKIPREST "
-    "GRUPTREE COMPORD COMPLUMP WPAVE WPAVEDEP WWPAVE WRFT WRFTPLT OUTSOL DRSDT DRVDT "
-    "VFPPROD VFPINJ VFPCHK WTEST DATUM DATUMR FIPOWG FIPSEP LIFTOPT "
-    "TRACERS TRACER WTRACER PARTTRAC RTEMP RTEMPA RTEMPVD TEMPI TEMPVD STCOND WTEMP "
-    "SPECHEAT SPECROCK RS RV RSVD RVVD PBVD PDVD SOF2 SOF3 PVDO PVCDO PVTO"
+_IN_SCHEDULE = names(
+    "WELSPECS COMPDAT COMPORD COMPLUMP WPIMULT WLIST WELOPEN WELTARG "
+    "WCONPROD WCONINJE WCONHIST WCONINJH WHISTCTL TSTEP DATES TUNING NEXTSTEP NEXT"
 )
+_READ = {"RUNSPEC": _BEFORE_SCHEDULE | {"WATER", "GAS"}, "SCHEDULE": _IN_SCHEDULE}
+# Why each of these cannot change the answer. Whatever would make it matter is itself refused.
+_PASSED_OVER = {
+    "files and messages": "UNIFIN UNIFOUT FMTIN FMTOUT MULTIN MULTOUT NOINSPEC NORSSPEC MONITOR "
+    "NOMONITO NOSIM SAVE MESSAGE MSGFILE DEBUG SKIPREST",
+    "reports": "WPAVE WPAVEDEP WWPAVE WRFT WRFTPLT OUTSOL DATUM DATUMR",
+    "another simulator's numerics": "NSTACK NUPCOL MEMORY PARALLEL CPR EXTRAPMS FULLIMP IMPLICIT "
+    "IMPES TUNINGDP TUNINGL TUNINGS TUNINGH TSCRIT WSEGITER ZIPPY2 NOCASC",
+    "what is so anyway": "CART BLACKOIL",
+    "saturations do not change": "SATOPTS NOHYST EHYSTR FILLEPS STONE STONE1 STONE2",
+    "it needs THPRES or a mobile contact": "EQLOPTS",
+    "there is no oil": "DRSDT DRVDT RS RV RSVD RVVD PBVD PDVD SOF2 SOF3 PVDO PVCDO PVTO LIFTOPT",
+    "tracers are passive": "TRACERS TRACER WTRACER PARTTRAC",
+    "the fluid's tables hold the temperature": "RTEMP RTEMPA RTEMPVD TEMPI TEMPVD STCOND WTEMP "
+    "SPECHEAT SPECROCK",
+    "it needs a control that is refused": "GRUPTREE VFPPROD VFPINJ VFPCHK WTEST",
+}
+_WITHOUT_EFFECT = names(" ".join(_PASSED_OVER.values())) | keywords.HARMLESS
 _WITHOUT_EFFECT_STARTS = ("RPT", "FIP", "TBLK", "TVDP", "TNUM")
+_MOST_OPTIONS = 1000
 _OTHER_PHASES = names(
     "OIL DISGAS VAPOIL DISGASW VAPWAT SOLVENT POLYMER FOAM BRINE COMPS CO2STORE H2STORE THERMAL"
 )
@@ -56,10 +67,13 @@ def refuse_unsupported(deck: Deck) -> None:
     found: dict[str, str] = {}
     for statement in deck.statements:
         keyword, section = statement.keyword, statement.section
-        known = keyword in _READ | _WITHOUT_EFFECT | keywords.HARMLESS | keywords.REGIONS
-        known |= keyword.startswith(_WITHOUT_EFFECT_STARTS)
-        known |= section == "RUNSPEC" and keyword.endswith(("DIMS", "DIM"))
-        if not known and section not in ("GRID", "EDIT"):
+        is_known = keyword in _READ.get(section, _BEFORE_SCHEDULE) or keyword in _WITHOUT_EFFECT
+        if is_known or section in ("GRID", "EDIT", "SUMMARY"):
+            continue
+        is_size = section == "RUNSPEC" and keyword.endswith(("DIMS", "DIM"))
+        if keyword == "OPTIONS":
+            _warn_of_options(statement)
+        elif not (is_size or keyword.startswith(_WITHOUT_EFFECT_STARTS)):
             found.setdefault(keyword, statement.place)
     if found:
         named = "; ".join(f"{keyword} at {place}" for keyword, place in found.items())
@@ -67,4 +81,13 @@ def refuse_unsupported(deck: Deck) -> None:
         raise InputError(
             f"not supported, and may change the answer: {named}. "
             f"To go on without, add --set 'grid.ignore={ignored}'"
+        )
+
+
+def _warn_of_options(statement: Statement) -> None:
+    items = [item for record in statement.records for item in record.items(_MOST_OPTIONS)]
+    if switches := [str(n + 1) for n, item in enumerate(items) if item not in (None, "0")]:
+        warn(
+            f"{statement.place}: OPTIONS is passed over, as in OPM Flow. In Eclipse, its items "
+            f"{listed(switches)} may change the answer."
         )
