@@ -6,11 +6,13 @@ import os
 import platform
 import shlex
 import shutil
+import struct
 import subprocess
 import sys
 import sysconfig
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -37,6 +39,7 @@ def require_toolchain(comm: MPI.Comm) -> None:
         _compiler()
         _require_python_headers()
         complaint = _ensure_writable_cache()
+        _drop_damaged_forms(_cache_folder())
     if complaint := comm.allreduce(complaint or "", MPI.MAX):
         warn(comm, complaint)
     build_together(comm, built_kernels, _kernel_library().path)
@@ -45,7 +48,7 @@ def require_toolchain(comm: MPI.Comm) -> None:
 def build_together(comm: MPI.Comm, build: Callable[[], object], target: Path) -> None:
     """On rank 0; and on one rank of each machine with a cache or a processor of its own."""
     on_root(comm, build)
-    if anywhere(comm, not os.path.exists(target)):
+    if anywhere(comm, not _is_sound(target)):
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
         is_first = machine.rank == 0
         machine.Free()
@@ -70,9 +73,22 @@ def processor_features() -> bytes:
 
 def native_flags() -> tuple[str, ...]:
     """Compiler flags for this processor, which also keep a shared cache from mixing them up."""
-    if platform.machine() != "x86_64":
-        return ("-O3",)
-    return "-O3", "-march=native", f"-DCPU_{hashlib.sha256(processor_features()).hexdigest()[:8]}"
+    given = os.environ.get("CEM_DOLFINX_CFLAGS")
+    if given is None and platform.machine() == "x86_64":
+        given = "-march=native" if _accepts(*_compiler(), "-march=native") else ""
+    flags = ["-O3", *shlex.split(given or "")]
+    if any("native" in flag for flag in flags):
+        flags.append(f"-DCPU_{hashlib.sha256(processor_features()).hexdigest()[:8]}")
+    return tuple(flags)
+
+
+@cache
+def _accepts(*command: str) -> bool:
+    """Whether a compiler takes these options, and its assembler the instructions that follow."""
+    source = "void f(double *restrict a, double *b) { for (int i = 0; i < 64; i++) a[i] *= b[i]; }"
+    arguments = ["-O3", "-x", "c", "-c", "-", "-o", os.devnull]
+    done = subprocess.run([*command, *arguments], input=source.encode(), capture_output=True)
+    return done.returncode == 0
 
 
 def kernel_sources() -> list[Path]:
@@ -89,7 +105,7 @@ class Library:
 
     def built(self) -> Path:
         """Processes may race to build it: it appears in one rename."""
-        if self.path.exists():
+        if _is_sound(self.path):
             return self.path
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=self.path.parent) as scratch:
@@ -111,10 +127,51 @@ class Library:
                 if result.returncode or not Path(scratch, product).exists():
                     raise SolverError(
                         f"the C compiler {program} did not build the kernels. Mend it, or name gcc "
-                        f"or clang in the variable CC.\n{result.stderr}".rstrip()
+                        "or clang in the variable CC, or other options in CEM_DOLFINX_CFLAGS."
+                        f"\n{result.stderr}".rstrip()
                     )
+            Path(scratch, "digest").write_bytes(_digest(Path(scratch, "built.so")))
             Path(scratch, "built.so").replace(self.path)
+            Path(scratch, "digest").replace(self.path.with_suffix(".sha256"))
         return self.path
+
+
+def _digest(path: Path) -> bytes:
+    return hashlib.sha256(path.read_bytes()).hexdigest().encode()
+
+
+def _is_sound(library: Path) -> bool:
+    """To load a damaged library may end the process, with no error to catch."""
+    try:
+        return _digest(library) == library.with_suffix(".sha256").read_bytes()
+    except OSError:
+        return False
+
+
+@cache
+def _drop_damaged_forms(folder: Path) -> None:
+    """Make FFCx compile a form again whose library is lost or cut short."""
+    for mark in folder.glob("libffcx_*.c.cached") if sys.platform == "linux" else ():
+        stem = mark.name.removesuffix(".c.cached")
+        library = folder / (stem + sysconfig.get_config_var("EXT_SUFFIX"))
+        is_for_another_python = not library.exists() and any(folder.glob(f"{stem}*.so"))
+        if not is_for_another_python and not _is_whole_elf(library):
+            with suppress(FileNotFoundError):  # the first process to take the mark does the rest
+                mark.unlink()
+                library.unlink(missing_ok=True)
+                (folder / f"{stem}.c").unlink()
+
+
+def _is_whole_elf(library: Path) -> bool:
+    """A linker puts the table of sections last, and the header says where that ends."""
+    try:
+        with library.open("rb") as file:
+            magic, start, size, count = struct.unpack("=5s35xQ10xHH", file.read(62))
+            file.seek(start)
+            table = file.read(size * count)
+    except (OSError, ValueError, struct.error):
+        return False
+    return bool(magic == b"\x7fELF\x02" and len(table) == size * count and any(table))
 
 
 def _kernel_library() -> Library:

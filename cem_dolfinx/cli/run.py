@@ -34,6 +34,8 @@ from cem_dolfinx.parallel import fail_together, on_root, warn
 from cem_dolfinx.progress import Progress
 
 _SECONDS_BETWEEN_CHECKPOINTS = 30.0  # where no fields are written for that long
+# A checkpoint holds all steps so far, so one at each step would make a long run's cost quadratic.
+_SHARE_AT_RISK = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +84,9 @@ def run_case(comm: MPI.Comm, terminal: Terminal, case: Case, options: RunOptions
     )
     try:
         done = on_root(comm, lambda: results.open(resume=options.resume))
-        results.series.in_pieces = comm.bcast(results.series.in_pieces)
+        path, in_pieces = comm.bcast((results.path, results.series.in_pieces))
+        if comm.rank:
+            results.write_to(path, in_pieces=in_pieces)
         summary = on_root(comm, results.finished_summary)
         if summary is not None:
             terminal.say("This run has finished already.")
@@ -92,6 +96,12 @@ def run_case(comm: MPI.Comm, terminal: Terminal, case: Case, options: RunOptions
                 simulation = _Simulation(comm, case, options, results, progress)
                 simulation.take_steps(done)
             summary = simulation.finish()
+        _write(comm, options.out, results.publish)
+    except SolverError as error:
+        if results.path == options.out:
+            raise
+        kept = f"The earlier results in {options.out} are kept; this run's are in {results.path}."
+        raise SolverError(f"{error}\n{kept}") from None
     finally:
         results.close()
     terminal.say(*closing_table(summary), f"Results are in {options.out}")
@@ -131,10 +141,9 @@ class _Simulation:
         if done:
             self._restore(done)
         self._write(results.begin)
-        if not done:
-            self._write_step(0, {})
+        self._write_step(done, {})
         self._progress("Time steps", done, self._last_step)
-        saved_at = time.monotonic()
+        saved_at, saved = time.monotonic(), done
         for step in range(done + 1, self._last_step + 1):
             reports = {method: run.advance() for method, run in self._runs.items()}
             if self._errors is not None:
@@ -144,9 +153,10 @@ class _Simulation:
                 warn(self._comm, message)
             self._write_step(step, reports)
             overdue = time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS
-            if results.series.includes(step) or self._comm.bcast(overdue):
+            is_due = step - saved >= _SHARE_AT_RISK * step or step == self._last_step
+            if (is_due and results.series.includes(step)) or self._comm.bcast(overdue):
                 self._write_checkpoint(step)
-                saved_at = time.monotonic()
+                saved_at, saved = time.monotonic(), step
             self._progress("Time steps", step, self._last_step)
 
     def finish(self) -> Summary:
@@ -195,15 +205,20 @@ class _Simulation:
         self._write(lambda: self._results.add_checkpoint(step, states, shards))
 
     def _write(self, work: Callable[[], None], *, everywhere: bool = False) -> None:
-        try:
-            with fail_together(self._comm):
-                if everywhere or self._comm.rank == 0:
-                    work()
-        except OSError as error:
-            raise SolverError(
-                f"cannot write to {self._out}: {error}. "
-                "Once that is mended, --resume continues the run."
-            ) from None
+        _write(self._comm, self._out, work, everywhere=everywhere)
+
+
+def _write(
+    comm: MPI.Comm, out: Path, work: Callable[[], None], *, everywhere: bool = False
+) -> None:
+    try:
+        with fail_together(comm):
+            if everywhere or comm.rank == 0:
+                work()
+    except OSError as error:
+        raise SolverError(
+            f"cannot write to {out}: {error}. Once that is mended, --resume continues the run."
+        ) from None
 
 
 def require_memory(comm: MPI.Comm, case: Case, method: str) -> None:

@@ -13,6 +13,7 @@ import resfo
 
 from cem_dolfinx.case.eclipse.units import Units
 from cem_dolfinx.case.eclipse.whole.model import DeckConventions
+from cem_dolfinx.case.units import Kind, si_factor
 from cem_dolfinx.flow.model import CornerPointGrid, FlowModel, cell_index
 from cem_dolfinx.output.fields import Floats, active_cells
 from cem_dolfinx.output.files import append, replacing
@@ -23,6 +24,7 @@ type Record = tuple[str, Any]
 type Curve = tuple[str, str, int, str, Floats]  # keyword, well, cell number, unit, values
 
 _NO_WELL = ":+:+:+:+"
+_MAP_UNITS = {"m": "METRES", "ft": "FEET", "cm": "CM"}
 _UNIT_NAMES = {  # length, pressure, liquid, gas
     "METRIC": ("METRES", "BARSA", "SM3", "SM3"),
     "FIELD": ("FEET", "PSIA", "STB", "MSCF"),
@@ -42,11 +44,17 @@ class EclipseFiles:
         self._times = np.cumsum([0.0, *model.step_sizes])
 
     def start(self) -> None:
+        self.write_grid()
+        self._write("UNRST", [])
+
+    def write_grid(self) -> None:
         grid, header, length = self._grid, np.zeros(100, np.int32), self._units.length
+        is_on_map = grid.map_axes is not None and grid.map_axes.is_applied
         depths = grid.corners[..., 2].transpose(2, 5, 1, 4, 0, 3)
         records = [
             ("FILEHEAD", _placed(header, {0: 3, 1: 2007, 6: 1})),
-            ("GRIDUNIT", _texts([self._unit_names[0], ""])),
+            *self._map_records(),
+            ("GRIDUNIT", _texts([self._unit_names[0], "MAP" if is_on_map else ""])),
             ("GRIDHEAD", _placed(header, dict(enumerate((1, *grid.cells))) | {24: 1, 25: 1})),
             ("COORD", _reals(grid.pillars.swapaxes(0, 1) / length)),
             ("ZCORN", _reals(depths / length)),
@@ -54,7 +62,6 @@ class EclipseFiles:
             ("ENDGRID", header[:0]),
         ]
         self._write("EGRID", records)
-        self._write("UNRST", [])
 
     def add_pressures(self, step: int, pressures: Floats) -> None:
         append(self.restart_path, self._restart_step(step, pressures))
@@ -65,6 +72,7 @@ class EclipseFiles:
         return path.is_file() and path.stat().st_size >= count * self._step_size
 
     def rewind(self, count: int) -> None:
+        self.write_grid()
         os.truncate(self.restart_path, count * self._step_size)
 
     def write_summary(self, history: History) -> None:
@@ -87,6 +95,11 @@ class EclipseFiles:
             for n, row in enumerate(np.nan_to_num(np.transpose(values)))
         )
         self._write("UNSMRY", [record for step in steps for record in step])
+
+    def _map_records(self) -> Iterator[Record]:
+        if axes := self._grid.map_axes:
+            yield "MAPUNITS", _texts([_MAP_UNITS[axes.unit]])
+            yield "MAPAXES", _reals(np.array(axes.points) / si_factor(axes.unit, Kind.LENGTH))
 
     def _curves(self, history: History) -> Iterator[Curve]:
         model, units, is_gas = self._model, self._units, self._deck.phase == "GAS"

@@ -23,6 +23,15 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         scratch.unlink(missing_ok=True)
 
 
+def insert(path: Path, data: bytes, closing: bytes) -> None:
+    """Put `data` before the `closing` of an XML file. Spaces claim the room on the disk first."""
+    start = path.stat().st_size - len(closing)
+    append(path, b" " * len(data))
+    with path.open("r+b", buffering=0) as file:
+        file.seek(start)
+        file.write(data + closing)
+
+
 def append(path: Path, data: bytes) -> None:
     """Add all of `data` to a file, or none of it."""
     size = path.stat().st_size

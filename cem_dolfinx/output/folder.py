@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import shutil
 import tempfile
 import time
 from collections.abc import Collection
@@ -30,6 +31,7 @@ ECLIPSE = {
     for method in ARRAYS
 }
 TABLES = {"well": "wells.csv", "face": "boundaries.csv", "probe": "probes.csv"}
+UNFINISHED = "unfinished"
 SCENARIO_FILES = ("scenarios.csv", "scenarios.png")
 
 # Deleted in this order, so that a file never outlives what it vouches for.
@@ -42,6 +44,7 @@ _RESULTS = (
     *(name for names in ECLIPSE.values() for name in names),
 )
 _LEDGER = ".cem-dolfinx-files"  # tells an earlier run's wells.csv from one of the user's
+_MOVING = ".cem-dolfinx-moving"  # the results to be replaced are gone, and new ones are arriving
 _LOCK_PATIENCE = 3.0  # seconds; the ranks of a killed run take a moment to go
 
 
@@ -49,7 +52,7 @@ class OutputFolder:
     """A folder into which one run writes the files that match `patterns`."""
 
     def __init__(self, path: Path, patterns: Collection[str]) -> None:
-        self.path, self._patterns = path, patterns
+        self.path, self.patterns = path, patterns
         self._descriptor: int | None = None
         self._created = False
 
@@ -61,11 +64,14 @@ class OutputFolder:
             self._lock()
             with tempfile.TemporaryFile(dir=self.path, buffering=0) as probe:
                 probe.write(b"\0")
-            earlier = self._earlier_patterns()
+            self.refuse_foreign_files()
         except OSError as error:
             reason = "it is a file" if self.path.is_file() else error.strerror
             raise InputError(f"--out: cannot write to the folder {self.path}: {reason}") from None
-        for pattern in self._patterns:
+
+    def refuse_foreign_files(self) -> None:
+        earlier = self._earlier_patterns()
+        for pattern in self.patterns:
             if pattern not in earlier and (foreign := next(self.path.glob(pattern), None)):
                 raise InputError(
                     f"--out: this run would overwrite {foreign}, which is not from an earlier run "
@@ -74,11 +80,41 @@ class OutputFolder:
 
     def clear(self) -> None:
         """Delete an earlier run's results, and nothing else."""
+        self.path.mkdir(exist_ok=True)
+        (self.path / _MOVING).unlink(missing_ok=True)
         for pattern in self._earlier_patterns():
             for path in self.path.glob(pattern):
                 path.unlink()
         with replacing(self.path / _LEDGER) as file:
-            file.write("".join(f"{pattern}\n" for pattern in self._patterns).encode())
+            file.write("".join(f"{pattern}\n" for pattern in self.patterns).encode())
+
+    def holds_work(self) -> bool:
+        """Whether an earlier run has finished here, or can be resumed."""
+        marks = {SUMMARY, CHECKPOINT}.intersection(self._earlier_patterns())
+        return any((self.path / name).exists() for name in marks)
+
+    def unfinished(self) -> "OutputFolder":
+        """Where a run writes until it can replace an earlier one."""
+        return OutputFolder(self.path / UNFINISHED, self.patterns)
+
+    def has_begun(self) -> bool:
+        return (self.path / _LEDGER).exists()
+
+    def take_over(self, finished: "OutputFolder") -> None:
+        """Replace the results by those of another folder. After a kill, it can be repeated."""
+        if not (mark := finished.path / _MOVING).exists():
+            self.clear()
+            mark.touch()
+        for pattern in reversed(_RESULTS):
+            for path in list(finished.path.glob(pattern)) if pattern in self.patterns else ():
+                target = self.path / path.relative_to(finished.path)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                shutil.move(path, target)
+        for name in (_LEDGER, _MOVING):
+            (finished.path / name).unlink(missing_ok=True)
+        for folder, _, _ in os.walk(finished.path, topdown=False):
+            with suppress(OSError):
+                os.rmdir(folder)
 
     def release(self) -> None:
         if self._descriptor is not None:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from cem_dolfinx.case.eclipse.whole.model import DeckConventions
+from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.discrete.pressure_field import CellField, FlowField
 from cem_dolfinx.flow.model import CellRange, CornerPointGrid, FlowModel
 from cem_dolfinx.flow.report import StepReport
@@ -35,7 +36,8 @@ class Results:
     """Construction touches no file, so every rank can ask what a step needs. Rank 0 writes,
     but for the methods with a `piece`, which every rank calls.
 
-    After `open`, nothing changes until `begin`: bad input found in between costs no results.
+    After `open`, nothing changes until `begin`: bad input found in between costs no results. Nor
+    does a run that fails: beside an earlier one's results, it writes to a folder of its own.
     """
 
     def __init__(
@@ -47,67 +49,92 @@ class Results:
         deck: DeckConventions | None = None,
         pieces: bool | None = None,
     ) -> None:
-        self._path, self._model, self._identity = path, model, identity
-        methods = ("cem", "fine") if identity.method == "both" else (identity.method,)
-        self.series = FieldSeries(path, model, every)
+        self._model, self._identity, self._every = model, identity, every
+        self._methods = ("cem", "fine") if identity.method == "both" else (identity.method,)
+        self._deck = deck or DeckConventions(phase="GAS" if model.fluid.table else "WATER")
         is_large = math.prod(model.grid.cells) > MOST_CELLS
-        self.series.in_pieces = is_large if pieces is None else pieces
+        self.write_to(path, in_pieces=is_large if pieces is None else pieces)
+        self.resumed: Checkpoint | None = None
+        self._out = self._folder = OutputFolder(path, self._patterns())
+
+    def write_to(self, path: Path, *, in_pieces: bool) -> None:
+        """`open` settles both on rank 0, and the other ranks must be told."""
+        model, methods, self.path = self._model, self._methods, path
+        self.series = FieldSeries(path, model, self._every)
+        self.series.in_pieces = in_pieces
         self._history = History(path, model, methods)
         shape = tuple(count + (model.scheme == "elements") for count in model.grid.cells)
-        saved = methods if identity.arrays else ()
         self._arrays = {
-            method: GrowingArray(path / names.ARRAYS[method], shape) for method in saved
+            method: GrowingArray(path / names.ARRAYS[method], shape)
+            for method in (methods if self._identity.arrays else ())
         }
-        deck = deck or DeckConventions(phase="GAS" if model.fluid.table else "WATER")
         self._eclipse = {
-            method: EclipseFiles(path, method, model, deck)
+            method: EclipseFiles(path, method, model, self._deck)
             for method in (methods if isinstance(model.grid, CornerPointGrid) else ())
         }
-        self.resumed: Checkpoint | None = None
 
-        patterns = [names.SUMMARY, names.CHECKPOINT, names.SERIES]
-        patterns += (
-            names.PIECE_FILES if self.series.in_pieces else [names.SERIES_FILES[suffix_for(model)]]
-        )
+    def _patterns(self) -> list[str]:
+        suffix = suffix_for(self._model)
+        patterns = [names.SUMMARY, names.CHECKPOINT, names.SERIES, names.SLICE_FIGURE]
+        patterns += names.PIECE_FILES if self.series.in_pieces else [names.SERIES_FILES[suffix]]
         patterns += [name for method in self._eclipse for name in names.ECLIPSE[method]]
-        patterns += [names.SLICE_FIGURE, *(names.ARRAYS[method] for method in saved)]
-        if self._history.tables:
-            patterns += [
-                names.HISTORY_FIGURE,
-                *(names.TABLES[t.kind] for t in self._history.tables),
-            ]
-        if "cem" in methods:
-            patterns += [names.INDICATOR_FIELD[suffix_for(model)], names.INDICATOR_FIGURE]
-        self._folder = OutputFolder(path, patterns)
+        patterns += [names.ARRAYS[method] for method in self._arrays]
+        if tables := self._history.tables:
+            patterns += [names.HISTORY_FIGURE, *(names.TABLES[table.kind] for table in tables)]
+        if "cem" in self._methods:
+            patterns += [names.INDICATOR_FIELD[suffix], names.INDICATOR_FIGURE]
+        return patterns
 
     def open(self, *, resume: bool) -> int:
         """Reserve the folder, and return the number of steps that need not be taken again."""
-        self._folder.reserve()
-        source = self._path / names.CHECKPOINT
-        if not (resume and source.exists()):
-            return 0
-        self.resumed = read_checkpoint(source, self._identity)
-        step, self.series.in_pieces = self.resumed.step, bool(self.resumed.shards)
-        lost = self.series.missing(step)
-        lost += [array.path for array in self._arrays.values() if not array.holds(step + 1)]
-        count = self.series.count_up_to(step)
+        self._out.reserve()
+        if resume and (found := self._checkpoint()):
+            self._folder, self.resumed = found
+            self.write_to(self._folder.path, in_pieces=bool(self.resumed.shards))
+            self._out.patterns = self._folder.patterns = self._patterns()
+            self._refuse_losses(self.resumed.step)
+            return self.resumed.step
+        if self._out.holds_work():
+            self._folder = self._out.unfinished()
+            self._folder.refuse_foreign_files()
+            self.write_to(self._folder.path, in_pieces=self.series.in_pieces)
+        return 0
+
+    def _checkpoint(self) -> tuple[OutputFolder, Checkpoint] | None:
+        """That of a run which is to replace an earlier one, or else that of the earlier one."""
+        later, refusals = self._out.unfinished(), []
+        for folder in (later, self._out):
+            if (path := folder.path / names.CHECKPOINT).exists():
+                try:
+                    return folder, read_checkpoint(path, self._identity)
+                except InputError as error:
+                    refusals.append(error)
+        stopped_at_once = later.has_begun() and not (later.path / names.CHECKPOINT).exists()
+        if refusals and not stopped_at_once:
+            raise refusals[0]
+        return None
+
+    def _refuse_losses(self, step: int) -> None:
+        """The checkpoint's own step and the grid are written again; earlier steps cannot be."""
+        lost = self.series.lost(step - 1)
+        lost += [array.path for array in self._arrays.values() if not array.holds(step)]
+        count = self.series.count_up_to(step - 1)
         lost += [files.restart_path for files in self._eclipse.values() if not files.holds(count)]
         if lost and self.finished_summary() is None:
             raise refusal(lost[0], "is missing or cut short")
-        return step
 
     def finished_summary(self) -> Summary | None:
         """The summary, if the run to resume had come to its end."""
         if self.resumed is None or self.resumed.step < len(self._model.step_sizes):
             return None
         try:
-            summary: Summary = json.loads((self._path / names.SUMMARY).read_bytes())
+            summary: Summary = json.loads((self.path / names.SUMMARY).read_bytes())
         except (OSError, ValueError):
             return None
         return summary
 
     def begin(self) -> None:
-        """Delete an earlier run's results, or, on resuming, those after the checkpoint."""
+        """Delete an earlier run's results, or, on resuming, the fields from the checkpoint on."""
         if self.resumed is None:
             self._folder.clear()
             self._history.start({})
@@ -116,12 +143,12 @@ class Results:
             for files in self._eclipse.values():
                 files.start()
         else:
-            self.series.rewind(self.resumed.step)
+            self.series.rewind(self.resumed.step - 1)
             self._history.start(self.resumed.states.get("history", {}))
             for array in self._arrays.values():
-                array.rewind(self.resumed.step + 1)
+                array.rewind(self.resumed.step)
             for files in self._eclipse.values():
-                files.rewind(self.series.count_up_to(self.resumed.step))
+                files.rewind(self.series.count_up_to(self.resumed.step - 1))
 
     def needs_pressures(self, step: int) -> bool:
         """Whether rank 0 needs the whole fields."""
@@ -129,12 +156,12 @@ class Results:
         return bool(self._arrays) or (is_written and self.series.includes(step))
 
     def piece(self, rank: int, box: CellRange, model: FlowModel, boxes: list[CellRange]) -> Piece:
-        return Piece(self._path, rank, self._model.grid, box, model, boxes)
+        return Piece(self.path, rank, self._model.grid, box, model, boxes)
 
     def add_step(
         self, step: int, reports: Mapping[str, StepReport], pressures: Mapping[str, FlowField]
     ) -> None:
-        """Both mappings are by method. Step 0 has no reports."""
+        """Both mappings are by method. Step 0 has no reports, nor has one that is written again."""
         if reports:
             self._history.add(reports)
         for method, array in self._arrays.items():
@@ -142,7 +169,7 @@ class Results:
             array.append(field.pressures if isinstance(field, CellField) else field.nodal)
         if self.series.includes(step):
             if self.series.in_pieces:
-                self.series.list_up_to(step)
+                self.series.add_to_index(step)
             else:
                 self.series.write(step, pressures)
             for method, files in self._eclipse.items():
@@ -157,8 +184,8 @@ class Results:
 
     def add_checkpoint(self, step: int, states: Mapping[str, State], shards: int = 0) -> None:
         checkpoint = Checkpoint(step, {**states, "history": self._history.state()}, shards)
-        write_checkpoint(self._path / names.CHECKPOINT, self._identity, checkpoint)
-        for path in self._path.glob(f"{names.PIECES}/*/checkpoint_*.npz") if shards else ():
+        write_checkpoint(self.path / names.CHECKPOINT, self._identity, checkpoint)
+        for path in self.path.glob(f"{names.PIECES}/*/checkpoint_*.npz") if shards else ():
             if path.name != self._shard(0, step).name:
                 path.unlink()
 
@@ -174,11 +201,11 @@ class Results:
         return states
 
     def _shard(self, rank: int, step: int) -> Path:
-        return folder_of(self._path, rank) / f"checkpoint_{step:05d}.npz"
+        return folder_of(self.path, rank) / f"checkpoint_{step:05d}.npz"
 
     def add_indicators(self, indicators: Floats, piece: Piece | None = None) -> None:
         model = piece.model if piece else self._model
-        path = self._path / names.INDICATOR_FIELD[suffix_for(model)]
+        path = self.path / names.INDICATOR_FIELD[suffix_for(model)]
         cellwise = {"error_indicator": indicators, **rock_fields(model, is_piece=piece is not None)}
         if piece is None:
             write_grid(path, model, nodal={}, cellwise=cellwise)
@@ -193,7 +220,7 @@ class Results:
         from cem_dolfinx.output.curves import draw_history
         from cem_dolfinx.output.slices import draw_indicators, draw_slices
 
-        path, model = self._path, self._model
+        path, model = self.path, self._model
         for files in self._eclipse.values():
             files.write_summary(self._history)
         draw_slices(path / names.SLICE_FIGURE, model, pressures)
@@ -206,7 +233,12 @@ class Results:
 
     def add_summary(self, summary: Summary) -> None:
         """The last file to be written: it marks a finished run."""
-        write_summary(self._path / names.SUMMARY, summary)
+        write_summary(self.path / names.SUMMARY, summary)
+
+    def publish(self) -> None:
+        """Let a finished run replace the earlier one, if there is one."""
+        if self._folder is not self._out:
+            self._out.take_over(self._folder)
 
     def close(self) -> None:
-        self._folder.release()
+        self._out.release()

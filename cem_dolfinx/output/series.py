@@ -9,7 +9,13 @@ from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.output.fields import flow_fields, rock_fields
 from cem_dolfinx.output.folder import SERIES, SERIES_FILES
 from cem_dolfinx.output.pieces import Piece, files_of, index_of
-from cem_dolfinx.output.vtk import suffix_for, write_collection, write_grid
+from cem_dolfinx.output.vtk import (
+    add_to_collection,
+    is_whole,
+    suffix_for,
+    write_collection,
+    write_grid,
+)
 
 
 class FieldSeries:
@@ -43,16 +49,22 @@ class FieldSeries:
             return
         path.parent.mkdir(exist_ok=True)
         write_grid(path, model, nodal=nodal, cellwise=cellwise)
-        self.list_up_to(step)
+        self.add_to_index(step)
 
-    def missing(self, step: int) -> list[Path]:
-        """The files up to `step` that are not there."""
+    def add_to_index(self, step: int) -> None:
+        if step:
+            add_to_collection(self._folder / SERIES, self._times[step], self._name(step))
+        else:
+            self._list_up_to(0)
+
+    def lost(self, step: int) -> list[Path]:
+        """The files up to `step` that are not there, or are cut short."""
         paths = (path for n in self._steps if n <= step for path in self._files(n))
-        return [path for path in paths if not path.is_file()]
+        return [path for path in paths if not is_whole(path)]
 
     def rewind(self, step: int) -> None:
         """Drop what comes after `step`."""
-        self.list_up_to(step)
+        self._list_up_to(step)
         for path in [path for n in self._steps if n > step for path in self._files(n)]:
             path.unlink(missing_ok=True)
 
@@ -64,6 +76,6 @@ class FieldSeries:
         name = Path(SERIES_FILES[suffix_for(self._model)].replace("*", f"{step:05d}"))
         return (index_of(name) if self.in_pieces else name).as_posix()
 
-    def list_up_to(self, step: int) -> None:
+    def _list_up_to(self, step: int) -> None:
         members = ((self._times[n], self._name(n)) for n in self._steps if n <= step)
         write_collection(self._folder / SERIES, members)

@@ -1,6 +1,7 @@
 """VTK's XML formats: a grid with raw binary data, and a collection over time."""
 
 import math
+import os
 import struct
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
@@ -14,11 +15,13 @@ from numpy.typing import NDArray
 from cem_dolfinx.flow.model import CellRange, CornerPointGrid, FlowModel, Grid
 from cem_dolfinx.flow.physics import hexahedra
 from cem_dolfinx.output.fields import active_cells
-from cem_dolfinx.output.files import replacing
+from cem_dolfinx.output.files import insert, replacing
 
 type Fields = Mapping[str, NDArray[Any]]
 
 _TYPES = {"float64": "Float64", "float32": "Float32", "uint8": "UInt8", "int32": "Int32"}
+_FILE_END = b"</VTKFile>\n"
+_COLLECTION_END = b"</Collection>" + _FILE_END
 _HEXAHEDRON = 12
 _CORNER_ORDER = [0, 4, 6, 2, 1, 5, 7, 3]  # VTK's, among the corners in the order of `np.ravel`
 
@@ -119,14 +122,30 @@ def write_index(
 
 def write_collection(path: Path, members: Iterable[tuple[float, str]]) -> None:
     """Write a `.pvd` file from times and file names, which are relative to it."""
-    lines = [
-        '<?xml version="1.0"?>',
-        '<VTKFile type="Collection" version="0.1"><Collection>',
-        *(f'<DataSet timestep="{time!r}" file={quoteattr(name)}/>' for time, name in members),
-        "</Collection></VTKFile>\n",
-    ]
     with replacing(path) as file:
-        file.write("\n".join(lines).encode())
+        file.write(
+            b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1"><Collection>\n'
+        )
+        file.writelines(_member(time, name) for time, name in members)
+        file.write(_COLLECTION_END)
+
+
+def add_to_collection(path: Path, time: float, name: str) -> None:
+    insert(path, _member(time, name), _COLLECTION_END)
+
+
+def is_whole(path: Path) -> bool:
+    """Whether a file is there, up to its last line."""
+    try:
+        with path.open("rb") as file:
+            file.seek(-len(_FILE_END), os.SEEK_END)
+            return file.read() == _FILE_END
+    except OSError:
+        return False
+
+
+def _member(time: float, name: str) -> bytes:
+    return f'<DataSet timestep="{time!r}" file={quoteattr(name)}/>\n'.encode()
 
 
 def _all_of(grid: Grid) -> CellRange:
@@ -150,6 +169,8 @@ def _hexahedra(model: FlowModel) -> tuple[NDArray[np.bool_], dict[str, dict[str,
     assert isinstance(model.grid, CornerPointGrid)
     active = active_cells(model).T
     corners = model.grid.corners.transpose(2, 1, 0, 3, 4, 5, 6)[active]
+    if model.grid.map_axes:
+        corners = model.grid.map_axes.on_map(corners)
     if np.linalg.det(np.stack([hexahedra.half_axes(corners, a) for a in range(3)], 1)).sum() < 0:
         corners = corners[:, :, ::-1]  # or else VTK would find the volumes negative
     listed = np.ascontiguousarray(corners.reshape(-1, 8, 3)[:, _CORNER_ORDER]).reshape(-1, 3)

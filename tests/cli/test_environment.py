@@ -1,5 +1,6 @@
 """Machines that lack something: a compiler, a writable cache, or a locale with accents."""
 
+import ctypes
 import os
 import pty
 import shutil
@@ -62,6 +63,37 @@ def test_the_compiler_that_built_python_may_be_missing(monkeypatch):
     monkeypatch.setitem(sysconfig.get_config_vars(), "CC", "no-such-compiler -pthread")
     compiler.require_toolchain(WORLD)
     assert shutil.which(os.environ["CC"])  # where CFFI looks
+
+
+def test_damaged_libraries_are_built_again(use_cache, tmp_path):
+    use_cache(tmp_path)
+    library = compiler.Library({"one.c": b"int one(void) { return 1; }"})
+    whole = library.built().read_bytes()
+    library.path.write_bytes(whole[:4000] + b"damage" + whole[4006:])
+    assert ctypes.CDLL(library.built()).one() == 1
+    assert b"damage" not in library.path.read_bytes()
+
+    forms = {"whole": whole, "cut": whole[:-1], "empty": b"", "zeroed": bytes(len(whole))}
+    for name, content in (forms | {"lost": None}).items():
+        for suffix in (".c", ".c.cached"):
+            (tmp_path / f"libffcx_{name}{suffix}").touch()
+        if content is not None:
+            suffix = sysconfig.get_config_var("EXT_SUFFIX")
+            (tmp_path / f"libffcx_{name}{suffix}").write_bytes(content)
+    compiler._drop_damaged_forms(tmp_path)
+    assert {path.name.split(".")[0] for path in tmp_path.glob("libffcx*")} == {"libffcx_whole"}
+
+
+def test_the_processors_flags_give_way(monkeypatch, use_cache, tmp_path):
+    use_cache(tmp_path)
+    fussy = tmp_path / "fussy"
+    fussy.write_text('#!/bin/sh\ncase "$*" in *-march=native*) exit 1;; esac\nexec cc "$@"\n')
+    fussy.chmod(0o755)
+    monkeypatch.setenv("CC", str(fussy))
+    source = {"n.c": b"#ifndef N\n#define N 1\n#endif\nint n(void) { return N; }"}
+    assert ctypes.CDLL(compiler.Library(source).built()).n() == 1
+    monkeypatch.setenv("CEM_DOLFINX_CFLAGS", "-O1 -DN=2")
+    assert ctypes.CDLL(compiler.Library(source).built()).n() == 2
 
 
 def test_missing_python_headers_are_named(monkeypatch, tmp_path):

@@ -1,3 +1,4 @@
+import errno
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 from cem_dolfinx.output.files import SCRATCH_NAME
+from cem_dolfinx.output.results import Results
 
 OUT = Path("results/case")
 SABOTAGE = Path(__file__).with_name("sabotage.py")
@@ -37,11 +39,35 @@ def test_bad_input_gives_one_message_and_keeps_the_earlier_results(cli, contents
 
 
 def test_a_failed_computation_leaves_its_good_steps_and_no_summary(cli):
-    cli("run case.toml --method fine")
     drained = "--set boundary={} wells.0.rate='-1000m^3/day' solver.formulation=density"
     assert "error: step 1" in cli(f"run case.toml --method fine --arrays {drained}", status=1).err
     assert not (OUT / "summary.json").exists()
     assert len(np.load(OUT / "pressure_fine.npy")) == 1
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("pieces", ["false", "true"])
+def test_a_later_run_replaces_the_results_only_when_it_ends(cli, contents, monkeypatch, pieces):
+    cli("run case.toml --method fine --arrays")
+    before, add = contents(OUT), Results.add_checkpoint
+    later = f"run case.toml --method fine --set time.steps=3 output.pieces={pieces}"
+    for last, resuming in ((0, "Nothing to resume"), (2, "Resuming after step 2")):
+
+        def add_or_fail(results, step, *more, last=last):
+            if step > last:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            add(results, step, *more)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Results, "add_checkpoint", add_or_fail)
+            assert "earlier results in results/case are kept" in cli(later, status=1).err
+            assert resuming in cli(f"{later} --resume", status=1).out
+        assert before.items() <= contents(OUT).items()
+    cli(f"{later} --resume")
+    cli(f"{later} --out fresh")
+    assert contents(OUT).keys() == contents("fresh").keys()
+    assert contents(OUT)["fields.pvd"] == contents("fresh")["fields.pvd"]
+    assert not (OUT / "unfinished").exists()
 
 
 @pytest.mark.ranks(2)

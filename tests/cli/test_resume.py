@@ -105,6 +105,19 @@ def test_a_run_that_has_lost_a_file_is_not_resumed(cli, stopped_in_step_four, lo
     assert f"{lost} is missing" in cli(f"{RUN} --out {BROKEN} --resume", status=2).err
 
 
+def test_a_truncated_field_is_written_again_or_named(cli, stopped_in_step_four, read_vtr, contents):
+    cli(f"{RUN} --out {WHOLE}")
+    stopped_in_step_four(RUN)
+    earlier = BROKEN / "fields/step_00002.vtr"
+    whole = earlier.read_bytes()
+    earlier.write_bytes(whole[:-100])
+    assert "00002.vtr is missing or cut" in cli(f"{RUN} --out {BROKEN} --resume", status=2).err
+    earlier.write_bytes(whole)
+    (BROKEN / "fields/step_00003.vtr").write_bytes(whole[:50])  # the checkpoint's own step
+    cli(f"{RUN} --out {BROKEN} --resume")
+    assert_same_results(read_vtr, contents)
+
+
 def test_resuming_a_finished_run_changes_nothing(cli, contents):
     cli(f"{RUN} --out {WHOLE}")
     before = contents(WHOLE)
