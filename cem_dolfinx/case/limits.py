@@ -5,7 +5,7 @@ import math
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.machine import machine_memory
 
-MAX_STEPS = 1_000_000
+MAX_STEPS = 999_999
 MAX_CELLS = 2**31 - 1
 MAX_CASE_FILE_BYTES = 32 * 2**20
 MAX_INCLUDES = 1000
