@@ -18,6 +18,7 @@ from cem_dolfinx.flow.discrete.flow_loading import (
     Outputs,
 )
 from cem_dolfinx.flow.discrete.forms import jit_options
+from cem_dolfinx.flow.discrete.well_loading import WellLoading
 from cem_dolfinx.flow.flow_space import digest
 from cem_dolfinx.flow.model import CellList, CellRange, FlowModel, Grid, cell_index, is_range
 from cem_dolfinx.flow.physics.connectivity import face_cells
@@ -142,7 +143,8 @@ class FlowProblem:
         }
         if flow.nonlinear_key:
             nodes = flow.loads.well_nodes(model.rock.permeability_modulus)
-            return flow.nonlinear_loading(flow.loads, nodes, flow.forms.law, **description)
+            storage = np.array([well.storage for well in model.wells], dtype=float)
+            return WellLoading(flow.loads, nodes, flow.inflow(nodes), storage, **description)
         return LinearLoading(
             flow.loads, flow.potential, self.formulation == "density", **description
         )

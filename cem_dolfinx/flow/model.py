@@ -273,6 +273,7 @@ class Well:
             of its first cell's centre.
         from_rock: While `indices` are those that it holds, the ones that came from the rock are
             worked out anew from the model's. A cell has an entry for each way it is completed.
+        storage: Wellbore storage: the volume that its bore takes up for a unit of pressure.
     """
 
     name: str
@@ -283,6 +284,7 @@ class Well:
     indices: tuple[float, ...] | None = None
     datum_depth: float | None = None
     from_rock: RockIndices | None = field(default=None, compare=False, repr=False)
+    storage: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,7 +41,8 @@ class Loading:
     Attributes:
         columns: Sparse, with a row for each owned dof.
         shapes: Likewise. They are zero off the Dirichlet dofs, and add up to 1 on them.
-        regime: Switches on which `ties` depends, such as which wells hold a rate.
+        regime: The active controls, such as which wells hold a rate. With them fixed, the
+            amplitudes are a smooth function of the readings alone.
         controls: All the present numbers. While they stay, earlier steps predict the next.
         regions: By name, the indicator functions of separate parts of the domain. The space gets
             them, so that each part conserves its mass.
@@ -67,8 +69,30 @@ class Loading:
         self.regions, self.start_name, self.corrected = dict(regions or {}), start_name, corrected
         self.capacity = capacity
         self.boundary_values: Floats = np.zeros(self.shapes.shape[1])
-        self.regime: Mask = np.zeros(0, dtype=bool)
+        self.regime: Any = np.zeros(0, dtype=bool)
         self.controls: Floats = np.zeros(0)
+
+    def at_rest(self, readings: Floats) -> tuple[Floats, Floats]:
+        """For the initial state: what the loading stores, and the outputs before anything flows.
+
+        An output that is a rate has NaN. The error in time is measured in these outputs; with
+        none, in the solution's norm.
+        """
+        return np.zeros(0), np.zeros(0)
+
+    def begin(self, readings: Floats, stored: Floats, duration: float, last: Any) -> None:
+        """Choose the `regime` with which a step starts, given the state that it starts from.
+
+        `last` is the regime of the step before, and empty in the first.
+        """
+
+    def switch(self, readings: Floats) -> bool:
+        """Choose the `regime` anew for an iterate, and say whether it has changed."""
+        return False
+
+    def stored(self, readings: Floats) -> Floats:
+        """The amounts that the loading holds at the step's end, as a wellbore does."""
+        return np.zeros(0)
 
     def amplitudes(self, readings: Floats) -> Floats:
         """The factor of each column. In a run of several copies, each has a column of these."""
@@ -96,3 +120,12 @@ class Loading:
     def outputs(self, readings: Floats, reactions: Floats) -> Floats:
         """What a step reports. A shape's reaction is the residual, tested with that shape."""
         return np.concatenate([readings, reactions])
+
+    def pulled_back(
+        self, readings: Floats, on_amplitudes: Floats, on_outputs: Floats, on_stored: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """For a gradient. Given a number's derivatives by the amplitudes, the outputs and `stored`:
+        those by the readings, by what `begin` was given as stored, and by any own parameters."""
+        diagonal, left, right = self.slopes(readings)
+        on_readings = right @ (left.T @ on_amplitudes) - diagonal * on_amplitudes
+        return on_readings, on_stored, np.zeros(0)

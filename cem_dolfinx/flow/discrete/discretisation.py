@@ -12,16 +12,16 @@ from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.defaults import crossing_ease
-from cem_dolfinx.flow.discrete.flow_loading import NonlinearLoading
 from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh, boxes_of
 from cem_dolfinx.flow.discrete.forms import FlowForms
-from cem_dolfinx.flow.discrete.loads import Loads
+from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
 from cem_dolfinx.flow.discrete.pressure_field import FlowField
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.outline import ON_RANK_ZERO, cropped, made_on_root
 from cem_dolfinx.flow.physics.connectivity import FlowingCells, flowing_cells
 from cem_dolfinx.flow.physics.laws import at_datum, nonlinear_key
 from cem_dolfinx.flow.physics.potential import Potential
+from cem_dolfinx.flow.wells.inflow import Inflow, MeanMobility
 from cem_dolfinx.messages import asked_of_root, only_on_root
 from cem_dolfinx.parallel import on_root, summed
 
@@ -37,7 +37,6 @@ class Discretisation(ABC):
     loads: Loads
     forms: FlowForms
     initial_excess: Floats
-    nonlinear_loading = NonlinearLoading
 
     def __init__(self, model: FlowModel, comm: MPI.Comm) -> None:
         self.given, self.comm, fluid = model, comm, model.fluid
@@ -86,6 +85,10 @@ class Discretisation(ABC):
     def pressures(self, excess: Floats) -> Floats:
         """At the owned dofs."""
         return self.potential.datum + excess
+
+    def inflow(self, nodes: WellNodes) -> Inflow:
+        """The law of the flow between a well and its nodes."""
+        return MeanMobility(self.forms.law, nodes.moduli)
 
     @abstractmethod
     def region(self, label: int) -> Floats:

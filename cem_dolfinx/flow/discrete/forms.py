@@ -17,7 +17,7 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.compiler import compiled_form, native_flags
 from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.flow.physics.laws import FluidLaw
+from cem_dolfinx.flow.physics.laws import FluidLaw, nonlinear_law
 from cem_dolfinx.flow.physics.potential import datum_pressure, density_and_gain
 from cem_dolfinx.parallel import on_root
 
@@ -34,6 +34,7 @@ class FlowForms(ABC):
     def __init__(self, given: FlowModel, model: FlowModel, mesh: FlowMesh, start: Floats) -> None:
         """`model` is the `given` one at the datum, and `start` the initial unknown."""
         self._mesh, self._is_linear, self._has_wells = mesh, given is model, bool(model.wells)
+        self.has_potential = on_root(mesh.comm, lambda: nonlinear_law(given) is None)
         self.law = FluidLaw(
             given.fluid, on_root(mesh.comm, lambda: datum_pressure(given)), mesh.mesh
         )

@@ -24,7 +24,7 @@ class WellNodes:
 
     columns: Sparse  # each picks one dof
     wells: Indices
-    indices: Floats  # over the viscosity at the datum
+    indices: Sparse  # [node, cell of a well]: over the viscosity at the datum
     moduli: Floats
 
 
@@ -43,6 +43,7 @@ class Loads(ABC):
         weights = only_on_root(comm, lambda: _weights(model, flowing), [])
         totals = comm.bcast(np.array([each.sum() for _, each in weights]))
         self.productivity = totals[self.wells] / model.fluid.viscosity
+        self.well_sizes: list[int] = comm.bcast([each.size for _, each in weights[self.wells]])
         self._shares = [(cells, each / (each.sum() or 1.0)) for cells, each in weights]  # on rank 0
 
     @abstractmethod
@@ -60,6 +61,10 @@ class Loads(ABC):
     def at_well_datums(self, unknown: Floats) -> Floats:
         """The inverse of `in_wells`."""
         return unknown
+
+    def datum_slopes(self, unknown: Floats) -> Floats:
+        """The derivative of `at_well_datums`."""
+        return np.ones(len(unknown))
 
     def on_faces(self, excess: Floats) -> Floats:
         return excess

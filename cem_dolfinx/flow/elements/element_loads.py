@@ -33,16 +33,26 @@ class ElementLoads(Loads):
     def well_nodes(self, modulus: Any) -> WellNodes:
         """Each well's index, shared among the corners of its cells."""
         mesh = self._mesh
-        entries, index_map = self.on_cells[:, self.wells].tocoo(), mesh.space.dofmap.index_map
+        index_map, wells = mesh.space.dofmap.index_map, self._shares[self.wells]
+        entries = mesh.on_cell_sets(
+            lambda: [
+                (tuple(index[n : n + 1] for index in cells), shares[n : n + 1])
+                for cells, shares in wells
+                for n in range(len(shares))
+            ]
+        ).tocoo()
         corners = mesh.space.dofmap.list[entries.row]
         dofs, count = index_map.local_to_global(corners.ravel()), corners.shape[1]
-        own = entries.col, mesh.on_cells(modulus)[entries.row], entries.data / count
+        well = np.repeat(np.arange(len(self.well_sizes)), self.well_sizes)[entries.col]
+        indices = entries.data / count * self.productivity[well]
+        own = well, mesh.on_cells(modulus)[entries.row], entries.col, indices
         rows = np.column_stack([dofs, *(np.repeat(values, count) for values in own)])
         rows = np.concatenate(mesh.comm.allgather(rows))
         distinct, places = np.unique(rows[:, :3], axis=0, return_inverse=True)
-        dofs, wells = distinct[:, :2].astype(int).T
-        shares = np.bincount(places.ravel(), rows[:, 3], len(dofs))
+        dofs, of_node = distinct[:, :2].astype(int).T
+        shape = len(dofs), entries.shape[1]
+        by_cell = sp.csr_array((rows[:, 4], (places.ravel(), rows[:, 3].astype(int))), shape)
         local = dofs - index_map.local_range[0]
         here = np.flatnonzero((local >= 0) & (local < mesh.size))
         columns = sp.csc_array((np.ones(len(here)), (local[here], here)), (mesh.size, len(dofs)))
-        return WellNodes(columns, wells, shares * self.productivity[wells], distinct[:, 2])
+        return WellNodes(columns, of_node, by_cell, distinct[:, 2])

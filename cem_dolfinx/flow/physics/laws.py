@@ -13,20 +13,28 @@ from cem_dolfinx.flow.physics.hydrostatics import density_at
 from cem_dolfinx.flow.physics.potential import datum_depth, datum_pressure, density_and_gain
 
 
-def nonlinear_key(model: FlowModel) -> str | None:
-    """The case key that keeps the model from being linear in the density, if any does."""
+def nonlinear_law(model: FlowModel) -> str | None:
+    """The case key that keeps the flow in the rock from being linear in the density, if any."""
     rock, active = model.rock, np.asarray(model.rock.active, dtype=bool)
-    controls = [control for well in model.wells for control in well.controls]
     present = {
         "fluid.table": model.fluid.table is not None,
         "rock.permeability_modulus": np.any((np.asarray(rock.permeability_modulus) != 0) & active),
         "rock.compressibility": np.any((np.asarray(rock.compressibility) != 0) & active),
         "gravity": model.gravity != 0,
+    }
+    return next((key for key, is_present in present.items() if is_present), None)
+
+
+def nonlinear_key(model: FlowModel) -> str | None:
+    """The same for the whole model, with its wells."""
+    controls = [control for well in model.wells for control in well.controls]
+    present = {
         "wells.pressure_limit": any(c.pressure_limit is not None for c in controls),
         "wells.rate_limit": any(c.rate_limit is not None or c.role for c in controls),
         "a shut well or cell": any(c.shut or c.index_factors for c in controls),
+        "wells.storage": any(well.storage for well in model.wells),
     }
-    return next((key for key, is_present in present.items() if is_present), None)
+    return nonlinear_law(model) or next((key for key, found in present.items() if found), None)
 
 
 def at_datum(model: FlowModel) -> FlowModel:
@@ -73,19 +81,21 @@ class FluidLaw:
         self.table = None if fluid.table is None else np.array(fluid.table)
         self._rate = fluid.compressibility
         self._compressibility = fem.Constant(mesh, float(fluid.compressibility))
+        self.rows: Floats = np.zeros(0)  # the table's pressures, less the datum
         if self.table is None:
             return
         pressures, densities, viscosities = self.table.T
-        self._rows = pressures - datum
+        self.rows = pressures - datum
         mobilities = densities / viscosities
         self._mobilities = mobilities / np.interp(datum, pressures, mobilities)
         steps = np.diff(pressures)
         density = np.diff(densities) / steps / density_at(fluid, datum)
         slopes = np.pad(density, 1, mode="edge"), np.pad(np.diff(self._mobilities) / steps, 1)
+        self._mobility_slopes = slopes[1]
         # Each row bends the line away from the datum, so that a small change is not rounded away.
-        side = np.where(self._rows > 0, 1.0, -1.0)
+        side = np.where(self.rows > 0, 1.0, -1.0)
         here = int(np.sum(side < 0))
-        self._kinks = fem.Constant(mesh, np.array([side, side * self._rows]))
+        self._kinks = fem.Constant(mesh, np.array([side, side * self.rows]))
         self._slopes = fem.Constant(mesh, np.array([[*np.diff(s), s[here]] for s in slopes]))
 
     def in_ufl(self, excess: Any) -> tuple[Any, Any]:
@@ -104,4 +114,10 @@ class FluidLaw:
         """The density over the viscosity."""
         if self.table is None:
             return np.exp(self._rate * excess)
-        return np.asarray(np.interp(excess, self._rows, self._mobilities))
+        return np.asarray(np.interp(excess, self.rows, self._mobilities))
+
+    def mobility_and_slope(self, excess: Floats) -> tuple[Floats, Floats]:
+        values = self.mobility(excess)
+        if self.table is None:
+            return values, self._rate * values
+        return values, self._mobility_slopes[self.rows.searchsorted(excess)]

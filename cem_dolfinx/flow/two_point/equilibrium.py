@@ -70,6 +70,12 @@ class Column:
             return unknown
         return self._equilibrium.carried(self._static + self._stretch * unknown, -self._drop)
 
+    def excess_slopes(self, unknown: Floats) -> Floats:
+        """The derivative of `to_excess`. Along a column at rest, dp / density is the same."""
+        fluid, datum = self._equilibrium.fluid, self._equilibrium.datum
+        here = density_at(fluid, datum + self._static + self._stretch * unknown)
+        return np.asarray(self._stretch * density_at(fluid, datum + self.to_excess(unknown)) / here)
+
 
 def initial_unknown(model: FlowModel, equilibrium: Equilibrium) -> Floats:
     """u in every cell."""

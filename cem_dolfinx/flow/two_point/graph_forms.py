@@ -69,13 +69,13 @@ class GraphForms(FlowForms):
         tests = self._ends(self._v)
         rates = [gain / self.step_size for gain in self._gains(self.old_excess)]
         form = self._at_cells(self._pores, rates, tests)
-        if not self._is_linear:
+        if not self.has_potential:
             return form + self._summed(self._upstream_flux() * self._rise(self._v))
         ends = [density_and_potential(u, self._compressibility) for u in self._ends(self.excess)]
         # From the rise itself, since two large potentials would lose their difference.
         rise = ends[0][0] * density_and_potential(self._rise(self.excess), self._compressibility)[1]
         form += self._summed(self._conductance * rise * self._rise(self._v))
-        if self._has_wells:
+        if self._is_linear and self._has_wells:
             form += self._at_cells(self._exchange, [potential for _, potential in ends], tests)
         return form
 

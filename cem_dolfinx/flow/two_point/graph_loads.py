@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
-from cem_dolfinx.flow.discrete.flow_loading import NonlinearLoading, WellState
 from cem_dolfinx.flow.discrete.flow_mesh import Amounts
 from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
 from cem_dolfinx.flow.model import CellIndex, FlowModel, Hydrostatic
@@ -15,8 +15,6 @@ from cem_dolfinx.flow.two_point.equilibrium import Column, Equilibrium
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
 from cem_dolfinx.messages import only_on_root
 from cem_dolfinx.parallel import on_root
-
-_STEP = 10.0  # Pa, for the slope of the mobility
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,9 @@ class GraphLoads(Loads):
         each = np.transpose(np.unravel_index(places.cells, mesh.grid.cells))[:, :, None]
         columns = mesh.on_cell_sets(lambda: [(tuple(cell), np.ones(1)) for cell in each])
         moduli = np.nan_to_num(mesh.at(places.cells, modulus))
-        return WellNodes(columns, places.wells, places.indices, moduli)
+        own = np.arange(len(places.cells) + 1)
+        indices = sp.csr_array((places.indices, own[:-1], own), shape=(len(own) - 1,) * 2)
+        return WellNodes(columns, places.wells, indices, moduli)
 
     def in_wells(self, excess: Floats) -> Floats:
         return self._places.in_wells.to_unknown(excess)
@@ -107,38 +107,11 @@ class GraphLoads(Loads):
     def at_well_datums(self, unknown: Floats) -> Floats:
         return self._places.in_wells.to_excess(unknown)
 
+    def datum_slopes(self, unknown: Floats) -> Floats:
+        return self._places.in_wells.excess_slopes(unknown)
+
     def on_faces(self, excess: Floats) -> Floats:
         return self._places.on_faces.to_unknown(excess)
 
     def in_probes(self, readings: Floats) -> Floats:
         return np.asarray(readings + self._places.probe_offsets)
-
-
-class CellLoading(NonlinearLoading):
-    """As in other simulators, a well's cell gives its index times its own mobility."""
-
-    _loads: GraphLoads
-
-    def _solved(self, readings: Floats, bounds: Floats) -> WellState:
-        """The flows are linear in the well's pressure, so one correction finds it."""
-        by_rate, rock, wells = bounds != 0, readings[self._nodes], self._well_nodes.wells
-        pressures = np.where(by_rate | ~self._is_open, readings[self._loads.wells], self._held)
-        conductance = self._of_cells(rock)
-        flows = conductance * (pressures[wells] - rock)
-        total = np.where(by_rate, self._by_well(conductance), 1.0)
-        step = by_rate * (self._rates_at(bounds) - self._by_well(flows)) / total
-        return WellState(bounds, pressures + step, flows + conductance * step[wells])
-
-    def _flows(self, rock: Floats, well: Floats) -> Floats:
-        return np.asarray(self._of_cells(rock) * (well - rock))
-
-    def _tangents(self, rock: Floats, well: Floats) -> tuple[Floats, Floats]:
-        """Far below its well's pressure, a cell takes more as its own rises, through its mobility.
-        That slope would send Newton's method the wrong way, so injection goes without it."""
-        below, conductance, above = self._of_cells(rock + _STEP * np.array([[-1], [0], [1]]))
-        slope = conductance - (above - below) / (2 * _STEP) * (well - rock)
-        return np.maximum(slope, conductance), conductance
-
-    def _of_cells(self, unknown: Floats) -> Floats:
-        stretch = self._loads.stretch
-        return np.asarray(stretch * self._conductance(self._loads.static + stretch * unknown))

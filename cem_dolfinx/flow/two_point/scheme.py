@@ -6,6 +6,7 @@ import numpy as np
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
+from cem_dolfinx.flow.discrete.loads import WellNodes
 from cem_dolfinx.flow.discrete.pressure_field import CellField
 from cem_dolfinx.flow.model import FACES, CellRange, CornerPointGrid
 from cem_dolfinx.flow.outline import ON_RANK_ZERO
@@ -14,15 +15,16 @@ from cem_dolfinx.flow.physics.hydrostatics import density_at
 from cem_dolfinx.flow.physics.network import CellNetwork, cell_extents, cell_network
 from cem_dolfinx.flow.two_point.equilibrium import Equilibrium, initial_unknown
 from cem_dolfinx.flow.two_point.graph_forms import GraphForms
-from cem_dolfinx.flow.two_point.graph_loads import CellLoading, GraphLoads
+from cem_dolfinx.flow.two_point.graph_loads import GraphLoads
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
+from cem_dolfinx.flow.wells.inflow import CellMobility, Inflow
 from cem_dolfinx.messages import asked_of_root, only_on_root
 from cem_dolfinx.parallel import on_root, summed
 
 
 class TwoPointScheme(Discretisation):
     mesh: GraphMesh
-    nonlinear_loading = CellLoading
+    loads: GraphLoads
 
     def _discretise(self) -> None:
         model, flowing, comm = self.model, self.flowing.mask, self.comm
@@ -38,6 +40,12 @@ class TwoPointScheme(Discretisation):
             comm, lambda: equilibrium.profile(network.centres[:, 2]), (ON_RANK_ZERO,) * 2
         )
         self._profile = mesh.at_dofs(self._static), mesh.at_dofs(self._stretch)
+
+    def inflow(self, nodes: WellNodes) -> Inflow:
+        """It matches the flux between two cells."""
+        if self.forms.has_potential:
+            return super().inflow(nodes)
+        return CellMobility(self.forms.law, nodes.moduli, self.loads.static, self.loads.stretch)
 
     def region(self, label: int) -> Floats:
         return np.asarray(self.mesh.at_dofs(self.flowing.labels) == label, float)

@@ -1,6 +1,6 @@
 """Newton's method through SNES, with a Jacobian that is kept while it converges well."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -66,6 +66,7 @@ class NewtonResult:
     scale: float  # the residual that the step began with
     unresolved: float  # the relative energy error that rounding has left
     was_close: bool  # whether the residual before the last update met the tolerance already
+    was_interrupted: bool
 
 
 class Newton:
@@ -93,15 +94,17 @@ class Newton:
         predicted: Floats | None = None,
         scale: float | None = None,
         careful: bool = False,
+        interrupts: Callable[[], bool] = bool,
     ) -> NewtonResult:
         """`before` is the field that change counts from, and `predicted` the part of the guess that
         is change already. A `scale` is that of an earlier solve of the same step.
 
-        A careful solve takes a new Jacobian and a line search in every iteration.
+        A careful solve takes a new Jacobian and a line search in every iteration. `interrupts` is
+        asked at each iterate, and ends the solve there if the equations are to change.
         """
         x = PETSc.Vec().createWithArray(guess.copy(), (len(guess), None), comm=self._comm)
         f, snes = x.duplicate(), PETSc.SNES().create(self._comm)
-        solve = _Solve(self._comm, system, before, predicted, scale, careful)
+        solve = _Solve(self._comm, system, before, predicted, scale, careful, interrupts)
         # In a multiscale space, the error estimate must factor a new Jacobian too.
         solve.wants_jacobian = self._wasted > system.patience * (1.5 if system.is_direct else 1)
         jacobian = PETSc.Mat().createPython((x.getSizes(),) * 2, solve, comm=self._comm)
@@ -127,7 +130,7 @@ class Newton:
             else:
                 self._experience.hidden = test.hidden
             self._wasted = (0 if solve.has_relinearised else self._wasted) + solve.wasted()
-            found = test.scale, test.unresolved, test.was_close
+            found = test.scale, test.unresolved, test.was_close, solve.is_interrupted
             return NewtonResult(x.array_r.copy(), iterations, *found)
         finally:
             for item in (snes, jacobian, f, x):
@@ -168,9 +171,11 @@ class _Solve:
         predicted: Floats | None,
         scale: float | None,
         careful: bool,
+        interrupts: Callable[[], bool],
     ) -> None:
         self._comm, self._system, self._before, self._careful = comm, system, before, careful
         self._predicted, self._scale = predicted, scale
+        self._interrupts, self.is_interrupted = interrupts, False
         self.failure: SolverError | None = None
         self.wants_jacobian = self.has_relinearised = self._converged = False
         self._field = self._iterate = before
@@ -197,8 +202,9 @@ class _Solve:
         self._field = self._system.move_to(x.array_r)
         if self._iterations and self._full_steps:
             self._judge(x.array_r)
+        self.is_interrupted = self._full_steps and not self._converged and self._interrupts()
         try:
-            is_needless = self._converged and self._skips_last_residual
+            is_needless = self.is_interrupted or (self._converged and self._skips_last_residual)
             f.array_w[:] = 0.0 if is_needless else self._system.residual()
         except SolverError as error:
             self.failure, f.array_w[:] = error, np.nan
@@ -231,6 +237,9 @@ class _Solve:
         x, residual = snes.getSolution().array_r, snes.getFunction()[0].array_r
         if iteration and not self._full_steps:
             self._judge(x)
+            self.is_interrupted = not self._converged and self._interrupts()
+        if self.is_interrupted:
+            return int(_REASON.CONVERGED_ITS)
         if not np.isfinite(norms[2]):
             return int(_REASON.DIVERGED_FUNCTION_DOMAIN)
         if self._converged:

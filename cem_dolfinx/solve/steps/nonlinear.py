@@ -15,10 +15,12 @@ from cem_dolfinx.solve.spaces.coarse import ProjectedJacobian
 from cem_dolfinx.solve.spaces.trial import LinearOperator, Scaled, jacobi_weights
 from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.guess import CorrectedExtrapolation, Extrapolation, Guess, Start
-from cem_dolfinx.solve.steps.newton import Newton
-from cem_dolfinx.solve.steps.stepper import Discrete, Solved, Stepper
+from cem_dolfinx.solve.steps.newton import Newton, NewtonResult
+from cem_dolfinx.solve.steps.stepper import Discrete, Memory, Solved, Stepper
 
 _SAME_STEP = 1.5  # a Jacobian serves step sizes within this factor
+_EAGER_SWITCHES = 6  # of a step's controls, after which each set of them is solved to the end
+_MOST_SWITCHES = 30
 
 
 @dataclass(frozen=True)
@@ -88,21 +90,19 @@ class NewtonStepper(Stepper):
             predicted = None if self.x is start else trial.own(self.x - start)
         else:
             self._newton.forget_rate()
-        solve = partial(self._newton.solve, self, before=self._fields[0], scale=self._scale)
+        first = self.regime
         try:
-            result = solve(trial.own(self.x), predicted=predicted)
+            result = self._settled(self.x, predicted, careful=False)
         except NewtonFailure:
             self._drop_jacobian()
-            result = solve(trial.own(start), careful=True)
-        self.x, self._scale, self._was_close = trial.whole(result.x), result.scale, result.was_close
-        if trial.anywhere(not np.array_equal(self.x, self._present)):
-            self.move_to(result.x)
+            self.loading.regime = first
+            result = self._settled(start, None, careful=True)
+        self._scale, self._was_close = result.scale, result.was_close
         reactions = np.empty(0)
         if self.loading.shapes.shape[1]:
             # The last update is so small that its effect on the residual is linear.
             change = self._linearised().dot(self.x - self._evaluated.x)
             reactions = self.discrete.boundary.reactions(self._evaluated.coarse + change)
-        self._readings = self.equation.readings(self._field)
         outputs = self.loading.outputs(self._readings, reactions)
         return Solved(result.iterations, outputs, result.unresolved)
 
@@ -115,6 +115,9 @@ class NewtonStepper(Stepper):
         self._fields = [self._field, *self._fields][:kept]
         self._durations = [self._duration or 0.0, *self._durations][:kept]
         self._scale, self._last_controls, self._holds_past = None, self._controls, True
+        assert self.memory is not None
+        stored = self.loading.stored(self._readings), self.memory.stored[0]
+        self.memory = Memory(stored, self.regime)
 
     def discard(self) -> None:
         self._field, self._scale, self._holds_past = self._fields[0], None, False
@@ -126,7 +129,7 @@ class NewtonStepper(Stepper):
 
     def continue_from(self, fields: list[Floats], durations: list[float], *, held: bool) -> None:
         self._fields, self._durations, self._field = fields, durations, fields[0]
-        self._holds_past, self._scale = held, None
+        self._holds_past, self._scale, self.memory = held, None, None
         if not held:
             self._guesses.forget()
 
@@ -172,10 +175,11 @@ class NewtonStepper(Stepper):
         if guess and field is not None and self.trial.anywhere((guess.x != self._present).any()):
             field = None
         self._field = self.trial.expand(self._present) if field is None else field
+        self._readings = self.equation.readings(self._field)
         return self._field
 
     def residual(self) -> Floats:
-        readings = self.equation.readings(self._field)
+        readings = self._readings
         amplitudes = self.loading.amplitudes(readings)
         fine = self.equation.residual(self._field, amplitudes)
         coarse = self.trial.restrict(fine)
@@ -185,7 +189,8 @@ class NewtonStepper(Stepper):
 
     def relinearise(self, at: Floats | None = None) -> None:
         self._drop_jacobian()
-        assemble = partial(self.equation.jacobian, self._field if at is None else at)
+        field = self._field if at is None else at
+        assemble = partial(self.equation.jacobian, field, monotone=True)
         operator = self.trial.jacobian(assemble)
         self._jacobian = _Jacobian(operator, self._duration, self.regime.tobytes())
 
@@ -209,7 +214,7 @@ class NewtonStepper(Stepper):
         last = self._evaluated
         if last.field is self._field or not last.rates.size:
             return last.rates
-        return self.loading.rates(self.equation.readings(self._field))
+        return self.loading.rates(self._readings)
 
     def apply_jacobian(self, x: Floats) -> Floats:
         product = self._linearised().dot(self.trial.whole(x))
@@ -218,9 +223,43 @@ class NewtonStepper(Stepper):
     def solve_jacobian(self, residual: Floats, rtol: float) -> Floats:
         return self.trial.own(self._linearised().solve(self.trial.whole(residual), rtol))
 
+    def _settled(self, x: Floats, predicted: Floats | None, *, careful: bool) -> NewtonResult:
+        """Solve with fixed controls, and choose them again, until they stay: an active-set method.
+
+        At first the choice follows each iterate. That saves work, and a rate that the rock cannot
+        deliver has no solution to wait for.
+        """
+        trial, loading = self.trial, self.loading
+        solve = partial(self._newton.solve, self, before=self._fields[0], careful=careful)
+        scale, solved = self._scale, set()
+        for switches in range(_MOST_SWITCHES):
+            is_eager = switches < _EAGER_SWITCHES
+            interrupts = (lambda: loading.switch(self._readings)) if is_eager else bool
+            result = solve(trial.own(x), predicted=predicted, scale=scale, interrupts=interrupts)
+            self.x = x = trial.whole(result.x)
+            if trial.anywhere(not np.array_equal(x, self._present)):
+                self.move_to(result.x)
+            if not result.was_interrupted:
+                active = self.regime
+                solved.add(active.tobytes())
+                # Back at controls that were left, the choice lies within the solver's tolerance.
+                if not loading.switch(self._readings) or (
+                    self.regime.tobytes() in solved and np.sum(active != self.regime) == 1
+                ):
+                    loading.regime = active
+                    return result
+            scale, predicted = result.scale or scale, None if result.scale else predicted
+            self._newton.forget_rate()
+        raise NewtonFailure("the wells' controls do not settle")
+
     def _begin(self, duration: float | None) -> Floats:
         """The coordinates of the accepted state, with the new boundary values."""
-        self._duration, jacobian = duration, self._jacobian
+        self._duration, jacobian, last = duration, self._jacobian, self.memory
+        readings = self.equation.readings(self._fields[0])
+        if last is None:
+            stored = self.loading.at_rest(readings)[0]
+            self.memory = last = Memory((stored, stored), np.zeros(0, dtype=int))
+        self.loading.begin(readings, last.stored[0], duration or np.inf, last.regime)
         self._controls = np.concatenate([[duration or 0.0], self.regime, self.loading.controls])
         if self._model is not None and duration:
             self.mass_factor = self._model.capacity / duration

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from cem_dolfinx.accuracy.defect import Linearisation
-from cem_dolfinx.arrays import Floats, Mask
+from cem_dolfinx.arrays import Floats
 from cem_dolfinx.solve.spaces.trial import Boundary, LinearOperator, Tracked, TrialSpace
 from cem_dolfinx.solve.steps.equation import Equation
 
@@ -18,6 +19,14 @@ class Solved:
     iterations: int
     outputs: Floats  # of the loading
     unresolved: float = 0.0  # the relative energy error that rounding has left
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a loading carries from step to step."""
+
+    stored: tuple[Floats, Floats]  # after the last solve, and after the one before it
+    regime: Any
 
 
 @dataclass(frozen=True)
@@ -42,10 +51,11 @@ class Stepper(ABC):
         self.equation, self.trial = discrete.equation, discrete.trial
         self.loading = discrete.equation.loading
         self.mass_factor = 0.0
+        self.memory: Memory | None = None  # of the accepted state; the initial one has none
         self._operator: tuple[tuple[float, bytes], LinearOperator] | None = None
 
     @property
-    def regime(self) -> Mask:
+    def regime(self) -> Any:
         return self.loading.regime
 
     @abstractmethod

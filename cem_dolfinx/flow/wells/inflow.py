@@ -1,0 +1,84 @@
+"""What flows from a well into the rock at each of its nodes, with the exact derivatives."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from cem_dolfinx.arrays import Floats
+from cem_dolfinx.flow.physics.laws import FluidLaw
+
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+_POINTS, _WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
+
+
+@dataclass(frozen=True)
+class Flows:
+    """For each node."""
+
+    rates: Floats
+    by_rock: Floats  # the derivative by the node's own unknown
+    by_well: Floats  # and by the well's
+
+    def times(self, indices: Floats) -> "Flows":
+        return Flows(indices * self.rates, indices * self.by_rock, indices * self.by_well)
+
+
+class Inflow(Protocol):
+    is_linear: bool  # in the well's unknown
+
+    def __call__(self, rock: Floats, well: Floats) -> Flows:
+        """For indices of 1, given the unknown at each node and in its well."""
+
+
+class MeanMobility:
+    """The integral of the mobility from the node's pressure to the well's: steady radial flow.
+
+    The mobility bends at a table's rows, so the integral is taken in pieces between them.
+    """
+
+    is_linear = False
+
+    def __init__(self, law: FluidLaw, moduli: Floats) -> None:
+        self._law, self._moduli, rows = law, moduli, law.rows
+        self._below, self._above = np.append(-np.inf, rows), np.append(rows, np.inf)
+        distinct, self._kinds = np.unique(moduli, return_inverse=True)
+        pieces = self._smooth_integral(distinct[:, None], rows[:-1], rows[1:])
+        self._up_to_rows = np.pad(np.cumsum(pieces, axis=1), ((0, 0), (2, 1)), mode="constant")
+
+    def __call__(self, rock: Floats, well: Floats) -> Flows:
+        low, high = np.minimum(rock, well), np.maximum(rock, well)
+        first, last = (self._law.rows.searchsorted(end) for end in (low, high))
+        inner = np.minimum(self._above[first], high)
+        starts = np.array([low, np.maximum(self._below[last], inner)])
+        integral = self._smooth_integral(self._moduli, starts, np.array([inner, high])).sum(axis=0)
+        between = self._up_to_rows[self._kinds, last] - self._up_to_rows[self._kinds, first + 1]
+        integral += np.where(last > first, between, 0.0)
+        at_rock, at_well = self._mobility(self._moduli, np.array([rock, well]))
+        return Flows(np.sign(well - rock) * integral, -at_rock, at_well)
+
+    def _smooth_integral(self, moduli: Floats, starts: Floats, ends: Floats) -> Floats:
+        points = starts[..., None] + (ends - starts)[..., None] * _POINTS
+        return np.asarray(self._mobility(moduli[..., None], points) @ _WEIGHTS * (ends - starts))
+
+    def _mobility(self, moduli: Floats, excess: Floats) -> Floats:
+        return np.exp(moduli * excess) * self._law.mobility(excess)
+
+
+class CellMobility:
+    """The mobility of the well's cell times the drop in pressure, as in other simulators.
+
+    The cell's pressure, less the datum, is `static + stretch * unknown`.
+    """
+
+    is_linear = True
+
+    def __init__(self, law: FluidLaw, moduli: Floats, static: Floats, stretch: Floats) -> None:
+        self._law, self._moduli, self._static, self._stretch = law, moduli, static, stretch
+
+    def __call__(self, rock: Floats, well: Floats) -> Flows:
+        stretch, excess = self._stretch, self._static + self._stretch * rock
+        values, slopes = self._law.mobility_and_slope(excess)
+        opening, drop = stretch * np.exp(self._moduli * excess), well - rock
+        conductance, slopes = opening * values, opening * stretch * (slopes + self._moduli * values)
+        return Flows(conductance * drop, slopes * drop - conductance, conductance)
