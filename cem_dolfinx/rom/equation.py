@@ -17,7 +17,6 @@ from cem_dolfinx.errors import SolverError
 from cem_dolfinx.parallel import summed
 from cem_dolfinx.rom.sample import Rows, SampledForm, basis_at
 from cem_dolfinx.rom.sweep import Sweep
-from cem_dolfinx.solve.steps.equation import damping
 
 
 class Readings:
@@ -75,12 +74,12 @@ class SampledEquation:
     def residual_at(self, field: Floats, offsets: Mapping[Any, Floats]) -> Floats:
         return self.residual(field, self.loading.amplitudes(self.readings(field)))
 
-    def jacobian(self, field: Floats, lumped: bool, *, monotone: bool = False) -> Floats:
+    def jacobian(self, field: Floats, lumped: bool, *, exact: bool = False) -> Floats:
         self.form.set_state(0, field)
         columns, read = self._readings.columns, self._readings.slopes(field)
-        diagonal, left, right = self.loading.slopes(self.readings(field))
+        slopes = self.loading.slopes if exact else self.loading.safe_slopes
+        diagonal, left, right = slopes(self.readings(field))
         matrix = self.form.matrix() - (left.T @ columns).T @ (right.T @ read)
-        diagonal = damping(diagonal, left) if monotone else diagonal
         if diagonal.any():
             matrix += columns.T @ (diagonal[:, None] * read)
         if not np.isfinite(matrix).all():

@@ -110,6 +110,10 @@ class Loading:
         ties = self.ties(self.regime)
         return np.zeros(len(readings)), ties, ties
 
+    def safe_slopes(self, readings: Floats) -> tuple[Floats, Sparse, Sparse]:
+        """`slopes`, but for any that would send Newton's method away from the solution."""
+        return self.slopes(readings)
+
     def rates(self, readings: Floats) -> Floats:
         """What flows in through each source or well, if that is of interest.
 

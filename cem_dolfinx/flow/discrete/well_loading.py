@@ -17,6 +17,7 @@ from cem_dolfinx.flow.wells.controls import WellControls
 from cem_dolfinx.flow.wells.equations import WellEquations, WellState
 from cem_dolfinx.flow.wells.inflow import Inflow
 
+_SAFE_SLOPE = 0.5  # of the secant's: with less, Newton's step lands beyond twice the way
 _UNCHOSEN = np.zeros(0, dtype=int)
 
 
@@ -80,6 +81,16 @@ class WellLoading(FlowLoading):
         others = sp.csr_array((self._nodes.start, left.shape[1]))
         left, right = (sp.vstack([others, side], format="csc") for side in (left, right))
         return np.pad(diagonal, (self._nodes.start, 0)), left, right
+
+    def safe_slopes(self, readings: Floats) -> tuple[Floats, Sparse, Sparse]:
+        """Far below a well that holds its pressure, a cell of gas takes hardly less as it fills, or
+        even more. There the slope of the secant to the well's pressure stands in."""
+        (diagonal, left, right), state = self.slopes(readings), self._state(readings)
+        if self._inflow.is_linear:
+            own, secants = diagonal[self._nodes], state.flows.by_well
+            is_held = state.controls.on_pressures[self._well_nodes.wells] > 0
+            diagonal[self._nodes] = np.where(is_held & (own < _SAFE_SLOPE * secants), secants, own)
+        return diagonal, left, right
 
     def stored(self, readings: Floats) -> Floats:
         return self._state(readings).stored

@@ -30,7 +30,9 @@ def nonlinear_key(model: FlowModel) -> str | None:
     controls = [control for well in model.wells for control in well.controls]
     present = {
         "wells.pressure_limit": any(c.pressure_limit is not None for c in controls),
-        "wells.rate_limit": any(c.rate_limit is not None or c.role for c in controls),
+        "wells.rate_limit": any(
+            c.rate_limit is not None or (c.role and c.rate is None) for c in controls
+        ),
         "a shut well or cell": any(c.shut or c.index_factors for c in controls),
         "wells.storage": any(well.storage for well in model.wells),
     }

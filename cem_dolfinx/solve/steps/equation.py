@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from cem_dolfinx.arrays import Floats, Sparse
+from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.compiler import compiled_form
 from cem_dolfinx.errors import InputError, SolverError
@@ -111,13 +111,13 @@ class Equation:
             for function, values in saved.items():
                 function.x.array[:] = values
 
-    def jacobian(self, field: Floats, lumped: bool, *, monotone: bool = False) -> MeshOperator:
-        """It is exact, unless it is to be `monotone`: see `damping`."""
+    def jacobian(self, field: Floats, lumped: bool, *, exact: bool = False) -> MeshOperator:
+        """Unless it must be `exact`, it has the loading's `safe_slopes`."""
         assign(self.u, field)
         matrix = assembled_matrix(self._lumped_jacobian) if lumped else self._assembler.assembled()
         columns = self.loading.columns
-        diagonal, left, right = self.loading.slopes(self.readings(field))
-        diagonal = damping(diagonal, left) if monotone else diagonal
+        slopes = self.loading.slopes if exact else self.loading.safe_slopes
+        diagonal, left, right = slopes(self.readings(field))
         if diagonal.any():
             vector = matrix.createVecLeft()
             vector.array_w[:] = columns.multiply(columns) @ diagonal
@@ -147,17 +147,6 @@ class Equation:
     def _column_of_entry(self) -> Any:
         columns = self.loading.columns
         return np.repeat(np.arange(columns.shape[1]), np.diff(columns.indptr))
-
-
-def damping(diagonal: Floats, left: Sparse) -> Floats:
-    """A loading's diagonal slopes, less those of loads that rise with their own dof's value.
-
-    A gas well that is held at over twice its cell's pressure has such a load. Its slope would send
-    Newton's method away from the solution.
-    """
-    if not (diagonal < 0).any():
-        return diagonal
-    return np.where(abs(left).sum(axis=1) > 0, diagonal, diagonal.clip(0))
 
 
 def _check_forms(F: ufl.Form, u: fem.Function, J: ufl.Form | None) -> None:

@@ -190,7 +190,7 @@ class NewtonStepper(Stepper):
     def relinearise(self, at: Floats | None = None) -> None:
         self._drop_jacobian()
         field = self._field if at is None else at
-        assemble = partial(self.equation.jacobian, field, monotone=True)
+        assemble = partial(self.equation.jacobian, field)
         operator = self.trial.jacobian(assemble)
         self._jacobian = _Jacobian(operator, self._duration, self.regime.tobytes())
 
