@@ -1,16 +1,18 @@
-"""What all tests share: the fixtures `mpirun`, `shared` and `read_vtr`, and the `ranks` marker.
+"""What all tests share: the `ranks` marker, and the fixtures that run programs and read results.
 
 `@pytest.mark.ranks(1, 2, 3)` runs a test once for each count: in this process for 1, and otherwise
-in a new pytest under `mpiexec`. There `tmp_path` is one folder for all ranks, and the first failure
-on any rank ends them all.
+in an MPI job that serves one test after another. There `tmp_path` is one folder for all ranks. The
+first failure on any rank, or the timeout, ends the job, and the next test gets a new one.
 """
 
+import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Generator
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +20,7 @@ from pathlib import Path
 import pytest
 
 _TIMEOUT = 600.0  # ends a hang; a slow, busy machine must stay well within it
+_MOST_JOBS = 2  # that wait for tests; each of their ranks holds some 300 MB
 _SCRATCH = "CEM_DOLFINX_TEST_SCRATCH"  # set for the ranks of a marked test, and only for them
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -48,6 +51,19 @@ def _stop(process: subprocess.Popen[str]) -> None:
             process.wait(5)
 
 
+def _launch(
+    ranks: int, *args: object, env: dict[str, str] | None = None, **options
+) -> subprocess.Popen[str]:
+    return subprocess.Popen(
+        [_mpiexec(), "-n", str(ranks), sys.executable, *map(str, args)],
+        # MPI_Init changes the C environment, which a child would inherit, but not os.environ.
+        env=_LAUNCHER_SETTINGS | dict(os.environ) | (env or {}),
+        text=True,
+        start_new_session=True,
+        **options,
+    )
+
+
 def _mpirun(
     ranks: int,
     *args: object,
@@ -56,18 +72,9 @@ def _mpirun(
     check: bool = True,
     env: dict[str, str] | None = None,
 ) -> subprocess.CompletedProcess[str]:
-    command = [_mpiexec(), "-n", str(ranks), sys.executable, *map(str, args)]
-    with subprocess.Popen(
-        command,
-        cwd=cwd,
-        # MPI_Init changes the C environment, which a child would inherit, but not os.environ.
-        env=_LAUNCHER_SETTINGS | dict(os.environ) | (env or {}),
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-    ) as process:
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with _launch(ranks, *args, cwd=cwd, env=env, **pipes) as process:
+        command = process.args
         try:
             stdout, stderr = process.communicate(timeout=timeout)
         except subprocess.TimeoutExpired as late:
@@ -83,9 +90,98 @@ def _mpirun(
     return subprocess.CompletedProcess(command, process.returncode, stdout, stderr)
 
 
+class _Job:
+    """Ranks that run `serve_ranks.py`."""
+
+    def __init__(self, ranks: int) -> None:
+        self._log = tempfile.TemporaryFile("w+", errors="replace")  # noqa: SIM115
+        streams = {"stdin": subprocess.PIPE, "stdout": self._log, "stderr": self._log}
+        script = Path(__file__).with_name("serve_ranks.py")
+        self._process = _launch(ranks, script, cwd=script.parents[1], **streams)
+
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
+
+    def run(self, request: dict, timeout: float) -> str | None:
+        """Returns why the request has failed, if it has."""
+        done, deadline = Path(request["folder"], "done"), time.monotonic() + timeout
+        print(json.dumps(request), file=self._process.stdin, flush=True)
+        try:
+            while not done.exists() and self.is_alive() and time.monotonic() < deadline:
+                time.sleep(0.01)
+            if done.exists():
+                return None
+            status = self._process.poll()
+            ending = f"ran for over {timeout:g} s" if status is None else f"exited with {status}"
+            self._log.seek(0)
+            return f"{ending}\n{self._log.read()}"
+        finally:
+            if not done.exists():
+                _stop(self._process)
+
+    def close(self) -> None:
+        with suppress(BrokenPipeError, subprocess.TimeoutExpired):
+            self._process.stdin.close()
+            self._process.wait(30)
+        if self.is_alive():
+            _stop(self._process)
+        self._log.close()
+
+
+_jobs: dict[int, _Job] = {}  # by their ranks, the last used last
+
+
+def _job(ranks: int) -> _Job:
+    job = _jobs.pop(ranks, None)
+    if job and not job.is_alive():
+        job.close()
+        job = None
+    if len(_jobs) == _MOST_JOBS:
+        _jobs.pop(next(iter(_jobs))).close()
+    return _jobs.setdefault(ranks, job or _Job(ranks))
+
+
+def _on_ranks(ranks: int, *args: object, timeout: float = _TIMEOUT, cwd: Path | None = None) -> str:
+    with tempfile.TemporaryDirectory() as name:
+        request = {
+            "arguments": [str(arg) for arg in args],
+            "cwd": str(cwd or Path.cwd()),
+            "env": {_SCRATCH: name},
+            "folder": name,
+        }
+        failure = _job(ranks).run(request, timeout)
+        failures, skips, outputs = (
+            [path.read_text(errors="replace") for path in sorted(Path(name).glob(f"{kind}.*"))]
+            for kind in ("failed", "skipped", "output")
+        )
+    if failure:
+        heading = f"{request['arguments']} on {ranks} ranks {failure}"
+        pytest.fail("\n".join([*failures, *outputs, heading]), pytrace=False)
+    if skips:
+        pytest.skip(skips[0])
+    return "".join(outputs)
+
+
+def pytest_sessionfinish() -> None:
+    while _jobs:
+        _jobs.popitem()[1].close()
+
+
+@pytest.fixture(scope="session")
+def on_ranks() -> Callable[..., str]:
+    """`on_ranks(ranks, *args, timeout, cwd)` runs `python *args` in the long-lived job.
+
+    The arguments name a script or a module, which must succeed. Returns what the ranks printed.
+    """
+    return _on_ranks
+
+
 @pytest.fixture(scope="session")
 def mpirun() -> Callable[..., subprocess.CompletedProcess[str]]:
-    """`mpirun(ranks, *args, timeout, cwd, check, env)` runs `mpiexec -n ranks python *args`."""
+    """`mpirun(ranks, *args, timeout, cwd, check, env)` runs `mpiexec -n ranks python *args`.
+
+    Each call costs seconds of start-up. It is for tests of how a process starts or ends.
+    """
     return _mpirun
 
 
@@ -143,21 +239,12 @@ class _UnderMpiexec(pytest.Item):
         return self._test.reportinfo()
 
     def runtest(self) -> None:
-        with tempfile.TemporaryDirectory() as name:
-            result = _mpirun(
-                _ranks_of(self._test),
-                *("-m", "pytest", "-qs", "--runxfail", "-p", "no:cacheprovider", self.nodeid),
-                timeout=self.get_closest_marker("ranks").kwargs.get("timeout", _TIMEOUT),
-                cwd=self.config.rootpath,
-                check=False,
-                env={_SCRATCH: name},
-            )
-            failures = [path.read_text() for path in sorted(Path(name).glob("failed.*"))]
-            skips = [path.read_text() for path in Path(name).glob("skipped.*")]
-        if result.returncode:
-            pytest.fail("\n".join([*failures, result.stdout, result.stderr]), pytrace=False)
-        if skips:
-            pytest.skip(skips[0])
+        _on_ranks(
+            _ranks_of(self._test),
+            *("-m", "pytest", "-qs", "--runxfail", "-p", "no:cacheprovider", self.nodeid),
+            timeout=self.get_closest_marker("ranks").kwargs.get("timeout", _TIMEOUT),
+            cwd=self.config.rootpath,
+        )
 
 
 def _ranks_of(item: pytest.Item) -> int:

@@ -8,10 +8,10 @@ from matplotlib.image import imread
 
 
 @pytest.fixture
-def demo(mpirun, pytestconfig, tmp_path):
+def demo(on_ranks, pytestconfig, tmp_path):
     def run(name, *arguments, ranks=2):
         script = pytestconfig.rootpath / "demos" / f"{name}.py"
-        mpirun(ranks, script, "--out", tmp_path / "out", *arguments)
+        on_ranks(ranks, script, "--out", tmp_path / "out", *arguments)
         assert imread(tmp_path / "out" / "figure.png")[..., :3].std() > 0.05
         return json.loads((tmp_path / "out" / "numbers.json").read_text())
 

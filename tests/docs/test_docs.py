@@ -53,9 +53,9 @@ def code_of(page):
     ],
     ids=["readme", "tutorial", "flow"],
 )
-def test_the_code_runs_on_two_ranks(mpirun, tmp_path, page, check):
+def test_the_code_runs_on_two_ranks(on_ranks, tmp_path, page, check):
     (tmp_path / "page.py").write_text(code_of(page) + check)
-    mpirun(2, "-m", "mpi4py", "page.py", cwd=tmp_path)
+    on_ranks(2, "page.py", cwd=tmp_path)
 
 
 def test_the_readme_example_is_short():
