@@ -1,6 +1,7 @@
 """Imports point one way, and the engine's clients use its public names alone."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -67,3 +68,10 @@ def test_the_demos_import_public_names_only():
     public |= {("flow", name) for name in flow.__all__} | {("case", name) for name in case.__all__}
     for path in files("demos"):
         assert set(map(tuple, imports(path))) <= public, path
+
+
+def test_one_file_uses_the_private_layer_of_dolfinx():
+    private = re.compile(r"_cpp\b|_cpp_object|\bcpp\b")
+    paths = [*files("cem_dolfinx"), *files("demos")]
+    users = [path.name for path in paths if private.search(path.read_text(encoding="utf-8"))]
+    assert users == ["dolfinx_private.py"]

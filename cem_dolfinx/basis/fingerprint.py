@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.element import parts_of
-from cem_dolfinx.blocks.form_data import Integral, integrals_of, value_counts
+from cem_dolfinx.blocks.form_data import Integral, integrals_of
 from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.dolfinx_private import value_counts
 
 _WORD = 1 << 64
 _BATCH = 4096  # cells whose coordinates fit in the cache

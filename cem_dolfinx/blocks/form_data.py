@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats, Indices, Mask
+from cem_dolfinx.dolfinx_private import integration_entities, live_arrays, value_counts
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def integrals_of(form: fem.Form) -> list[Integral]:
     """The integrals with their present coefficients, in the same order on every rank."""
     compiled, found = form.ufcx_form, []
     for (kind, index), packed in fem.pack_coefficients(form).items():
-        entities = np.array(form._cpp_object.domains(kind, index))
+        entities = integration_entities(form, kind, index)
         sides = 2 if kind == fem.IntegralType.interior_facet else 1
         entities = entities.reshape(-1, sides, 1 if kind == fem.IntegralType.cell else 2)
         width = sides * sum(value_counts(form))
@@ -45,18 +46,12 @@ def integrals_of(form: fem.Form) -> list[Integral]:
     return sorted(found, key=lambda integral: (integral.kind.value, integral.index))
 
 
-def value_counts(form: fem.Form) -> list[int]:
-    """How many values each of the form's Functions has on a cell."""
-    return [f.function_space.element.space_dimension for f in form._cpp_object.coefficients]
-
-
 class FormData:
     """A copy of the values of a form's Functions and Constants. Nothing here is collective."""
 
     def __init__(self, form: fem.Form) -> None:
         self._form = form
-        self._live = [function.x.array for function in form._cpp_object.coefficients]
-        self._live += [constant.value for constant in form._cpp_object.constants]
+        self._live = live_arrays(form)
         self._kept = [array.copy() for array in self._live]
         self._constants = fem.pack_constants(form).copy()
 

@@ -15,6 +15,7 @@ from cem_dolfinx.blocks.facets import require_ghost_cells
 from cem_dolfinx.blocks.form_data import FormData
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.blocks.submesh import BlockSubmeshes, with_blocks_of
+from cem_dolfinx.dolfinx_private import has_arguments_in
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import summed
 
@@ -32,7 +33,7 @@ def compiled_bilinear(
         form = fem.form(form, **options)
     if not isinstance(form, fem.Form) or form.rank != 2:
         raise InputError(f"{name}: expected a bilinear form")
-    if not all(V._cpp_object.contains(space) for space in form.function_spaces):
+    if not has_arguments_in(form, V):
         raise InputError(f"{name}: its test and trial functions must be in the energy's space")
     _check_integrals(name, [kind.name for kind in form.integral_types])
     if fem.IntegralType.interior_facet in form.integral_types:

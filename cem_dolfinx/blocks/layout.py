@@ -24,6 +24,7 @@ from cem_dolfinx.blocks.copies import Copies
 from cem_dolfinx.blocks.element import CellDofs, unrolled
 from cem_dolfinx.blocks.graph import dealt_blocks, neighbourhoods_of
 from cem_dolfinx.blocks.partition import cell_midpoints
+from cem_dolfinx.dolfinx_private import is_condition_on
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.messages import asked_of_root, from_root, routed, to_root
 from cem_dolfinx.parallel import largest, summed
@@ -200,7 +201,7 @@ def fixed_dofs(V: dolfinx.fem.FunctionSpace, bcs: Sequence[dolfinx.fem.Dirichlet
     """Which owned dofs these conditions fix."""
     fixed = np.zeros(V.dofmap.index_map.size_local * V.dofmap.index_map_bs, dtype=bool)
     for bc in bcs:
-        if not V._cpp_object.contains(bc._cpp_object.function_space):
+        if not is_condition_on(bc, V):
             raise InputError("bcs: a condition is not on the function space of the energy")
         dofs, _ = bc.dof_indices()
         fixed[dofs[dofs < len(fixed)]] = True

@@ -34,6 +34,10 @@ def owned_cell_count(mesh: dolfinx.mesh.Mesh) -> int:
     return int(mesh.topology.index_map(mesh.topology.dim).size_local)
 
 
+def corner_count(mesh: dolfinx.mesh.Mesh) -> int:
+    return int(mesh.ufl_cell().num_vertices)
+
+
 def cell_midpoints(mesh: dolfinx.mesh.Mesh) -> Floats:
     """The midpoints of the owned cells."""
     nodes = mesh.geometry.dofmaps[0][: owned_cell_count(mesh)]
@@ -73,7 +77,7 @@ def _from_graph(mesh: dolfinx.mesh.Mesh, parts: int) -> Indices:
     total = mesh.topology.index_map(mesh.topology.dim).size_global
     if not 1 <= parts <= total:
         raise InputError(f"blocks: cannot make {parts} blocks from {total} cells")
-    corners = dolfinx.cpp.mesh.cell_num_entities(mesh.topology.cell_type, 0)
+    corners = corner_count(mesh)
     vertices = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:cells, :corners]]
     origin = mesh.topology.original_cell_index[:cells]
     vertices, labels = to_root(comm, total, origin, vertices.astype(np.int64)), None

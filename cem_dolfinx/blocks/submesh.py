@@ -1,21 +1,20 @@
 """Carry forms written on the global mesh to the block submeshes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
-from mpi4py import MPI
-
-import dolfinx
 import numpy as np
 import scipy.sparse as sp
-from dolfinx import cpp, fem
+from dolfinx import fem
 
-from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse, number_by_first_use, offsets_of
+from cem_dolfinx.arrays import Indices, Mask, Sparse, number_by_first_use, offsets_of
 from cem_dolfinx.blocks.facets import facet_entries
 from cem_dolfinx.blocks.form_data import Integral, integrals_of
 from cem_dolfinx.blocks.layout import BlockLayout
+from cem_dolfinx.blocks.partition import corner_count
+from cem_dolfinx.dolfinx_private import SerialSpace
 from cem_dolfinx.parallel import fail_together
 
 _CELL = fem.IntegralType.cell
@@ -42,25 +41,14 @@ class BlockSubmeshes:
         nodes = nodes[layout.cell_order]
         keys = layout.cell_blocks[:, None].astype(np.int64) * (nodes.max(initial=0) + 1) + nodes
         del nodes
-
-        def points(corners: Indices) -> Floats:
-            """At some places in `keys`. One axis at a time spares memory."""
-            rows, columns = np.divmod(corners, keys.shape[1])
-            axes = parent.geometry.x.T[: parent.geometry.dim]
-            sent = (layout.send_to_owners(cells, x[geometry_nodes])[0] for x in axes)
-            return np.column_stack([x[layout.cell_order[rows], columns] for x in sent])
-
-        self._mesh = _serial_mesh(parent, keys, points)
-        dofmap = cpp.fem.DofMap(
-            layout.V.dofmap.dof_layout,
-            dolfinx.common.IndexMap(MPI.COMM_SELF, layout.size // layout.dofs_per_node),
-            layout.dofs_per_node,
-            _adjacency(layout.cell_nodes),
-            layout.dofs_per_node,
-        )
-        self._space = cpp.fem.FunctionSpace_float64(
-            self._mesh, layout.V.element._cpp_object, dofmap
-        )
+        nodes, first = number_by_first_use(keys)
+        corners = corner_count(parent)
+        vertices = nodes if corners == keys.shape[1] else number_by_first_use(keys[:, :corners])[0]
+        rows, columns = np.divmod(first, keys.shape[1])
+        axes = parent.geometry.x.T[: parent.geometry.dim]  # one at a time spares memory
+        sent = (layout.send_to_owners(cells, x[geometry_nodes])[0] for x in axes)
+        points = np.column_stack([x[layout.cell_order[rows], columns] for x in sent])
+        self._space = SerialSpace(layout.V, vertices, nodes, points, layout.cell_nodes)
 
     @contextmanager
     def sharing_patterns(self) -> Iterator[None]:
@@ -93,28 +81,17 @@ class BlockSubmeshes:
             )
             entities = entities.copy()
             entities[:, 0, 0] = self._cells_named(names)
-            kernel, no_coefficients = (
-                int(address("uintptr_t", integral.kernel)),
-                np.empty(0, np.int8),
-            )
+            kernel = int(address("uintptr_t", integral.kernel))
             integrals.setdefault(integral.kind, []).append(
-                (integral.index, kernel, entities.ravel(), no_coefficients)
+                (integral.index, kernel, entities.ravel())
             )
             coefficients[integral.kind, integral.index] = packed
         size = self._layout.size
         if not size:
             return sp.csr_array((0, 0))
-        carried = fem.Form(
-            cpp.fem.Form_float64([self._space] * 2, integrals, [], [], False, [], self._mesh)
-        )
         is_whole = any(len(each[2]) == len(self._names) for each in integrals.get(_CELL, ()))
-        matrix = self._whole if is_whole else None
-        if matrix is None:
-            matrix = fem.create_matrix(carried, dolfinx.la.BlockMode.expanded)
-        matrix.data[:] = 0.0
-        cpp.fem.assemble_matrix(
-            matrix._cpp_object, carried._cpp_object, fem.pack_constants(form), coefficients, []
-        )
+        kept = self._whole if is_whole else None
+        matrix = self._space.assemble(integrals, fem.pack_constants(form), coefficients, kept)
         self._whole = matrix if is_whole and self._keeps_pattern else self._whole
         arrays = matrix.data.copy(), matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
         assembled = sp.csr_array(arrays, shape=(size, size))
@@ -163,31 +140,3 @@ def with_blocks_of(matrix: Sparse, other: Sparse, starts: Indices, chosen: Mask)
         values.append(source.data[bounds[0] : bounds[-1]])
     bounds = offsets_of(np.concatenate(lengths)).astype(np.int32)
     return sp.csr_array((np.concatenate(values), np.concatenate(columns), bounds), matrix.shape)
-
-
-def _adjacency(rows: Any) -> Any:
-    return cpp.graph.AdjacencyList_int32(np.ascontiguousarray(rows, dtype=np.int32))
-
-
-def _serial_mesh(parent: dolfinx.mesh.Mesh, keys: Any, points: Callable[[Indices], Floats]) -> Any:
-    """A mesh of the given cells, in their order, which meet only where their keys agree."""
-    cell_type = parent.topology.cell_type
-    corners = cpp.mesh.cell_num_entities(cell_type, 0)
-    nodes, first = number_by_first_use(keys)
-    vertices, distinct = (
-        (nodes, first) if corners == keys.shape[1] else number_by_first_use(keys[:, :corners])
-    )
-    vertex_map, cell_map, node_map = (
-        dolfinx.common.IndexMap(MPI.COMM_SELF, len(items)) for items in (distinct, keys, first)
-    )
-    topology = cpp.mesh.Topology(
-        cell_type, vertex_map, cell_map, _adjacency(vertices), np.arange(len(keys))
-    )
-    geometry = dolfinx.mesh.create_geometry(
-        node_map,
-        nodes,
-        parent.geometry.cmaps[0],
-        points(first),
-        np.arange(len(first)),
-    )
-    return cpp.mesh.Mesh_float64(MPI.COMM_SELF, topology, geometry._cpp_object)

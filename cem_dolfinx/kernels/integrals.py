@@ -12,6 +12,7 @@ from dolfinx import fem
 from cem_dolfinx import kernels
 from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.compiler import compiled_form
+from cem_dolfinx.dolfinx_private import integration_entities
 from cem_dolfinx.kernels.lanes import LANES, InLanes, kernels_in_lanes
 
 
@@ -142,7 +143,7 @@ class CompiledForm:
         position = compiled.form_integral_offsets[kind.value] + index
         integral = compiled.form_integrals[position]
         per_entity = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
-        entities = np.array(self.form._cpp_object.domains(kind, index)).reshape(-1, per_entity)
+        entities = integration_entities(self.form, kind, index).reshape(-1, per_entity)
         cells = entities[:, ::2]
         in_order = cells.shape[1] == 1 and np.array_equal(cells[:, 0], np.arange(len(cells)))
 

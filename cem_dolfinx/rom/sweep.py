@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
+from cem_dolfinx.dolfinx_private import wrapped
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.kernels.integrals import CompiledForm, assign
 from cem_dolfinx.parallel import summed
@@ -220,7 +221,7 @@ class Sweep:
                 array[...] = values
 
     def _has(self, constant: object) -> bool:
-        inside = getattr(constant, "_cpp_object", None)  # which is all that a condition keeps
+        inside = wrapped(constant)
         known = *self.constants, *self._boundary_constants
         return any(each is constant or each is inside for each in known)
 

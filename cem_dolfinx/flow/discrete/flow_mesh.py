@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
+from cem_dolfinx.dolfinx_private import adjacency_list
 from cem_dolfinx.flow.model import CellIndex, CellRange, Grid
 from cem_dolfinx.messages import Lookup, asked_of_root, only_on_root, to_root
 
@@ -49,7 +50,7 @@ class FlowMesh:
         ranks = _ranks_of(np.unravel_index(share.cells, grid.cells), boxes)
 
         def partition(*_: Any) -> Any:
-            return dolfinx.cpp.graph.AdjacencyList_int32(ranks[:, None].copy())
+            return adjacency_list(ranks[:, None].copy())
 
         domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(grid.dim,)))
         self.mesh = mesh = dolfinx.mesh.create_mesh(
