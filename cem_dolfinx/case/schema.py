@@ -275,6 +275,7 @@ class MultiscaleTable(Table):
     modes: Annotated[int | Literal["auto"], BeforeValidator(_modes)] = "auto"
     layers: Count | None = None
     preset: Literal["default", "paper"] = "default"
+    lifting: Literal["patches", "linear"] = "patches"
     tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
     bulk: Annotated[float, Field(gt=0, le=1)] = 0.8
     estimate: bool | None = None

@@ -31,6 +31,10 @@ def resolved_settings(model: FlowModel, settings: MultiscaleSettings) -> Multisc
         raise InputError(f"multiscale.tolerance: {settings.tolerance} is not between 0 and 1")
     if not 0 < settings.bulk <= 1:
         raise InputError(f"multiscale.bulk: {settings.bulk} is not above 0 and at most 1")
+    if settings.lifting not in ("patches", "linear"):
+        raise InputError(
+            f'multiscale.lifting: expected "patches" or "linear", got {settings.lifting!r}'
+        )
     time_scale = settings.time_scale or STEPS_PER_TIME_SCALE * float(np.median(model.step_sizes))
     return replace(
         settings,

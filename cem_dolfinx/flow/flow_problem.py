@@ -48,7 +48,7 @@ class FlowProblem:
         space: MultiscaleSpace | FineGrid,
         formulation: Formulation,
         *,
-        corrected: bool = True,
+        corrected: bool | Literal["lifts"] = True,
         **options: Any,
     ) -> None:
         """`options` are those of `TransientProblem`."""
@@ -123,7 +123,7 @@ class FlowProblem:
         loading, potential = self.loading, self.flow.potential
         return lambda start, end: loading.set(forcing_at(model, potential, (start + end) / 2))
 
-    def _loading(self, corrected: bool) -> FlowLoading:
+    def _loading(self, corrected: bool | Literal["lifts"]) -> FlowLoading:
         flow, model = self.flow, self.model
         kinds = ["source"] * len(model.sources) + ["well"] * len(model.wells)
         places = [_place_name(source.cells, model.grid) for source in model.sources]

@@ -16,7 +16,7 @@ from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.discrete.forms import jit_options
 from cem_dolfinx.flow.model import CornerPointGrid, FlowModel, Grid, Well, is_range
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
-from cem_dolfinx.parallel import on_root
+from cem_dolfinx.parallel import on_root, warn
 from cem_dolfinx.progress import Progress
 
 _UNCUT = 1e-3
@@ -46,6 +46,8 @@ def build_space(
     owned = np.arange(len(labels), dtype=np.int32)
 
     paper = settings.preset == "paper"
+    if settings.lifting == "linear" and not paper:
+        warn(flow.comm, 'multiscale.lifting has no effect without multiscale.preset = "paper"')
     initial_density = paper and formulation == "pressure"
     with untimed():
         energy, reaction = forms.energy(initial_density), forms.reaction()
@@ -78,6 +80,13 @@ def build_space(
         share_eigenvalues=share_eigenvalues,
         jit_options=jit_options(),
         progress=progress,
+    )
+
+
+def lifts_on_patches(flow: Discretisation, settings: MultiscaleSettings) -> bool:
+    """Whether a space without correctors has boundary values to lift by patch solves."""
+    return (
+        settings.preset == "paper" and settings.lifting == "patches" and bool(flow.model.boundary)
     )
 
 

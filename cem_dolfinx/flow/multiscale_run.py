@@ -15,7 +15,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.defaults import estimator_is_cheap, resolved_settings
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.flow_problem import FlowProblem
-from cem_dolfinx.flow.flow_space import as_saved, build_space
+from cem_dolfinx.flow.flow_space import as_saved, build_space, lifts_on_patches
 from cem_dolfinx.flow.model import FlowModel, Schedule, Well
 from cem_dolfinx.flow.physics.schedules import Schedules, WellControls
 from cem_dolfinx.flow.placement import Placement, checked_candidates, place
@@ -72,7 +72,8 @@ def multiscale_run(
             flow,
             space,
             formulation,
-            corrected=settings.correctors,
+            corrected=settings.correctors
+            or ("lifts" if lifts_on_patches(flow, settings) else False),
             tolerance=settings.tolerance,
             corrector_tolerance=0.01 if settings.correctors else None,
             estimate=estimate or "sampled",

@@ -14,6 +14,7 @@ class MultiscaleSettings:
     modes: int | Literal["auto"] = "auto"
     layers: int | None = None
     preset: Literal["default", "paper"] = "default"
+    lifting: Literal["patches", "linear"] = "patches"  # of the boundary values, in the preset
     tolerance: float | None = None  # enrich until the estimated energy error is below this
     bulk: float = 0.8  # the part of the squared estimate that a pass marks; 1 is uniform
     estimate: bool | None = None  # None: only where the estimator is cheap

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -48,7 +48,8 @@ class Loading:
             them, so that each part conserves its mass.
         start_name: What the initial state is, as for the columns.
         capacity: The factor of the space's mass in the form's time derivative, roughly.
-        corrected: `False` leaves the space as it is, around the initial state.
+        corrected: `False` leaves the space as it is, around the initial state. "lifts" adds no
+            correctors either, but the shapes are lifted by solves on the patches.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Loading:
         regions: Mapping[str, Callable[[], Floats]] | None = None,
         start_name: str = "start",
         capacity: float = 1.0,
-        corrected: bool = True,
+        corrected: bool | Literal["lifts"] = True,
     ) -> None:
         self.columns = sp.csc_array(columns)
         self.shapes = sp.csc_array((columns.shape[0], 0) if shapes is None else shapes)

@@ -76,6 +76,28 @@ def test_correctors_beat_the_paper_preset(model, cell, compare):
     assert errors[1]["energy"] < 0.01
 
 
+@pytest.mark.ranks(1, 2)
+@pytest.mark.filterwarnings("ignore::cem_dolfinx.CemWarning")
+@pytest.mark.parametrize(
+    ("formulation", "start"), [("pressure", LinearPressure(0, 2.16e7, 2e7)), ("density", 2.05e7)]
+)
+def test_the_paper_preset_lifts_the_boundary_values_on_its_patches(
+    model, compare, formulation, start
+):
+    box = model((32, 32), initial_pressure=start, boundary={"xmin": 2.16e7, "xmax": 2e7})
+    settings = MultiscaleSettings(preset="paper", layers=5)
+    patches = compare(box, settings, formulation)
+    linear = compare(box, replace(settings, lifting="linear"), formulation)
+    assert patches["energy"] < min(0.1, 0.1 * linear["energy"])
+    assert patches["cem"]["mass_balance"] < 1e-5
+    assert linear["cem"]["dofs"] == 4 * 64 >= patches["cem"]["dofs"] - 2
+
+
+def test_a_lifting_outside_the_preset_is_not_passed_over_silently(model):
+    with pytest.warns(CemWarning, match="multiscale.lifting has no effect"):
+        Reservoir(model()).multiscale_run(MultiscaleSettings(lifting="linear"))
+
+
 def test_too_few_modes_give_a_warning(model):
     stripes = np.where(np.indices((24, 24))[0] % 3 == 1, 1e-8, 1e-14)
     reservoir = Reservoir(model(rock=Rock(stripes, 0.2)))

@@ -18,7 +18,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from cem_dolfinx import FineGrid, MultiscaleSpace, SolverError, TransientProblem, cli
+from cem_dolfinx import FineGrid, MultiscaleSpace, SolverError, TransientProblem, cli, flow
 from cem_dolfinx.flow import Run
 
 SETTINGS = "--basis basis --set multiscale.coarse_cells=[4,2,1] multiscale.modes=2"
@@ -58,6 +58,25 @@ def heat_problem(method: str) -> TransientProblem:
         update=update,
         outputs={"heat": u * ufl.dx},
     )
+
+
+def pressure_drop_in_the_paper_s_preset(**settings) -> flow.MultiscaleRun:
+    model = flow.FlowModel(
+        grid=flow.Grid.uniform((9, 6), 20.0),
+        rock=flow.Rock(np.where(np.indices((9, 6)).sum(axis=0) % 5 == 0, 1e-12, 1e-14), 0.2),
+        fluid=flow.Fluid(5e-3, 1e-8, 850.0, 2e7),
+        initial_pressure=flow.LinearPressure(0, 2.2e7, 2e7),
+        boundary={"xmin": 2.2e7, "xmax": 2e7},
+        step_sizes=(1e6,) * 3,
+    )
+    chosen = flow.MultiscaleSettings(preset="paper", coarse_cells=(3, 2), modes=3, **settings)
+    return flow.Reservoir(model).multiscale_run(chosen, basis="paper_basis")
+
+
+def store_a_basis_of_the_paper_s_preset() -> None:
+    run = pressure_drop_in_the_paper_s_preset()
+    run.finish()
+    np.savetxt("expected/paper_pressure.txt", run.pressure())
 
 
 def store_a_stopped_run() -> None:
@@ -102,6 +121,7 @@ if __name__ == "__main__":
         shutil.copy(deck, folder)
         store_a_stopped_run()
         store_a_trained_model()
+        store_a_basis_of_the_paper_s_preset()
         store_a_state("fine")
         store_a_state("cem")
         shutil.make_archive(str(archive.with_suffix("")), "zip", folder)

@@ -71,3 +71,18 @@ def test_a_transient_state_continues(method, tolerance):
     assert problem.step == 2
     heat = [step.outputs["heat"] for step in problem.finish()]
     assert heat == pytest.approx(np.loadtxt(f"expected/heat_{method}.txt"), rel=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore::cem_dolfinx.CemWarning")
+def test_a_basis_of_the_paper_s_preset_serves_both_liftings():
+    start, pressures = SAMPLES["pressure_drop_in_the_paper_s_preset"], []
+    for run in start(lifting="linear"), start():
+        run.finish()
+        assert run.summary()["basis_loaded"]
+        pressures.append(run.pressure())
+    assert pressures[0] == pytest.approx(np.loadtxt("expected/paper_pressure.txt"), abs=10.0)
+    shutil.rmtree("paper_basis")
+    anew = start()
+    anew.finish()
+    assert pressures[1] == pytest.approx(anew.pressure(), abs=10.0)
+    assert np.abs(pressures[1] - pressures[0]).max() > 1e4

@@ -53,6 +53,7 @@ class Fitting:
         self._start_values = summed(comm, shapes.T @ start) / np.maximum(sizes, 1e-300)
         self._start = self._layout.to_blocks(start)
         self._uneven = bool(comm.allreduce(int(start.any())))
+        self._has_correctors = bool(loading.corrected) and loading.corrected != "lifts"
         self._lifts_key = f"faces {' '.join(loading.shape_names)}, corrected {loading.corrected}"
         self._start_key = f"{loading.start_name}, {self._lifts_key}"
         self._lifts = np.zeros((self._layout.size, shapes.shape[1]))
@@ -95,7 +96,7 @@ class Fitting:
     @property
     def is_local(self) -> bool:
         """Whether some loads have their correctors on the blocks near them only."""
-        return self._loading.corrected and bool(self._local_columns)
+        return self._has_correctors and bool(self._local_columns)
 
     def key_of(self, name: str) -> str:
         """For a group that depends on the initial state, the lifts and the whole exchange."""
@@ -120,13 +121,16 @@ class Fitting:
         singles: dict[str, Callable[[], Floats]] = {}
         if self._uneven:
             singles[self._start_key] = lambda: self._start - self._lifts @ self._start_values
-        if self._loading.corrected:
+        if self._has_correctors:
             singles |= {name: partial(self._region, name) for name in self._loading.regions}
+        elif self._loading.corrected == "lifts":
+            # Lifts fall off to zero, which is an arbitrary level. With this they may take any.
+            singles[f"level of {self._lifts_key}"] = lambda: 1 - self._lifts.sum(axis=1)
         return singles
 
     def _chains(self) -> _Drives:
         loading = self._loading
-        if not loading.corrected:
+        if not self._has_correctors:
             return {}
         chains: _Drives = {
             name: partial(self._unit_load, column)
