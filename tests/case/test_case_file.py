@@ -120,7 +120,7 @@ def test_step_sizes(load: Load, overrides: list[str], expected: tuple[float, ...
         (["grid.cells=[4, 3]", "boundary.zmin.pressure=1 bar"], "boundary.zmin: a 2-D grid"),
         (["boundary.xmin={}"], "boundary.xmin: give exactly one of pressure and schedule"),
         (['initial.pressure={xmin="1 bar", ymax="1 bar"}'], "initial.pressure: give the two ends"),
-        (["time.steps=1000000000000"], "time.steps: must be at most 1,000,000"),
+        (["time.steps=1000000000000"], "time.steps: must be at most 999,999"),
         (['time={step="1 s"}'], "time.steps: missing"),
         (["multiscale.layers=0"], "multiscale.layers: must be at least 1"),
         (["multiscale.modes=true"], 'multiscale.modes: expected "auto"'),
