@@ -9,7 +9,7 @@ import pytest
 import cem_dolfinx
 
 ROOT = Path(__file__).parent.parent
-ENGINE = ["kernels", "blocks", "coarse", "basis", "accuracy", "reduced", "solve"]
+ENGINE = ["kernels", "blocks", "coarse", "basis", "accuracy", "solve", "rom"]
 ORDER = [*ENGINE, "flow", "case", "output", "cli"]
 
 

@@ -155,11 +155,14 @@ class NamedTable:
 
     def _read_units(self, cells: dict[str, str]) -> bool:
         """Take the units from a row that has nothing else, and say whether it was one."""
-        units = {n: cells[n].strip("[]() ") for n in self.names if self._columns[n] and cells[n]}
-        if not units or any(self._units[n] or _QUANTITY.match(u) for n, u in units.items()):
+        given = {name: cell.strip("[]() -") for name, cell in cells.items()}
+        if any(re.search(r"^[-+.]?\d", u) if self._columns[n] else u for n, u in given.items()):
             return False
-        for name, unit in units.items():
-            self._set_unit(name, unit)
+        for name, unit in given.items():
+            if unit and self._units[name] not in ("", _in_lower_case(unit)):
+                raise InputError(f"{name}: the heading has another unit than {quoted(unit)}")
+            if unit:
+                self._set_unit(name, unit)
         return True
 
     def _is_remark(self, line: str, number: int) -> bool:

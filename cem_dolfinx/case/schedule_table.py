@@ -25,6 +25,7 @@ _VALUES = {
     "rate_limit": Kind.RATE,
 }
 _COLUMNS = {"scenario": None, "from": Kind.TIME, "well": None, **_VALUES}
+_NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # ASCII for its full-width forms
 _NEAR = 1e-6  # of a step: a time so close to its start is that start
 
 
@@ -90,7 +91,7 @@ class _Reader:
         return ScheduleTable(list(self._targets), scenarios)
 
     def _spelt_alike(self, name: str) -> str:
-        plain = re.sub("[A-Z]+", lambda match: match[0].lower(), name).rstrip(".")
+        plain = re.sub("[A-Z]+", lambda m: m[0].lower(), name.translate(_NARROW)).rstrip(".")
         if (first := self._spellings.setdefault(plain, name)) != name:
             raise InputError(
                 f"the scenarios {quoted(first)} and {quoted(name)} look like one. Spell "

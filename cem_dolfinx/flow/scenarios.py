@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cem_dolfinx import ReducedModel, TransientProblem
+from cem_dolfinx import PreparedScenario, ReducedModel, TransientProblem
 from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.errors import InputError, SolverError, require_fraction
 from cem_dolfinx.flow.flow_problem import FlowProblem
@@ -17,9 +17,9 @@ from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.physics.schedules import Schedules
 from cem_dolfinx.flow.scenario_warnings import warn_of_field, warn_of_pressures
 from cem_dolfinx.flow.validation import check_forcing
+from cem_dolfinx.names import labels_of
 from cem_dolfinx.parallel import on_root, warn
 from cem_dolfinx.progress import Progress
-from cem_dolfinx.rom.results import labels_of
 from cem_dolfinx.time_scales import mean_over
 
 _AT_ONCE = 32  # scenarios whose coordinates fit in the processor's cache together
@@ -126,9 +126,15 @@ class ScenarioRunner:
         if key not in self._models:
             is_saved = trained is not None and on_root(problem.flow.comm, trained.exists)
             self._models[key] = ReducedModel(
-                problem.transient, tolerance=tolerance, load_from=trained if is_saved else None
+                problem.transient,
+                tolerance=tolerance,
+                load_from=trained if is_saved else None,
+                loading_groups=_kinds_of_output(problem),
             )
-        updates = [partial(_update, problem, schedules, n) for n in range(schedules.count)]
+        updates = [
+            PreparedScenario(partial(_update, problem, schedules, n))
+            for n in range(schedules.count)
+        ]
         results = self._models[key].run(
             updates, breaks=schedules.breaks(), names=names, save_to=trained, progress=progress
         )
@@ -142,7 +148,7 @@ class ScenarioRunner:
         def unknown(scenario: int, step: int) -> Floats:
             return np.asarray(results.field(scenario, step).x.array)
 
-        return _Found(means, ends, results.indicators, results.reduced, unknown, results._is_stored)
+        return _Found(means, ends, results.indicators, results.reduced, unknown, results.has_fields)
 
     def _linear(
         self,
@@ -226,6 +232,12 @@ class _LinearRuns:
         for _ in range(step + 1):
             again.advance()
         return np.array(again.solution().x.array)
+
+
+def _kinds_of_output(problem: FlowProblem) -> list[bool]:
+    """For each of the loading's outputs, whether it is a pressure and not a rate."""
+    places = problem.loading.split(np.arange(count := problem.loading.output_count, dtype=float))
+    return [n in places.well_pressures or n in places.probe_pressures for n in range(count)]
 
 
 def _check_controls(problem: FlowProblem, schedules: Schedules, labels: Sequence[str]) -> None:

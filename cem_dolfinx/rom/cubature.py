@@ -1,4 +1,4 @@
-"""Choose a few cells and facets, and positive weights with which they stand for all of them.
+"""Hyper-reduction: a few cells and facets, and positive weights with which they stand for all.
 
 They are drawn with probabilities that follow each entity's part in the form, which is unbiased.
 Least squares then corrects the weights on some states whose exact values are known. A greedy choice
@@ -18,14 +18,12 @@ from cem_dolfinx.parallel import summed
 from cem_dolfinx.rom.sample import Sample
 
 _EVEN_SHARE = 0.1  # of a sample: drawn without regard to the scores, for what they do not foresee
+_OUTLIER = 0.2  # a larger relative miss comes from outside the sample, and no weight can mend it
 _RIDGE = 1e-3  # of the mean diagonal: holds the weights near the unbiased ones
 
 
 def draw(comm: MPI.Comm, names: Sequence[Indices], scores: Sequence[Floats], size: int) -> Sample:
-    """About `size` entities, weighted by one over their probabilities. Collective.
-
-    A larger sample from the same scores holds a smaller one.
-    """
+    """About `size` entities, weighted by one over their probabilities. Collective."""
     own, score = np.concatenate(names), np.concatenate(scores)
     total, count = summed(comm, [score.sum(), len(score)])
     shares = (1 - _EVEN_SHARE) * score / (total or 1.0) + _EVEN_SHARE / count
@@ -39,35 +37,27 @@ def draw(comm: MPI.Comm, names: Sequence[Indices], scores: Sequence[Floats], siz
     return Sample(drawn[order], weights[order])
 
 
-def fitted(
-    comm: MPI.Comm, samples: Sequence[Sample], states: Iterable[tuple[Floats, Floats]]
-) -> list[Sample]:
-    """Samples with corrected weights. The last holds all the others. Collective.
+def fitted(comm: MPI.Comm, sample: Sample, states: Iterable[tuple[Floats, Floats]]) -> Sample:
+    """The sample with corrected weights. Collective.
 
-    Each state gives the last one's contributions [entity, row], and the rows' exact sums. A rank
-    may bring any share of the states.
+    Each state gives the contributions [entity, row], and the rows' exact sums, both relative to the
+    state's size. A rank may bring any share of the states.
     """
-    pool = samples[-1]
-    places = [pool.names.searchsorted(sample.names) for sample in samples]
-    gram = np.zeros((len(pool.names),) * 2, np.float32, order="F")
-    misses = [np.zeros(len(own)) for own in places]
+    gram = np.zeros((len(sample.names),) * 2, np.float32, order="F")
+    misses = np.zeros(len(sample.names))
     for contributions, exact in states:
-        terms = contributions * pool.weights[:, None]
-        for sample, own, total in zip(samples, places, misses, strict=True):
-            weighted = contributions[own] * sample.weights[:, None]
-            total += weighted @ (exact - weighted.sum(axis=0))
+        terms = contributions * sample.weights[:, None]
+        miss = exact - terms.sum(axis=0)
+        trust = (_OUTLIER / max(float(np.linalg.norm(miss)), _OUTLIER)) ** 2
+        terms *= trust
+        misses += terms @ (trust * miss)
         gram = scipy.linalg.blas.ssyrk(
             1.0, terms.astype(np.float32).T, 1.0, gram, trans=1, overwrite_c=True
         )
     comm.Allreduce(MPI.IN_PLACE, gram.T)
     gram += np.triu(gram, 1).T
-    results = []
-    for sample, own, total in zip(samples, places, misses, strict=True):
-        ratios = sample.weights / pool.weights[own]
-        matrix = gram[np.ix_(own, own)] * ratios * ratios[:, None]
-        factors = comm.bcast(_positive_factors(matrix, summed(comm, total)))
-        results.append(sample.subset(factors > 0, factors * sample.weights))
-    return results
+    factors = comm.bcast(_positive_factors(gram.astype(np.float64), summed(comm, misses)))
+    return sample.subset(factors > 0, factors * sample.weights)
 
 
 def _positive_factors(gram: Floats, misses: Floats) -> Floats:

@@ -124,6 +124,7 @@ class ModeSpace:
         """`start` is the initial state in the modes. The lifts are divided by `lift_sizes`."""
         self._start, self._lift_sizes, self._factors = start, lift_sizes, factors
         self._lifts, self._shapes = slice(len(start), len(start) + len(lift_sizes)), shapes
+        self.last_jacobian: DenseJacobian | None = None
         self.unknowns: Mask = np.arange(size) < len(start)
 
     def expand(self, x: Floats) -> Floats:
@@ -147,7 +148,8 @@ class ModeSpace:
         return 0.0
 
     def jacobian(self, assemble: Callable[[bool], Floats]) -> DenseJacobian:
-        return DenseJacobian(assemble(False), len(self._start))
+        self.last_jacobian = DenseJacobian(assemble(False), len(self._start))
+        return self.last_jacobian
 
     def imposed(self, x: Floats) -> Floats:
         x = x * self.unknowns

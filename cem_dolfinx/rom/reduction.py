@@ -1,6 +1,6 @@
 """A trained reduced model, which one rank can run alone."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -11,10 +11,11 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.kernels.integrals import CompiledForm
 from cem_dolfinx.parallel import summed
+from cem_dolfinx.rom.check import State
 from cem_dolfinx.rom.equation import ModeSpace, Readings, SampledEquation
 from cem_dolfinx.rom.sample import Sample, SampledForm
 from cem_dolfinx.rom.snapshots import Ranges, Snapshots
-from cem_dolfinx.rom.sweep import Record, Scenario, Sweep
+from cem_dolfinx.rom.sweep import Record, Sweep, Update
 from cem_dolfinx.rom.training import PodBasis, Samples
 from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
@@ -22,7 +23,6 @@ from cem_dolfinx.solve.steps.stepper import Discrete, Solved
 
 _NEWTON_SHARE = 0.1  # of the tolerance
 _WEAK_SHARE = 0.3  # of the modes: the last ones, whose use foretells what no mode holds
-_CHECKS = 8  # steps of a run that the larger sample checks
 
 
 class Reduction:
@@ -39,41 +39,42 @@ class Reduction:
     ) -> None:
         self.modes, self.samples, self.ranges, self._sweep = modes, samples, ranges, sweep
         self._tolerances = Tolerances.within(_NEWTON_SHARE * tolerance, conserving=False)
-        readings = Readings(sweep, modes.rows)
-        solved, checked = (
-            SampledForm(
-                sweep.form, sample, sweep.states, modes.rows, derivative, snapshots.storage_type
-            )
-            for sample, derivative in (
-                (samples.solved, sweep.equation.derivative),
-                (samples.checked, None),
-            )
-        )
-        self._equation, self._check = (
-            SampledEquation(sweep, f, readings) for f in (solved, checked)
-        )
+        derivative, dtype = sweep.equation.derivative, snapshots.storage_type
+        form = SampledForm(sweep.form, samples.solved, sweep.states, modes.rows, derivative, dtype)
+        self._equation = SampledEquation(sweep, form, Readings(sweep, modes.rows))
         start = modes.fixed_in_modes[snapshots.lift_count]
         if sweep.grid is None:  # a steady solve starts from the mean of the solutions
             start = np.mean(
                 [modes.coordinates(r.coordinates, r.boundaries) for r in snapshots.runs], axis=0
             )[0, : modes.count]
+        self.start = np.concatenate([start, np.zeros(modes.size - modes.count)])
         shapes = sweep.equation.loading.shapes.shape[1]
         lift_sizes = modes.norms[: snapshots.lift_count]
         self._space = ModeSpace(start, lift_sizes, modes.size, sweep.boundary_factors, shapes)
         pairs = zip(sweep.outputs.values(), samples.outputs, strict=True)
-        self._outputs = [self._output(form, sample) for form, sample in pairs]
-        self._energy = modes.energy_matrix()
+        self._outputs = [
+            _AffineOutput(sweep, form, modes)
+            if sample is None
+            else _SampledOutput(sweep, form, modes, sample)
+            for form, sample in pairs
+        ]
 
-    def run(self, scenario: Scenario) -> Record:
-        """The record's indicator is not calibrated yet. It is infinite if Newton's method fails."""
-        sweep, modes, space = self._sweep, self.modes, cast(Any, self._space)
-        discrete = Discrete(cast(Any, self._equation), space, space, lambda: None)
+    def read_functions(self) -> None:
+        """Take the present values of the forms' Functions. Collective."""
+        form = self._equation.form
+        form.set_functions(form.read_functions())
+        for output in self._outputs:
+            output.read_functions()
+
+    def run(self, scenario: Update) -> tuple[Record, list[State]]:
+        """A record, and the state of each step's end; none if Newton's method fails."""
+        sweep, modes, equation, space = self._sweep, self.modes, self._equation, self._space
+        discrete = Discrete(cast(Any, equation), cast(Any, space), space, lambda: None)
         stepper = NewtonStepper(
             discrete, np.zeros(modes.size), None, "cem_reduced_", {}, self._tolerances
         )
         stepper.continue_from(modes.initial(), sweep.first_durations(), held=False)
-        every, misses, record, solutions = -(-sweep.steps // _CHECKS), [], Record(), []
-        past: list[Floats] = []
+        record, states = Record(), dict[int, State]()
 
         def solve(length: float | None, number: int) -> Solved:
             try:
@@ -81,46 +82,59 @@ class Reduction:
             except SolverError:
                 stepper.discard()
                 raise
-            past[:], durations = stepper.past()
-            if (sweep.steps - number) % every == 0:
-                self._check.set_past(past, [length or 0.0, *durations])
-                misses.append(stepper.solve_jacobian(self._check.residual_at(stepper.x, {}), 0.0))
+            x = np.vstack([stepper.x, equation.form.coordinates[1:]])
+            amplitudes = equation.loading.amplitudes(equation.readings(stepper.x))
+            jacobian = space.last_jacobian or space.jacobian(partial(equation.jacobian, stepper.x))
+            states[number] = State(number - 1, x, sweep.constant_values(), amplitudes, jacobian)
             stepper.accept()
             return solved
 
         try:
             with np.errstate(all="ignore"):
-                for parts in sweep.march(scenario, solve):
-                    solutions.append(stepper.x)
-                    outputs = [output([stepper.x, *past]) for output in self._outputs]
+                for number, parts in enumerate(sweep.march(scenario, solve), 1):
+                    outputs = [output.at(states[number].coordinates) for output in self._outputs]
                     record.add(parts, np.array(outputs), sweep)
         except SolverError:
-            return record
-        x = np.array(solutions)
-        weak = x * self._space.unknowns
+            return record, []
+        x = np.array([state.coordinates[0] for state in states.values()])
+        weak = x * space.unknowns
         weak[:, : modes.count - max(int(_WEAK_SHARE * modes.count), 1)] = 0.0
-        size, unseen, missed = map(self.mean_energy, (x, weak, np.array(misses)))
-        record.indicator = relative(unseen * (modes.count > 2) + missed, size)
-        record.sample_error = relative(missed, size)
+        record.size = modes.mean_energy(x)
+        record.indicator = relative(modes.mean_energy(weak) * (modes.count > 2), record.size)
         record.coordinates, record.is_reduced = x[:, : modes.count] @ modes.vectors, True
-        return record
+        return record, list(states.values())
 
-    def mean_energy(self, x: Floats) -> float:
-        return abs(float(np.sum(x * (x @ self._energy)))) / len(x)
 
-    def _output(self, form: CompiledForm, sample: Sample | None) -> Callable[[list[Floats]], float]:
-        sweep, u = self._sweep, self._sweep.equation.u
-        if sample is None:
-            u.x.array[:] = 0.0
-            offset = summed(sweep.equation.comm, form.assemble_scalar())
-            slope = CompiledForm(ufl.derivative(form.source, u), sweep.equation.compiler)
-            row = self.modes.tested(slope.assemble_vector()[None])[0]
-            return lambda states: float(offset + row @ states[0])
-        sampled = SampledForm(form, sample, sweep.states, self.modes.rows)
+class _AffineOutput:
+    """A row times the coordinates, plus a number. All but `at` is collective."""
 
-        def value(states: list[Floats]) -> float:
-            for which, x in enumerate(states[: len(sweep.states)]):
-                sampled.set_state(which, x)
-            return sampled.scalar()
+    def __init__(self, sweep: Sweep, form: CompiledForm, modes: PodBasis) -> None:
+        self._form, self._modes, self._equation = form, modes, sweep.equation
+        derivative = ufl.derivative(form.source, sweep.equation.u)
+        self._slope = CompiledForm(derivative, sweep.equation.compiler)
+        self._assemble()
 
-        return value
+    def read_functions(self) -> None:
+        if any(function is not self._equation.u for function in self._form.functions):
+            self._assemble()
+
+    def at(self, states: Floats) -> float:
+        return float(self._offset + self._row @ states[0])
+
+    def _assemble(self) -> None:
+        self._equation.u.x.array[:] = 0.0
+        self._offset = summed(self._equation.comm, self._form.assemble_scalar())
+        self._row = self._modes.tested(self._slope.assemble_vector()[None])[0]
+
+
+class _SampledOutput:
+    def __init__(self, sweep: Sweep, form: CompiledForm, modes: PodBasis, sample: Sample) -> None:
+        self._form = SampledForm(form, sample, sweep.states, modes.rows)
+
+    def read_functions(self) -> None:
+        self._form.set_functions(self._form.read_functions())
+
+    def at(self, states: Floats) -> float:
+        for which, x in enumerate(states):
+            self._form.set_state(which, x)
+        return self._form.scalar()

@@ -18,8 +18,9 @@ class ScenarioResults:
 
     Attributes:
         outputs: Each functional, by name.
-        indicators: For each scenario, the estimated relative energy error; infinite for a failure.
+        indicators: For each scenario, the estimated relative error; infinite for a failure.
         reduced: For each scenario, whether the reduced model ran it, and not the multiscale space.
+        has_fields: For each scenario, whether `field` has them at hand, or must run it again.
         loading_means: The loading's outputs, along a third axis, averaged over each step.
         loading_ends: Those of each step's last part.
     """
@@ -42,7 +43,7 @@ class ScenarioResults:
         self.loading_means, self.loading_ends = table("loading_means"), table("loading_ends")
         self.indicators = np.array([record.indicator for record in records])
         self.reduced = np.array([record.is_reduced for record in records], dtype=bool)
-        self._is_stored = np.array([r.coordinates is not None for r in records], dtype=bool)
+        self.has_fields = np.array([r.coordinates is not None for r in records], dtype=bool)
         self._field, self._space, self._steps = field, sweep.equation.u.function_space, sweep.steps
 
     def field(self, scenario: int, step: int = -1) -> fem.Function:
@@ -53,10 +54,3 @@ class ScenarioResults:
         function = fem.Function(self._space)
         assign(function, self._field(scenario, step))
         return function
-
-
-def labels_of(names: Sequence[str] | None, count: int) -> list[str]:
-    """What messages call the scenarios: their names, or else their numbers."""
-    if names is not None and len(names) != count:
-        raise InputError(f"names: expected one for each of the {count} scenarios")
-    return list(map(str, range(count)) if names is None else map(repr, names))

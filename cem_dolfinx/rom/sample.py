@@ -79,14 +79,30 @@ class SampledForm:
             for name in ("expand", "restrict_to")
         )
         self._values = np.zeros((len(states), len(self.basis)))
+        self.coordinates = np.zeros((len(states), count))  # as `set_state` last gave them
+        self._sources = [s for piece in pieces for part in piece for s in part.sources()]
         self._parts = [[part.local(nodes, self._values) for part in piece] for piece in pieces]
 
     def __len__(self) -> int:
         return len(self.sample.names)
 
     def set_state(self, which: int, coordinates: Floats) -> None:
-        self._values[which] = 0.0
+        self._values[which], self.coordinates[which] = 0.0, coordinates
         self._expand(np.ascontiguousarray(coordinates), self._values[which])
+
+    def read_functions(self) -> list[Floats]:
+        """The present values of the form's other Functions on the sample. Collective."""
+        comm = self._form.form.mesh.comm
+        for form in (self._form, self._derivative):
+            if form is not None:
+                form.refreshed()
+        shares = comm.allgather([given.at(chosen) for given, chosen, _ in self._sources])
+        return [np.concatenate(values) for values in zip(*shares, strict=True)]
+
+    def set_functions(self, values: Sequence[Floats]) -> None:
+        """To what `read_functions` gave."""
+        for (_, _, held), new in zip(self._sources, values, strict=True):
+            held[...] = new
 
     def scalar(self) -> float:
         total, constants = np.zeros(1), self._form.constant_values()
@@ -158,6 +174,15 @@ class _Part:
     nodes: Indices  # [entity, node]: the global nodes of the states
     sides: Indices | None
     inputs: list[Floats | int]  # values [entity, value], or the number of a state
+    chosen: Indices  # this rank's entities of the integral
+
+    def sources(self) -> list[tuple[Input, Indices, Floats]]:
+        """For each Function that is no state: where it is read, and the values that are held."""
+        return [
+            (given, self.chosen, held)
+            for given, held in zip(self.integral.inputs, self.inputs, strict=True)
+            if given.function is not None and not isinstance(held, int)
+        ]
 
     def local(self, nodes: Indices, states: Floats) -> tuple[Integral, Indices]:
         indices = nodes.searchsorted(self.nodes).astype(np.int32)
@@ -190,5 +215,5 @@ def _gathered(form: CompiledForm, sample: Sample, states: Sequence[fem.Function]
             inputs.append(of_all(given.at(chosen)) if state is None else state)
         sides = None if integral.sides is None else of_all(integral.sides[chosen])
         places = sample.names.searchsorted(of_all(names[chosen]))
-        parts.append(_Part(integral, places, of_all(nodes), sides, inputs))
+        parts.append(_Part(integral, places, of_all(nodes), sides, inputs, chosen))
     return parts

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.parallel import summed
 from cem_dolfinx.rom.pod import SnapshotBasis
 from cem_dolfinx.rom.sweep import Record, Sweep
@@ -45,13 +45,15 @@ class Snapshots:
         offline = offline_of(sweep.setup.space)
         layout, factor = offline.galerkin.layout, offline.options.mass_factor
         self.comm, self._matrices = layout.comm, offline.galerkin.mesh_matrices
-        self._free, self.storage_type = ~layout.fixed_on_mesh, offline.storage_type
+        self.free, self.storage_type = ~layout.fixed_on_mesh, offline.storage_type
 
         def product(field: Floats) -> Floats:
             # The shift keeps a constant from vanishing where nothing holds or stores it.
             return self._matrices.step(field, factor, field) + shift * field
 
         shift = 1e-11 * layout.sum_to_mesh(offline.galerkin.forms.energy.diagonal())
+        self._forms, self._mass_factor = offline.galerkin.forms, factor
+        self.diagonal = layout.sum_to_mesh(self.step_matrix().diagonal()) + shift
         self.product, self.basis = product, SnapshotBasis(layout.comm, layout.owned_size, product)
         lifts = sweep.boundary_shapes()
         if layout.comm.allreduce(int(lifts.any())):
@@ -59,6 +61,10 @@ class Snapshots:
             offline.release_patches()
         self.lift_count, self.fixed = len(lifts), np.vstack([lifts, *sweep.initial])
         self.runs: list[TrainingRun] = []
+
+    def step_matrix(self) -> Sparse:
+        """That of `product`, on the blocks."""
+        return self._forms.step(self._mass_factor)
 
     def energy(self, fields: Floats) -> float:
         """The sum of the squared energy norms of some rows."""
@@ -79,7 +85,7 @@ class Snapshots:
     def split(self, record: Record, fields: Floats) -> tuple[Floats, Floats]:
         """As `SnapshotBasis.split`, for the solutions of a run."""
         lifted = np.array(record.boundaries)
-        return self.basis.split((fields - lifted @ self.fixed[: self.lift_count]) * self._free)
+        return self.basis.split((fields - lifted @ self.fixed[: self.lift_count]) * self.free)
 
     def learn(
         self,

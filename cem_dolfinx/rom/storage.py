@@ -27,7 +27,7 @@ from cem_dolfinx.rom.sweep import Sweep
 from cem_dolfinx.rom.training import PodBasis, Samples
 from cem_dolfinx.solve.state import StateExchange
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 had a second sample, which checked the first
 _FORMAT = "cem_dolfinx reduced model"
 _SAVING_SHARE = 0.1  # of the time: the most that saves on the way may take
 
@@ -87,7 +87,7 @@ def save(
             "singular_values": modes.values,
             **vars(reduction.ranges),
         }
-        for number, sample in enumerate([samples.solved, samples.checked, *samples.outputs]):
+        for number, sample in enumerate([samples.solved, None, *samples.outputs]):
             if sample is not None:
                 arrays |= {f"sample{number}_{name}": value for name, value in vars(sample).items()}
     manifest = {"format": _FORMAT, "version": FORMAT_VERSION, "runs": len(snapshots.runs), **about}
@@ -153,12 +153,11 @@ def _reduction(
         names = arrays.get(f"sample{number}_names")
         return None if names is None else Sample(names, arrays[f"sample{number}_weights"])
 
-    solved, checked, *outputs = map(sample, range(2 + len(sweep.outputs)))
+    solved, _, *outputs = map(sample, range(2 + len(sweep.outputs)))
     assert solved is not None
-    assert checked is not None
     modes = PodBasis(snapshots, arrays["modes"], arrays["singular_values"])
     ranges = Ranges(arrays["low"], arrays["high"])
-    return Reduction(sweep, snapshots, modes, Samples(solved, checked, outputs), ranges, tolerance)
+    return Reduction(sweep, snapshots, modes, Samples(solved, outputs), ranges, tolerance)
 
 
 def _probe(sweep: Sweep, snapshots: Snapshots) -> Any:

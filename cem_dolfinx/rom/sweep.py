@@ -1,4 +1,4 @@
-"""A problem whose constants and loading a scenario may set, and its multiscale runs."""
+"""A problem whose data a scenario may set, and its multiscale runs."""
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -13,7 +13,7 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.dolfinx_private import wrapped
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.kernels.integrals import CompiledForm, assign
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.parallel import anywhere, summed
 from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.setup import Setup
 from cem_dolfinx.solve.spaces.fine import boundary_values
@@ -21,7 +21,7 @@ from cem_dolfinx.solve.steps.stepper import Solved
 from cem_dolfinx.solve.time_grid import TimeGrid
 from cem_dolfinx.time_scales import mean_over
 
-type Scenario = Callable[..., object] | Mapping[fem.Constant, Any]
+type Update = Callable[..., object] | Mapping[fem.Constant, Any]
 type Parts = list[tuple[float, Solved]]
 
 
@@ -36,7 +36,10 @@ class Record:
     constants: list[Floats] = field(default_factory=list)
     coordinates: Floats | None = None  # [step, vector] in the snapshot basis
     indicator: float = np.inf
+    size: float = 0.0  # the mean squared energy norm of a reduced run
     sample_error: float = 0.0  # the part of a reduced run's indicator that its sample causes
+    output_error: float = 0.0  # of a reduced run's functionals, against the whole mesh
+    kept_functions: bool = True  # whether they stayed as they were all through a multiscale run
     error_share: float = 1.0  # of the indicator: what its fields keep of that error
     is_reduced: bool = False
 
@@ -71,15 +74,11 @@ class Sweep:
         self.constants = list({id(c): c for form in forms for c in form.constants}.values())
         given = [bc.g for bc in setup.bcs] if not self.equation.loading.shapes.shape[1] else []
         self._boundary_constants = [g for g in given if not hasattr(g, "x")]
-        self._fixed_arrays = [g.x.array for g in given if hasattr(g, "x")]
-        self._fixed_arrays += [
-            f.x.array
-            for form in forms
-            for f in form.functions
-            if not any(f is s for s in self.states)
-        ]
+        self._boundary_functions = [(g, g.x.array.copy()) for g in given if hasattr(g, "x")]
+        known = {id(f): f for form in forms for f in form.functions}
+        self.functions = [g for g, _ in self._boundary_functions]
+        self.functions += [f for f in known.values() if not any(f is s for s in self.states)]
         self._as_given: list[tuple[Floats, Floats]] = []  # the constants, and their values
-        self._as_they_were = [array.copy() for array in self._fixed_arrays]
 
     @property
     def steps(self) -> int:
@@ -121,28 +120,44 @@ class Sweep:
         shapes[1:] -= shapes[:1]
         return shapes
 
-    def features(self, scenario: Scenario) -> Floats:
-        """[step, number]: all that a scenario sets, at the end of each step. Not collective."""
+    def features(self, scenario: Update, after: Callable[[], object]) -> Floats:
+        """[step, number]: the constants and the controls at the end of each step.
+
+        `after` is called whenever the scenario has set its data.
+        """
         loading, rows = self.equation.loading, []
         for number in range(1, self.steps + 1):
-            start, length = self.grid.parts[number - 1][-1] if self.grid else (0.0, 1.0)
-            self.apply(scenario, number, start, length)
+            for start, length in self.grid.parts[number - 1] if self.grid else [(0.0, 1.0)]:
+                self.apply(scenario, number, start, length)
+                after()
             _spread(np.ones(len(self.equation.step_sizes)), self.equation.step_sizes)
             numbers = self.constant_values(), self.boundary_factors(), loading.controls
             rows.append(np.concatenate(numbers))
         return np.array(rows)
 
-    def require_fixed_functions(self) -> None:
-        """Not collective."""
-        pairs = list(zip(self._fixed_arrays, self._as_they_were, strict=True))
-        if not all(np.array_equal(now, before) for now, before in pairs):
-            raise InputError(
-                "a Function of the form has changed since the reduced model was made. A scenario "
-                "may set only Constants and the loading: write such a function as a sum of fixed "
-                "ones times Constants."
-            )
+    @property
+    def has_update(self) -> bool:
+        return self._update is not None
 
-    def apply(self, scenario: Scenario, number: int, start: float, length: float) -> None:
+    def keeps_boundary_functions(self) -> bool:
+        """Whether they are as `boundary_shapes` first saw them. Not collective."""
+        return all(np.array_equal(g.x.array, values) for g, values in self._boundary_functions)
+
+    @contextmanager
+    def watching_functions(self) -> Iterator[tuple[Callable[[], None], set[int]]]:
+        """Give a look that notes the numbers of the changed `functions`, and then put them back."""
+        saved, changed = [(f.x.array, f.x.array.copy()) for f in self.functions], set[int]()
+
+        def look() -> None:
+            changed.update(n for n, pair in enumerate(saved) if not np.array_equal(*pair))
+
+        try:
+            yield look, changed
+        finally:
+            for array, values in saved:
+                array[...] = values
+
+    def apply(self, scenario: Update, number: int, start: float, length: float) -> None:
         """Set the data of a part of a step."""
         times = (start, start + length) if self.grid else ()
         if not start:  # what a scenario does not set must not come from the one before
@@ -155,7 +170,7 @@ class Sweep:
             self._update(*times)
         for constant, given in scenario.items():
             if not self._has(constant):
-                raise InputError("a scenario sets something that is not in the form as a Constant")
+                raise InputError("a scenario sets something that is not in the form")
             value = np.asarray(given, dtype=float)
             if value.shape not in (constant.value.shape, (self.steps, *constant.value.shape)):
                 raise InputError(
@@ -165,7 +180,7 @@ class Sweep:
             constant.value = value if value.shape == constant.value.shape else value[number - 1]
 
     def march(
-        self, scenario: Scenario, solve: Callable[[float | None, int], Solved]
+        self, scenario: Update, solve: Callable[[float | None, int], Solved]
     ) -> Iterator[Parts]:
         """Each step's parts. `solve` gets a part's length and the step's number, and accepts."""
         for number in range(1, self.steps + 1):
@@ -179,8 +194,11 @@ class Sweep:
     def first_durations(self) -> list[float]:
         return [self.grid.parts[0][0][1]] * len(self.initial) if self.grid else []
 
-    def run(self, scenario: Scenario, accuracy: float, record: Record) -> Floats:
-        """Fill a record from the multiscale space, and return the solutions in rows. Collective."""
+    def run(self, scenario: Update, accuracy: float, record: Record, *, follow: bool) -> Floats:
+        """Fill a record from the multiscale space, and return the solutions in rows. Collective.
+
+        Unless it is to `follow` the form's data, the basis stays, and correctors make up for that.
+        """
         settings = replace(self._settings, steps=self.steps, estimate=True, conserving=False)
         if self.equation.linear is None and settings.tolerance is None:
             settings = replace(settings, corrector_tolerance=accuracy)
@@ -189,18 +207,31 @@ class Sweep:
         if not self.setup.is_current:
             self.setup = self.setup.renewed()
         driver = Driver(self.setup, settings, list(self.initial), self.first_durations())
-        fields, estimate = [], driver.estimate
-        assert estimate is not None
-        try:
-            for parts in self.march(scenario, driver.take):
+        fields = []
+        with self.watching_functions() as (look, changed):
+
+            def take(duration: float | None, number: int) -> Solved:
+                look()
+                if follow:
+                    driver.notice_changes()
                 with driver.turn():
-                    driver.end_step()
-                field, record.error_share = estimate.improved(driver.stepper.unknown())
-                fields.append(field)
-                record.add(parts, self.outputs_at(fields[-1]), self)
-            record.indicator = estimate.errors().total
-        finally:
-            driver.stepper.destroy()
+                    solved = driver.solve(duration, number)
+                    driver.accept(number)
+                return solved
+
+            try:
+                for parts in self.march(scenario, take):
+                    with driver.turn():
+                        driver.end_step()
+                    assert driver.estimate is not None
+                    field, record.error_share = driver.estimate.improved(driver.stepper.unknown())
+                    fields.append(field)
+                    record.add(parts, self.outputs_at(field), self)
+                assert driver.estimate is not None
+                record.indicator = driver.estimate.errors().total
+            finally:
+                driver.stepper.destroy()
+        record.kept_functions = not anywhere(self.equation.comm, changed)
         return np.array(fields)
 
     def outputs_at(self, field: Floats) -> Floats:

@@ -1,7 +1,9 @@
 """From the snapshots to a reduction: its modes, and the samples of the form and of the outputs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import batched, chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from cem_dolfinx.blocks.element import unrolled
 from cem_dolfinx.kernels.integrals import CompiledForm, assign
 from cem_dolfinx.parallel import summed
 from cem_dolfinx.rom.cubature import draw, fitted
+from cem_dolfinx.rom.plan import Coefficients
 from cem_dolfinx.rom.pod import pod_modes
 from cem_dolfinx.rom.sample import Sample, SampledForm, entity_names
 from cem_dolfinx.rom.snapshots import Snapshots
@@ -21,10 +24,11 @@ from cem_dolfinx.rom.sweep import Sweep
 _LEFT_OUT = 0.05  # of the tolerance: what the modes may leave of the snapshots
 _MODES = 12, 250  # the fewest cost nothing, and the indicator needs some weak ones
 _PER_MODE, _FEWEST, _MOST = 25, 400, 3000  # entities in the sample
-_CHECK = 1.8  # the size of the sample that checks it, over its own
+_OF_AN_OUTPUT = 720  # entities
 _STATES, _SCORED_STATES = 90, 8
 _PERTURBATION = 0.3  # of a state: it makes the fit hold near the snapshots too
 _SKETCH = 6
+_MOST_MEMBERS = 30
 
 
 class PodBasis:
@@ -38,6 +42,11 @@ class PodBasis:
         self.count, self.size = len(vectors), len(vectors) + len(norms)
         self.lifts = slice(self.count, self.count + snapshots.lift_count)
         self.fixed_in_modes = products[:, : vectors.shape[1]] @ vectors.T
+        self._fields = np.vstack([snapshots.basis.fields(vectors), snapshots.fixed])
+        self._fields[self.count :] /= self.norms[:, None]
+        batches = np.array_split(self._fields, -(-self.size // 32))
+        loads = (np.array(list(map(snapshots.energy_load, batch))) for batch in batches)
+        self._energy = np.vstack([self.tested(batch) for batch in loads])
 
     @classmethod
     def of(cls, snapshots: Snapshots, tolerance: float) -> "PodBasis":
@@ -49,24 +58,18 @@ class PodBasis:
         return cls(snapshots, *pod_modes(snapshots.comm, np.vstack(rows), allowed, *_MODES))
 
     def rows(self, dofs: Any) -> Floats:
-        fixed = self._snapshots.fixed[:, dofs] / self.norms[:, None]
-        return np.vstack([self._snapshots.basis.fields(self.vectors, dofs), fixed])
+        return np.asarray(self._fields[:, dofs])
 
     def fields(self, x: Floats) -> Floats:
-        fixed = (x[..., self.count :] / self.norms) @ self._snapshots.fixed
-        return np.asarray(self._snapshots.basis.fields(x[..., : self.count] @ self.vectors) + fixed)
+        return np.asarray(x @ self._fields)
 
     def tested(self, loads: Floats) -> Floats:
         """Rows of loads, tested with every field. Collective."""
-        snapshots = self._snapshots
-        modes = snapshots.basis.tested(loads)[:, : self.vectors.shape[1]] @ self.vectors.T
-        return np.hstack([modes, summed(snapshots.comm, loads @ snapshots.fixed.T) / self.norms])
+        return summed(self._snapshots.comm, loads @ self._fields.T)
 
-    def energy_matrix(self) -> Floats:
-        """The fields' products in the energy. Collective."""
-        batches = np.array_split(np.eye(self.size), -(-self.size // 32))
-        loads = (np.array(list(map(self._snapshots.energy_load, self.fields(x)))) for x in batches)
-        return np.vstack([self.tested(batch) for batch in loads])
+    def mean_energy(self, x: Floats) -> float:
+        """Of the squared energy norms of some rows of coordinates."""
+        return abs(float(np.sum(x * (x @ self._energy)))) / len(x)
 
     def initial(self) -> list[Floats]:
         """The coordinates of the initial states, the newest first."""
@@ -84,7 +87,6 @@ class PodBasis:
 @dataclass(frozen=True)
 class Samples:
     solved: Sample  # on which the steps are solved
-    checked: Sample  # a larger one, which tells how good that is
     outputs: list[Sample | None]  # None for a functional that is affine in u
 
 
@@ -93,6 +95,10 @@ class _State:
     coordinates: Floats  # of u, and then of the previous states
     constants: Floats
     size: float
+
+
+def sample_size(modes: int, doublings: int) -> int:
+    return min(max(_PER_MODE * modes, _FEWEST) << doublings, _MOST)
 
 
 def is_affine(output: CompiledForm, u: fem.Function) -> bool:
@@ -106,52 +112,47 @@ def is_affine(output: CompiledForm, u: fem.Function) -> bool:
 
 
 class Trainer:
-    """Fits the samples on perturbed states from the snapshots. Everything here is collective."""
+    """Fits the samples on perturbed snapshots. Everything here is collective.
 
-    def __init__(self, sweep: Sweep, snapshots: Snapshots, modes: PodBasis) -> None:
+    The states are shared out among some `members`, so that the samples hold for their Functions.
+    """
+
+    def __init__(
+        self, sweep: Sweep, snapshots: Snapshots, modes: PodBasis, members: Sequence[Coefficients]
+    ) -> None:
         self._sweep, self._snapshots, self._modes = sweep, snapshots, modes
         self._comm, self._random = snapshots.comm, np.random.default_rng(len(snapshots.runs))
-        self._states = list(self._perturbed_states())
+        self._states, self._members = list(self._perturbed_states()), members[:_MOST_MEMBERS]
 
     def samples(self, doublings: int) -> Samples:
         sweep, modes, outputs = self._sweep, self._modes, list(self._sweep.outputs.values())
-        sampled = [None if is_affine(form, sweep.equation.u) else form for form in outputs]
-        exact, values = self._exact([form for form in sampled if form])
-        size = min(max(_PER_MODE * modes.count, _FEWEST) << doublings, _MOST)
-        drawn = self._drawn(sweep.form, [size, int(_CHECK * size)])
-        pool = SampledForm(
-            sweep.form, drawn[-1], sweep.states, modes.rows, sweep.equation.derivative
-        )
-        inverse = self._typical_inverse(pool)
-        tests = pool.basis @ inverse.T
+        sampled = [form for form in outputs if not is_affine(form, sweep.equation.u)]
+        size = sample_size(modes.count, doublings)
+        main, *others = self._drawn([sweep.form, *sampled], [size] + [_OF_AN_OUTPUT] * len(sampled))
+        pools = [SampledForm(sweep.form, main, sweep.states, modes.rows, sweep.equation.derivative)]
+        pools += map(partial(SampledForm, states=sweep.states, rows=modes.rows), sampled, others)
+        exact, values, functions = self._exact(sampled, pools)
+        inverse = self._typical_inverse(pools[0])
+        tests = pools[0].basis @ inverse.T
 
-        def rows(number: int) -> tuple[Floats, Floats]:
-            scale = self._states[number].size
-            return pool.contributions(tests) / scale, inverse @ exact[number] / scale
+        def rows(which: int, number: int) -> tuple[Floats, Floats]:
+            pool, state = pools[which], self._states[number]
+            pool.set_functions(functions[number][which])
+            self._set_sampled(pool, state)
+            if not which:
+                return pool.contributions(tests) / state.size, inverse @ exact[number] / state.size
+            scale = np.fmax.reduce(np.abs(values[:, which - 1]), initial=0.0) or 1.0
+            return pool.contributions(None) / scale, values[[number], which - 1] / scale
 
-        solved, checked = self._fit(pool, drawn, rows)
-        found = iter(values.T)
-        of_outputs = [self._output(form, next(found)) if form else None for form in sampled]
-        return Samples(solved, checked, of_outputs)
+        def fit(which: int) -> Sample:
+            share = range(self._comm.rank, len(self._states), self._comm.size)
+            pairs = (rows(which, number) for number in share)
+            finite = (pair for pair in pairs if all(np.isfinite(a).all() for a in pair))
+            return fitted(self._comm, pools[which].sample, finite)
 
-    def _output(self, form: CompiledForm, exact: Floats) -> Sample:
-        drawn, scale = self._drawn(form, [int(_CHECK * _FEWEST)]), np.abs(exact).max() or 1.0
-        pool = SampledForm(form, drawn[0], self._sweep.states, self._modes.rows)
-        return self._fit(
-            pool, drawn, lambda n: (pool.contributions(None) / scale, exact[[n]] / scale)
-        )[0]
-
-    def _fit(
-        self, pool: SampledForm, drawn: list[Sample], rows: Callable[[int], tuple[Floats, Floats]]
-    ) -> list[Sample]:
-        def share() -> Iterator[tuple[Floats, Floats]]:
-            for number in range(self._comm.rank, len(self._states), self._comm.size):
-                self._set_sampled(pool, self._states[number])
-                terms, exact = rows(number)
-                if np.isfinite(terms).all() and np.isfinite(exact).all():
-                    yield terms, exact
-
-        return fitted(self._comm, drawn, share())
+        solved, *of_outputs = map(fit, range(len(pools)))
+        by_form = dict(zip(sampled, of_outputs, strict=True))
+        return Samples(solved, [by_form.get(form) for form in outputs])
 
     def _perturbed_states(self) -> Iterator[_State]:
         modes, runs, earlier = self._modes, self._snapshots.runs, len(self._sweep.states) - 1
@@ -168,21 +169,32 @@ class Trainer:
             )
             yield _State(x, run.constants[step], size)
 
-    def _exact(self, outputs: list[CompiledForm]) -> tuple[Floats, Floats]:
-        """On the whole mesh, for each state: the tested residual, and the functionals."""
-        residuals, values, states = [], [], self._states
-        for first in range(0, len(states), 16):
-            batch, loads = states[first : first + 16], []
-            fields = self._modes.fields(np.vstack([state.coordinates for state in batch]))
+    def _on_mesh(self, states: list[_State]) -> Iterator[list[_State]]:
+        """Batches of the states, each with some member's Functions in the form."""
+        count = min(len(self._members), len(states))
+        for number, coefficients in enumerate(self._members[:count]):
+            with coefficients():
+                share = states[len(states) * number // count : len(states) * (number + 1) // count]
+                yield from map(list, batched(share, 16))
+
+    def _exact(
+        self, outputs: list[CompiledForm], pools: list[SampledForm]
+    ) -> tuple[Floats, Floats, list[list[list[Floats]]]]:
+        """For each state: the tested residual and the functionals on the whole mesh, and the
+        Functions' values in each pool."""
+        residuals, values, functions = [], [], []
+        for batch in self._on_mesh(self._states):
+            fields, loads = self._modes.fields(np.vstack([s.coordinates for s in batch])), []
+            functions += [[pool.read_functions() for pool in pools]] * len(batch)
             for state, own in zip(batch, np.split(fields, len(batch)), strict=True):
                 self._set_on_mesh(state, own)
                 loads.append(self._sweep.form.assemble_vector())
                 values.append([form.assemble_scalar() for form in outputs])
             residuals.append(self._modes.tested(np.array(loads)))
-        return np.vstack(residuals), summed(self._comm, values)
+        return np.vstack(residuals), summed(self._comm, values), functions
 
-    def _drawn(self, form: CompiledForm, sizes: list[int]) -> list[Sample]:
-        """Each entity's score is its part in the form, tested with random sums of the modes."""
+    def _drawn(self, forms: list[CompiledForm], sizes: list[int]) -> list[Sample]:
+        """Each entity's score is its part in a form, tested with random sums of the modes."""
         modes, u = self._modes, self._sweep.equation.u
         sketch = np.zeros((_SKETCH, modes.size))
         sketch[:, : modes.lifts.stop] = self._random.normal(size=(_SKETCH, modes.lifts.stop))
@@ -190,20 +202,22 @@ class Trainer:
         for column, field in zip(tests.T, modes.fields(sketch), strict=True):
             assign(u, field)
             column[:] = u.x.array
-        squares = [np.zeros(len(integral)) for integral in form.integrals]
-        for state in self._states[:_SCORED_STATES]:
+        squares = [[np.zeros(len(integral)) for integral in form.integrals] for form in forms]
+        for state in chain.from_iterable(self._on_mesh(self._states[:_SCORED_STATES])):
             self._set_on_mesh(state, modes.fields(state.coordinates))
-            for total, integral in zip(squares, form.refreshed(), strict=True):
-                parts = integral.tensors(form.constant_values(), 1).reshape(
-                    len(integral), -1 if len(integral) else 1
-                )
-                if integral.is_tested:
-                    parts = np.einsum(
-                        "ei,eik->ek", parts, tests[unrolled(integral.rows, integral.block)]
+            for form, totals in zip(forms, squares, strict=True):
+                for total, integral in zip(totals, form.refreshed(), strict=True):
+                    parts = integral.tensors(form.constant_values(), 1).reshape(
+                        len(integral), -1 if len(integral) else 1
                     )
-                total += np.nan_to_num(np.sum((parts / state.size) ** 2, axis=1), posinf=0.0)
-        names, scores = entity_names(form), list(map(np.sqrt, squares))
-        return [draw(self._comm, names, scores, size) for size in sizes]
+                    if integral.is_tested:
+                        at_dofs = tests[unrolled(integral.rows, integral.block)]
+                        parts = np.einsum("ei,eik->ek", parts, at_dofs)
+                    total += np.nan_to_num(np.sum((parts / state.size) ** 2, axis=1), posinf=0.0)
+        return [
+            draw(self._comm, entity_names(form), list(map(np.sqrt, totals)), size)
+            for form, totals, size in zip(forms, squares, sizes, strict=True)
+        ]
 
     def _typical_inverse(self, pool: SampledForm) -> Floats:
         """Rows that turn a residual into the error that it causes, in the modes and the lifts."""

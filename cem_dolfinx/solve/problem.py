@@ -12,7 +12,6 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.parallel import single_threaded, warn
-from cem_dolfinx.rom.sweep import Sweep
 from cem_dolfinx.solve.diagnosis import ADVICE, complaint, refuse_if_unbalanced, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.setup import Setup, Space
@@ -118,13 +117,14 @@ class MultiscaleProblem:
         self._warn(unresolved)
         return self.u
 
-    def _sweep(self, outputs: Mapping[str, ufl.Form] | None) -> Sweep:
+    def _for_scenarios(self, outputs: Mapping[str, ufl.Form] | None) -> tuple[Any, ...]:
+        """The arguments of a reduced model's `Sweep`."""
         setup = self._driver.setup
         guess, forms = (
             self.u.x.array[: setup.equation.size].copy(),
             setup.equation.functionals(outputs or {}),
         )
-        return Sweep(setup, self._driver.settings, None, [guess], None, forms)
+        return setup, self._driver.settings, None, [guess], None, forms
 
     def _solve(self, guess: Floats) -> float:
         driver, comm = self._driver, self.u.function_space.mesh.comm

@@ -17,7 +17,6 @@ from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.messages import from_root
 from cem_dolfinx.parallel import single_threaded, summed, warn
 from cem_dolfinx.progress import Progress, silent
-from cem_dolfinx.rom.sweep import Sweep
 from cem_dolfinx.solve.candidates import CandidateResponses, Controls, candidate_responses
 from cem_dolfinx.solve.diagnosis import ADVICE, complaint, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
@@ -349,10 +348,11 @@ class TransientProblem:
             self._update(start, start + length)
         return self._driver.take(length, self.step + 1)
 
-    def _sweep(self, outputs: Mapping[str, ufl.Form] | None) -> Sweep:
+    def _for_scenarios(self, outputs: Mapping[str, ufl.Form] | None) -> tuple[Any, ...]:
+        """The arguments of a reduced model's `Sweep`."""
         setup, settings = self._driver.setup, self._driver.settings
         forms = self._outputs if outputs is None else setup.equation.functionals(outputs)
-        return Sweep(setup, settings, self._grid, self._initial, self._update, forms)
+        return setup, settings, self._grid, self._initial, self._update, forms
 
     @cached_property
     def _exchange(self) -> StateExchange:

@@ -170,8 +170,12 @@ def test_scenarios_that_cannot_be_run_are_refused():
         model.run([{heat.power: 1.0}, {heat.power: np.nan}])
     with pytest.raises(InputError, match="is not in the form"):
         model.run([{fem.Constant(heat.u.function_space.mesh, 1.0): 2.0}])
-    with pytest.raises(InputError, match="a Function of the form has changed"):
-        model.run([lambda start, end: heat.kappa.x.array.fill(2.0)])
+    with pytest.raises(InputError, match="scenario 0 gives a Function values of shape"):
+        model.run([{heat.kappa: np.ones(3)}])
+    with pytest.raises(InputError, match="is not in the form, or is one of its states"):
+        model.run([{heat.old: heat.u.x.array}])
+    with pytest.raises(InputError, match="scenario 1: a value is not finite"):
+        model.run(iter([{heat.kappa: 1.0}, {heat.kappa: np.inf * heat.kappa.x.array}]))
 
 
 def test_a_scenario_keeps_no_value_of_the_one_before():
