@@ -14,6 +14,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from running import SHARING_CORES, channel_case, header, launch, row
@@ -22,6 +23,7 @@ from cem_dolfinx.blocks import sharing
 from cem_dolfinx.cli import main
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.flow import Run
+from cem_dolfinx.output.results import Results
 
 RANKS, SCHEMES = (1, 2, 5, 8), ("elements", "two-point")
 SETTINGS = (
@@ -35,25 +37,25 @@ SETTINGS = (
 def command(case: Path, scheme: str, name: object, *options: str) -> int:
     out, basis = (case.parent / f"{kind} {scheme} {name}" for kind in ("out", "basis"))
     settings = [f"--set={each}" for each in (*SETTINGS, f"solver.scheme={scheme}")]
-    return main(
-        ["run", str(case), f"--out={out}", f"--basis={basis}", "--arrays", *settings, *options]
-    )
+    files = str(case), f"--out={out}", f"--basis={basis}", "--arrays"
+    with mock.patch.object(Results, "add_closing_fields"):  # the pictures take longer than the run
+        return main(["run", *files, *settings, *options])
 
 
 def stage(case: Path, begun: int, resumed: int) -> None:
     """On each rank. 0 stands for no run."""
-    advance, sharing.WHOLE_LIMIT = Run.advance, 0
+    advance = Run.advance
 
     def advance_or_stop(run: Run):
         if run.step == 3:
             raise SolverError("stopped")
         return advance(run)
 
-    for scheme in SCHEMES:
-        Run.advance = advance_or_stop
-        assert not begun or command(case, scheme, begun, "--set=output.pieces=true") == 1
-        Run.advance = advance
-        assert not resumed or command(case, scheme, resumed, "--resume") == 0
+    with mock.patch.object(sharing, "WHOLE_LIMIT", 0):
+        for scheme in SCHEMES:
+            with mock.patch.object(Run, "advance", advance_or_stop):
+                assert not begun or command(case, scheme, begun, "--set=output.pieces=true") == 1
+            assert not resumed or command(case, scheme, resumed, "--resume") == 0
 
 
 def differences(

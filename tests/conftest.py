@@ -217,6 +217,16 @@ def read_vtr() -> Callable[[Path], dict]:
     return read
 
 
+@pytest.fixture
+def unrendered(request: pytest.FixtureRequest, monkeypatch: pytest.MonkeyPatch) -> None:
+    """Figures are put together, but saved as empty files, unless the test is marked `pictures`.
+
+    Matplotlib's rendering takes most of the time of a command on a tiny case.
+    """
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
 @pytest.fixture(autouse=True)
 def _rank_count() -> None:
     """Gives the `ranks` marker something to parametrize in every test."""

@@ -29,7 +29,7 @@ def workdir(tmp_path, monkeypatch) -> Path:
 
 
 @pytest.fixture
-def cli(workdir, capsys):
+def cli(workdir, capsys, unrendered):
     """Runs a command line in this process, on all its ranks, and joins what they print."""
 
     def run(line: str, status: int = 0) -> Outcome:

@@ -17,6 +17,7 @@ OUT = Path("results/case")
 
 
 @pytest.mark.ranks(1, 2)
+@pytest.mark.pictures
 def test_a_run_writes_what_the_interface_promises(cli, read_vtr):
     printed = cli("run case.toml --method both --arrays").out
     assert printed.count("Energy error") == 1

@@ -104,7 +104,9 @@ def test_missing_python_headers_are_named(monkeypatch, tmp_path):
 
 
 @pytest.mark.ranks(2)
-def test_an_unwritable_cache_gives_way_to_a_temporary_one(cli, use_cache, workdir):
+def test_an_unwritable_cache_gives_way_to_a_temporary_one(cli, use_cache, workdir, monkeypatch):
+    flags = *compiler.native_flags(), "-O0"  # each rank builds the kernels, and none runs them
+    monkeypatch.setattr(compiler, "native_flags", lambda: flags)
     use_cache(workdir / "case.toml" / "fenics")
     message = cli("check case.toml").err
     assert message.count("warning: ") == message.count("XDG_CACHE_HOME") == 1

@@ -49,8 +49,10 @@ def assert_same_results(read_vtr, contents):
         assert summary[method]["mass_balance"] < 1e-5
 
 
-def test_a_run_killed_four_times_matches_an_unbroken_one(mpirun, workdir, read_vtr, contents):
-    mpirun(2, "-m", "cem_dolfinx", *RUN.split(), "--out", WHOLE, cwd=workdir)
+def test_a_run_killed_four_times_matches_an_unbroken_one(
+    mpirun, on_ranks, workdir, read_vtr, contents
+):
+    on_ranks(2, "-m", "cem_dolfinx", *RUN.split(), "--out", WHOLE, cwd=workdir)
     resume = [*RUN.split(), "--out", BROKEN, "--resume"]
     for moment, start, length in (
         ("checkpoint.npz:1", "Nothing to resume", 2),
@@ -63,7 +65,7 @@ def test_a_run_killed_four_times_matches_an_unbroken_one(mpirun, workdir, read_v
         assert start in killed.stdout
         assert assert_valid_so_far(read_vtr) == length
         assert not (BROKEN / "summary.json").exists()
-    assert "Resuming after step 6" in mpirun(2, "-m", "cem_dolfinx", *resume, cwd=workdir).stdout
+    assert "Resuming after step 6" in on_ranks(2, "-m", "cem_dolfinx", *resume, cwd=workdir)
     assert_same_results(read_vtr, contents)
 
 
@@ -85,16 +87,16 @@ def stopped_in_step_four(cli, monkeypatch):
 
 
 def test_a_run_resumes_on_other_ranks_from_between_two_field_steps(
-    cli, mpirun, workdir, stopped_in_step_four, monkeypatch, read_vtr, contents
+    cli, on_ranks, workdir, stopped_in_step_four, monkeypatch, read_vtr, contents
 ):
     line = f"{RUN} --set output.every=0 solver.formulation=density"
     cli(f"{line} --out {WHOLE}")
     monkeypatch.setattr("cem_dolfinx.cli.run._SECONDS_BETWEEN_CHECKPOINTS", -1.0)
     stopped_in_step_four(line)
-    resumed = mpirun(
+    resumed = on_ranks(
         2, "-m", "cem_dolfinx", *line.split(), "--out", BROKEN, "--resume", cwd=workdir
     )
-    assert "Resuming after step 3" in resumed.stdout
+    assert "Resuming after step 3" in resumed
     assert_same_results(read_vtr, contents)
 
 

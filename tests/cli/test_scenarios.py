@@ -31,6 +31,7 @@ def column(path, name, **where):
 
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("formulation", ["pressure", "density"])
+@pytest.mark.pictures
 def test_a_row_gives_the_run_of_a_case_with_that_schedule(cli, formulation):
     rows = "".join(f"s{n},{n % 4} day,P1,{-0.5 - 0.1 * n:.1f} m^3/day\n" for n in range(12))
     write("table.csv", HEADER + rows)

@@ -194,6 +194,7 @@ def test_spe1_agrees_with_opm_flow(cli, workdir, shared):
 
 
 @pytest.mark.filterwarnings("ignore:well")
+@pytest.mark.pictures
 def test_the_fields_open_in_opm_and_in_vtk(cli):
     pytest.importorskip("opm")
     xml = pytest.importorskip("vtkmodules.vtkIOXML")

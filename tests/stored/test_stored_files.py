@@ -17,7 +17,7 @@ SAMPLES = runpy.run_path(str(HERE / "samples.py"))
 
 
 @pytest.fixture(params=["release_0.1.0"], autouse=True)
-def _among_stored_files(request, tmp_path, monkeypatch):
+def _among_stored_files(request, tmp_path, monkeypatch, unrendered):
     if MPI.COMM_WORLD.rank == 0:
         shutil.unpack_archive(HERE / f"{request.param}.zip", tmp_path)
     MPI.COMM_WORLD.Barrier()
