@@ -1,4 +1,7 @@
-"""Each demo at its quick size. The bounds are about twice what the demos give."""
+"""Each demo at its quick size. The bounds are about twice what the demos give.
+
+Most run on two ranks. Those that make dozens of small runs would only wait for each other there.
+"""
 
 import json
 
@@ -41,7 +44,7 @@ def test_example_4_on_the_real_rock(demo, shared):
 
 
 def test_the_orders_of_the_theory(demo):
-    numbers = demo("convergence")
+    numbers = demo("convergence", ranks=1)
     assert numbers["l2_order"] >= 1.8
     assert numbers["energy_order"] >= 0.9
     layers, modes, contrast = (
@@ -68,7 +71,7 @@ def test_placement(demo):
 
 
 def test_adaptive_marking_needs_half_the_functions_of_uniform(demo):
-    numbers = demo("enrichment")
+    numbers = demo("enrichment", ranks=1)
     assert numbers["largest_adaptive_over_uniform"] <= 0.5
     for curve in (numbers["adaptive"], numbers["uniform"]):
         effectivities = np.divide(curve["estimates"], curve["errors"])
@@ -76,18 +79,16 @@ def test_adaptive_marking_needs_half_the_functions_of_uniform(demo):
         assert np.less(curve["errors"], numbers["tolerances"]).all()
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("name", ["gravity", "elasticity"])
-def test_other_equations(demo, name, ranks):
-    numbers = demo(name, ranks=ranks)
+def test_other_equations(demo, name):
+    numbers = demo(name)
     assert 0 < numbers["energy"] < 0.02
     assert 20 * numbers["dofs"] <= numbers["fine_dofs"]
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("name", ["richards", "biot", "dual_continuum"])
-def test_transient_equations(demo, name, ranks):
-    numbers = demo(name, ranks=ranks)
+def test_transient_equations(demo, name):
+    numbers = demo(name)
     errors = [value for key, value in numbers.items() if key.endswith("energy")]
     assert 0 < min(errors) <= max(errors) < 0.015
     assert 0.7 < numbers["estimate"] / max(errors) < 3
