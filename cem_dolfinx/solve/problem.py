@@ -15,7 +15,7 @@ from cem_dolfinx.parallel import single_threaded, warn
 from cem_dolfinx.solve.diagnosis import ADVICE, complaint, refuse_if_unbalanced, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.setup import Setup, Space
-from cem_dolfinx.solve.space import MultiscaleSpace
+from cem_dolfinx.solve.space import MultiscaleSpace, advice_on_modes
 from cem_dolfinx.solve.steps.equation import Equation
 from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
 from cem_dolfinx.solve.steps.options import split_options
@@ -156,7 +156,8 @@ class MultiscaleProblem:
         """In a loop, once, and again each time that the error has doubled."""
         comm, estimate = self.u.function_space.mesh.comm, self.estimated_error or 0.0
         warn_of_rounding(comm, unresolved)
-        message = complaint(estimate, self._driver.settings.tolerance, ADVICE)
+        advice = advice_on_modes(self._driver.setup.space) + ADVICE
+        message = complaint(estimate, self._driver.settings.tolerance, advice)
         if message is None:
             self._warned_at = 0.0
         elif estimate > 2 * self._warned_at:

@@ -24,11 +24,11 @@ from cem_dolfinx.compiler import require_toolchain
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.messages import to_root
 from cem_dolfinx.names import as_path
-from cem_dolfinx.parallel import keep_petsc_communicator, single_threaded, smallest, summed, warn
+from cem_dolfinx.parallel import keep_petsc_communicator, single_threaded, smallest, summed
 from cem_dolfinx.progress import Progress, silent
 
 _AUTO_THRESHOLD = 2.0  # a block without channels has its first non-zero eigenvalue near 3.7
-_SMALL_EIGENVALUE = 0.05
+_SMALL_EIGENVALUE = 0.05  # one below this belongs to a channel
 
 
 class MultiscaleSpace:
@@ -227,16 +227,22 @@ class MultiscaleSpace:
         self._spectra = values, np.cumsum(layout.on_all_blocks(auxiliary.counts))
         if self._shares_eigenvalues:
             self._spectra = comm.bcast(self._spectra)
-        self._smallest_dropped = least = float(
-            smallest(comm, auxiliary.dropped.min(initial=np.inf))
-        )
-        if count := int(summed(comm, np.sum(auxiliary.dropped < _SMALL_EIGENVALUE))):
-            warn(
-                comm,
-                f"{count} of {layout.block_count} blocks have more channels than modes: the "
-                f"smallest dropped eigenvalue is {least:.2g}, and the error may be large. "
-                'Use more modes (or modes = "auto"), or blocks that are smaller or less stretched.',
-            )
+        self._smallest_dropped = float(smallest(comm, auxiliary.dropped.min(initial=np.inf)))
+        self._short_of_modes = int(summed(comm, np.sum(auxiliary.dropped < _SMALL_EIGENVALUE)))
+
+
+def advice_on_modes(space: object) -> str:
+    """For the warning of a poor estimate, if the space leaves channels out.
+
+    That alone deserves no warning: correctors and enrichment often make up for it.
+    """
+    if not (isinstance(space, MultiscaleSpace) and space._short_of_modes):
+        return ""
+    return (
+        f"{space._short_of_modes} of {space._layout.block_count} blocks have more channels than "
+        f"modes: the smallest dropped eigenvalue is {space.smallest_dropped_eigenvalue:.2g}. "
+        'Use more modes (or modes = "auto"), or blocks that are smaller or less stretched. '
+    )
 
 
 def offline_of(space: MultiscaleSpace) -> Offline:

@@ -23,7 +23,7 @@ from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.loading import LinearModel, Loading
 from cem_dolfinx.solve.rehearsal import Rehearsal, plain
 from cem_dolfinx.solve.setup import Setup, Space
-from cem_dolfinx.solve.space import MultiscaleSpace, offline_of
+from cem_dolfinx.solve.space import MultiscaleSpace, advice_on_modes, offline_of
 from cem_dolfinx.solve.state import StateExchange
 from cem_dolfinx.solve.steps.equation import Equation
 from cem_dolfinx.solve.steps.linear import LinearStepper
@@ -241,7 +241,8 @@ class TransientProblem:
         with single_threaded():
             errors = driver.estimate.errors()
         self.estimated_error, layout = errors.total, driver.setup.galerkin.layout
-        message = complaint(errors.total, driver.settings.tolerance, self._advice)
+        advice = advice_on_modes(self.space) + self._advice
+        message = complaint(errors.total, driver.settings.tolerance, advice)
         if message is not None:
             warn(layout.comm, message)
         indicators = None

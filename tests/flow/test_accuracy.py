@@ -98,11 +98,17 @@ def test_a_lifting_outside_the_preset_is_not_passed_over_silently(model):
         Reservoir(model()).multiscale_run(MultiscaleSettings(lifting="linear"))
 
 
-def test_too_few_modes_give_a_warning(model):
+@pytest.mark.filterwarnings("error::cem_dolfinx.CemWarning")
+def test_too_few_modes_are_named_only_if_the_error_is_large(model, cell, compare):
     stripes = np.where(np.indices((24, 24))[0] % 3 == 1, 1e-8, 1e-14)
-    reservoir = Reservoir(model(rock=Rock(stripes, 0.2)))
-    with pytest.warns(CemWarning, match='more modes.*"auto"'):
-        reservoir.multiscale_run(MultiscaleSettings(coarse_cells=(2, 2), modes=2))
+    box = model(rock=Rock(stripes, 0.2), sources=(Source(cell(4, 5), 1 / DAY),))
+    few = MultiscaleSettings(coarse_cells=(2, 2), modes=2)
+    enriched = compare(box, replace(few, tolerance=0.02))
+    assert enriched["cem"]["smallest_dropped_eigenvalue"] < 1e-3
+    assert enriched["energy"] < 0.02
+    with pytest.warns(CemWarning, match='energy error.* more channels than modes.*"auto"'):
+        assert compare(box, few)["energy"] > 0.1
+    reservoir = Reservoir(box)
     space = reservoir.multiscale_run(MultiscaleSettings(coarse_cells=(2, 2))).space
     assert all(np.sum(values < 1e-3) == 4 for values in space.eigenvalues)
     assert space.smallest_dropped_eigenvalue > 2
