@@ -71,10 +71,22 @@ class RandomSchedule:
         self._roles: dict[str, str] = {}
         self._lists: list[str] = []
         self._day, self.steps, self.lines = 0, 0, ["SCHEDULE"]
-        for name in ["P1", "I1", "P2"][: dice.pick(2, 3, 3)]:
+        self._has_groups, self._has_tubing = (
+            dice.chance(0.4),
+            dice.chance(0.15 if self._is_gas else 0.01),
+        )
+        self._has_drag = self._is_gas and dice.chance(0.2)
+        self._add("GRUPTREE", ["G1", "TOP"], ["G2", dice.pick("TOP", None)])
+        self.lines += tubing_tables(dice, scales) * self._has_tubing
+        for name in ["P1", "I1", "P2", "I2"][: dice.pick(2, 3, 4) + self._has_groups]:
             self._drill(name)
+        for _ in range(2 * self._has_groups):
+            self._limit_group("P1")
         events = [self._control] * 4 + [self._retarget, self._switch] * 2
         events += [self._complete, self._multiply, self._lump, self._list, self._respecify]
+        events += [self._set_uptime, self._limit_economically, self._test]
+        events += [self._limit_group, self._limit_group, self._guide] * self._has_groups
+        events += [self._set_d_factor] * 3 * self._has_drag
         for period in range(dice.pick(3, 4, 5)):
             if period == 1 and dice.chance(0.3):
                 self._drill("P3")
@@ -118,7 +130,7 @@ class RandomSchedule:
             dice.maybe(100, 0.1),
             dice.pick(None, None, "STD", "NO"),
             dice.pick(None, "SHUT", "STOP"),
-            dice.pick(None, "YES"),
+            dice.pick(None, None, "YES", "NO"),
             dice.pick(None, None, 0, 2),
             dice.maybe("SEG", 0.1),
             dice.maybe(0, 0.1),
@@ -148,7 +160,7 @@ class RandomSchedule:
                 dice.maybe(dice.between(0.1, 0.4) * length, 0.8),
                 dice.pick(*[None] * 4, 0, -1, strength * dice.between(100, 900) * length),
                 dice.maybe(dice.between(-2, 5), 0.4),
-                None,
+                dice.maybe(dice.pick(1, -1) * 3 / self._scales.rate, 0.4 * self._has_drag),
                 dice.pick(None, None, "Z", "X", "Y"),
                 dice.maybe(dice.between(20, 60) * length, 0.15),
             ]
@@ -164,7 +176,7 @@ class RandomSchedule:
 
     def _switch(self, name: str) -> None:
         dice = self._dice
-        status = dice.pick("OPEN", "OPEN", "SHUT", "STOP")
+        status = dice.pick(*["OPEN", "OPEN", "SHUT"] * 3, "STOP")
         self._add("WELOPEN", [self._named(name), status, *(self._places() * dice.chance(0.5))])
 
     def _multiply(self, name: str) -> None:
@@ -198,41 +210,57 @@ class RandomSchedule:
     def _control(self, name: str) -> None:
         dice = self._dice
         role = self._roles[name] = name[0] if dice.chance(0.85) else dice.pick("P", "I")
-        status = dice.pick(None, *["OPEN"] * 12, "STOP", "SHUT")
-        if dice.chance(0.25):
+        status = dice.pick(None, *["OPEN"] * 30, "STOP", "SHUT", "SHUT")
+        if dice.chance(0.04 if self._has_groups else 0.3):
             (self._observe_injector if role == "I" else self._observe_producer)(name, status)
         else:
             (self._inject if role == "I" else self._produce)(name, status)
 
+    def _own_modes(self) -> list[str]:
+        """OPM Flow fails on LRAT without oil, so it is rare here."""
+        return ["GRAT"] if self._is_gas else ["WRAT"] * 100 + ["LRAT"]
+
+    def _limits(self, role: str, rate_mode: str) -> tuple[str, list]:
+        """A control's mode; its rate, reservoir rate, pressure, head pressure and table."""
+        dice, scales = self._dice, self._scales
+        # OPM Flow runs tubing only on gas injectors, so it is rare elsewhere.
+        has_tubing = self._has_tubing and (role == "I" or dice.chance(0.03))
+        modes = [*[rate_mode] * 4, "BHP", "BHP", "RESV", *["THP"] * 4 * has_tubing]
+        mode = dice.pick(*modes, *["GRUP"] * 8 * self._has_groups)
+        head = self._pressure(role) - column_weight(scales)
+        limits = {
+            rate_mode: (self._rate() if mode == rate_mode else self._rate() or scales.rate, 0.4),
+            "RESV": (dice.between(0.2, 2) * scales.voidage, 0.1),
+            "BHP": (self._pressure(role), 0.9),
+            "THP": (head if head > 0 else 5 * scales.bar, 0.5 * has_tubing),
+        }
+        values = [dice.maybe(v, 1 if name == mode else odds) for name, (v, odds) in limits.items()]
+        return mode, [*values, dice.maybe(1, has_tubing)]
+
     def _produce(self, name: str, status: str | None) -> None:
-        dice = self._dice
-        own = ["GRAT"] if self._is_gas else ["WRAT", "LRAT"]
-        mode = dice.pick(*own, "BHP")
+        own = self._dice.pick(*self._own_modes())
+        mode, (rate, *others) = self._limits("P", own)
         rates = [
-            dice.maybe(self._rate() or None, 0.3 if each in own else 0.1)
-            if each != mode
-            else self._rate()
+            rate if each == own else self._dice.maybe(self._scales.rate, 0.003)
             for each in ("ORAT", "WRAT", "GRAT", "LRAT")
         ]
-        pressure = dice.maybe(self._pressure("P"), 1 if mode == "BHP" else 0.9)
-        self._add("WCONPROD", [name, status, mode, *rates, None, pressure, dice.maybe(0, 0.1)])
+        self._add(
+            "WCONPROD",
+            [name, status, mode, *rates, *others, self._dice.maybe(0.5, self._has_tubing / 2)],
+        )
 
     def _inject(self, name: str, status: str | None) -> None:
-        dice = self._dice
-        mode = dice.pick("RATE", "RATE", "BHP")
-        rate = dice.maybe(self._rate(), 1 if mode == "RATE" else 0.5)
-        pressure = dice.maybe(self._pressure("I"), 1 if mode == "BHP" else 0.9)
-        self._add("WCONINJE", [name, self._scales.phase, status, mode, rate, None, pressure])
+        mode, limits = self._limits("I", "RATE")
+        self._add("WCONINJE", [name, self._scales.phase, status, mode, *limits])
 
     def _observe_producer(self, name: str, status: str | None) -> None:
         dice, rate = self._dice, self._rate() / 3
-        modes = [*(["GRAT"] if self._is_gas else ["WRAT", "LRAT"]) * 2, "RESV", "BHP"]
+        modes = [*[dice.pick(*self._own_modes())] * 3, "RESV", "BHP"]
         if dice.chance(0.1):
             self.lines.append(keyword("WHISTCTL", [dice.pick("NONE", *modes)]))
-        rates = [0, None, rate] if self._is_gas else [None, rate, 0]
-        self._add(
-            "WCONHIST", [name, status, dice.pick(*modes), *rates, *[None] * 3, self._pressure("P")]
-        )
+        observed = [0, None, rate] if self._is_gas else [None, rate, 0]
+        observed += [None, None, None, self._pressure("P")]
+        self._add("WCONHIST", [name, status, dice.pick(*modes), *observed])
         self._limit_history(name)
 
     def _observe_injector(self, name: str, status: str | None) -> None:
@@ -247,7 +275,80 @@ class RandomSchedule:
             self._add("WELTARG", [name, "BHP", self._pressure(self._roles[name])])
 
     def _retarget(self, name: str) -> None:
-        role = self._roles[name]
-        rates = ["GRAT"] if self._is_gas else ["WRAT", "LRAT" if role == "P" else "WRAT"]
-        mode = self._dice.pick("BHP", *rates)
-        self._add("WELTARG", [name, mode, self._pressure(role) if mode == "BHP" else self._rate()])
+        mode = self._dice.pick("BHP", self._own_modes()[0])
+        value = self._pressure(self._roles[name]) if mode == "BHP" else self._rate()
+        self._add("WELTARG", [name, mode, value])
+
+    def _set_uptime(self, name: str) -> None:
+        dice, uptime = self._dice, self._dice.maybe(self._dice.between(0.5, 1), 0.9)
+        if dice.chance(0.6):
+            self._add("WEFAC", [self._named(name), uptime])
+        else:
+            self._add("GEFAC", [dice.pick("G1", "G2", "TOP", "'G*'"), uptime])
+
+    def _limit_economically(self, name: str) -> None:
+        dice, least = self._dice, self._rate() / 2
+        items = [None] * 13
+        items[1 if self._is_gas else 12], items[8] = least, dice.pick(None, "RATE", "POTN")
+        self._add("WECON", [self._named(name), *items])
+        if dice.chance(0.5):
+            self._test(name)
+
+    def _test(self, name: str) -> None:
+        dice = self._dice
+        test = dice.pick(0.5, 7, 22), dice.pick("P", "E", "PE"), dice.pick(None, None, 0, 1, 2)
+        self._add("WTEST", [self._named(name), *test])
+
+    def _limit_group(self, _: str) -> None:
+        dice, rate = self._dice, self._dice.between(0.2, 2) * self._scales.rate
+        group, own = dice.pick("FIELD", "FIELD", "TOP", "G1", "G2"), self._own_modes()[0]
+        voidage, follows = rate / self._scales.rate * self._scales.voidage, dice.maybe("NO", 0.1)
+        if dice.chance(0.5):
+            mode = dice.pick(*[own] * 40, *["NONE"] * 10, "RESV")  # on which OPM Flow fails
+            rates = [None, None, rate] if self._is_gas else [None, rate, None]
+            rest = [None, dice.pick(None, "NONE", "RATE"), follows, *[None] * 5]
+            self._add("GCONPROD", [group, mode, *rates, *rest, voidage if mode == "RESV" else None])
+        else:
+            targets = {"RATE": rate, "RESV": voidage, "REIN": 0.8, "VREP": 0.9}
+            mode = dice.pick("RATE", "RATE", "NONE", *targets)
+            values = [value if each == mode else None for each, value in targets.items()]
+            self._add("GCONINJE", [group, self._scales.phase, mode, *values, follows])
+
+    def _guide(self, name: str) -> None:
+        dice = self._dice
+        guide = [dice.between(1, 5) * self._scales.rate, self._scales.phase[:3], dice.maybe(2, 0.2)]
+        self._add(
+            "WGRUPCON", [name, dice.pick(None, "YES", "YES", "NO"), *guide * dice.chance(0.7)]
+        )
+
+    def _set_d_factor(self, name: str) -> None:
+        self._add("WDFAC", [self._named(name), self._dice.between(1, 8) / self._scales.rate])
+
+
+def column_weight(scales: Scales) -> float:
+    """Of the fluid in the tubing."""
+    return (25 if scales.phase == "GAS" else 100) * scales.bar
+
+
+def tubing_tables(dice: Dice, scales: Scales) -> list[str]:
+    """Friction grows with the square of the rate. The lift axis has two values."""
+    is_gas, depth = scales.phase == "GAS", dice.between(1980, 2020) * scales.length
+    rates, heads = np.array([0.01, 0.3, 0.8, 1.5, 4]), np.array([20, 100, 300]) * scales.bar
+    friction = dice.between(2, 10) * rates**2 * scales.bar
+    still = heads + column_weight(scales)
+    kinds = ["GAS", "WGR", "OGR"] if is_gas else ["LIQ", "WCT", "GOR"]
+    rows = [
+        [n + 1, 1, 1, lift + 1, *(pressure + friction - 4 * lift * scales.bar)]
+        for n, pressure in enumerate(still)
+        for lift in (0, 1)
+    ]
+    axes = [rates * scales.rate, heads]
+    return [
+        keyword("VFPPROD", [1, depth, *kinds, "THP", "' '"], *axes, [0], [0], [0, 1], *rows),
+        keyword(
+            "VFPINJ",
+            [1, depth, scales.phase[:3]],
+            *axes,
+            *([n + 1, *(pressure - friction)] for n, pressure in enumerate(still)),
+        ),
+    ]

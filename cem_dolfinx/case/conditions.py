@@ -1,6 +1,7 @@
 """Place the initial state, boundaries, sources, wells, fractures and probes on the grid."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from cem_dolfinx.case import schema
 from cem_dolfinx.case.indices import parse_cells, parse_path
@@ -11,6 +12,8 @@ from cem_dolfinx.flow.model import (
     CellRange,
     Fracture,
     Grid,
+    Group,
+    GroupControl,
     Hydrostatic,
     LinearPressure,
     Schedule,
@@ -63,8 +66,19 @@ def wells(tables: Sequence[schema.WellTable], grid: Grid) -> tuple[Well, ...]:
     for number, table in enumerate(tables):
         with located(f"wells.{number}.cells"):
             cells = parse_path(table.cells, grid.cells)
+        entries: Sequence[schema.Control] = table.schedule or [table]
         with located(f"wells.{number}"):
-            controls = _controls(table)
+            controls = tuple(
+                replace(
+                    control,
+                    uptime=entry.uptime or table.uptime or 1.0,
+                    role=entry.role or table.role,
+                    group=table.group,
+                    guide_rate=table.guide_rate,
+                    crossflow=table.crossflow,
+                )
+                for control, entry in zip(_controls(table), entries, strict=True)
+            )
         indices = None if table.indices is None else tuple(table.indices)
         placed.append(
             Well(table.name, cells, table.radius, controls, table.skin, indices, table.datum_depth)
@@ -100,6 +114,29 @@ def _controls(well: schema.WellTable) -> tuple[WellControl, ...]:
             WellControl(entry.start, entry.rate, entry.pressure, pressure_limit, rate_limit)
         )
     return tuple(controls)
+
+
+def groups(tables: Sequence[schema.GroupTable]) -> tuple[Group, ...]:
+    """A value beside a group's schedule serves each entry that has none of its own."""
+    _require_unique("groups", (table.name for table in tables))
+
+    def control(table: schema.GroupTable, entry: schema.GroupLimits, time: float) -> GroupControl:
+        given = {
+            key: value
+            for holder in (table, entry)
+            for key in schema.GroupLimits.model_fields
+            if (value := getattr(holder, key)) is not None
+        }
+        return GroupControl(time, parent=table.parent, **given)
+
+    return tuple(
+        Group(
+            table.name,
+            tuple(control(table, entry, entry.start) for entry in table.schedule or ())
+            or (control(table, table, 0.0),),
+        )
+        for table in tables
+    )
 
 
 def probes(tables: Sequence[schema.ProbeTable], grid: Grid) -> dict[str, CellRange]:

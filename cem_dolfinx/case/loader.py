@@ -109,6 +109,7 @@ def _build_model(tables: schema.CaseFile, folder: Path) -> FlowModel:
         boundary=conditions.boundary(tables.boundary, grid),
         sources=conditions.sources(tables.sources, grid),
         wells=conditions.wells(tables.wells, grid),
+        groups=conditions.groups(tables.groups),
         fractures=conditions.fractures(tables.fractures, grid),
         probes=conditions.probes(tables.probes, grid),
         gravity=0.0 if tables.initial.depth is None else STANDARD_GRAVITY,

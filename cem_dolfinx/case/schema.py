@@ -20,6 +20,7 @@ from cem_dolfinx.case import limits
 from cem_dolfinx.case.messages import quoted, suggest
 from cem_dolfinx.case.units import Kind, to_si
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.flow.model import WellRole
 
 FORMAT_VERSION = 1
 
@@ -186,11 +187,17 @@ class PressureChange(Change):
     pressure: Pressure
 
 
+Uptime = Annotated[float, Field(gt=0, le=1)]
+RateSize = Annotated[float, Field(ge=0), _si(Kind.RATE)]
+
+
 class Control(Table):
     rate: Rate | None = None
     pressure: Pressure | None = None
     pressure_limit: Pressure | None = None
     rate_limit: Rate | None = None
+    uptime: Uptime | None = None
+    role: WellRole | None = None
 
 
 class ControlChange(Change, Control):
@@ -246,11 +253,30 @@ class WellTable(Control):
     skin: float = 0.0
     indices: list[Annotated[float, Field(ge=0), _si(Kind.WELL_INDEX)]] | None = None
     datum_depth: Depth | None = None
+    group: Name | None = None
+    guide_rate: Annotated[float, Field(gt=0), _si(Kind.RATE)] | None = None
+    crossflow: bool = True
     schedule: Annotated[list[ControlChange], IN_ORDER] | None = None
 
     @model_validator(mode="after")
     def _one_control(self) -> Self:
         return self._require_one_of("rate", "pressure", "schedule")
+
+
+class GroupLimits(Table):
+    production: RateSize | None = None
+    injection: RateSize | None = None
+    uptime: Uptime | None = None
+
+
+class GroupChange(Change, GroupLimits):
+    pass
+
+
+class GroupTable(GroupLimits):
+    name: Name
+    parent: Name | None = None
+    schedule: Annotated[list[GroupChange], IN_ORDER] | None = None
 
 
 class FractureTable(Table):
@@ -321,6 +347,7 @@ class CaseFile(RunTables):
     boundary: Faces[BoundaryTable] = Field(default_factory=Faces[BoundaryTable])
     sources: list[SourceTable] = []
     wells: list[WellTable] = []
+    groups: list[GroupTable] = []
     fractures: list[FractureTable] = []
     time: TimeTable
 

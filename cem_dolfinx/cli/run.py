@@ -9,7 +9,6 @@ from typing import Any
 from mpi4py import MPI
 
 from cem_dolfinx.case import Case, describe_case, load_case
-from cem_dolfinx.case.eclipse.whole.restarts import RestartWatch
 from cem_dolfinx.compiler import require_toolchain
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.flow import (
@@ -115,7 +114,6 @@ class _Simulation:
     ) -> None:
         self._comm, self._out, self._results, self._progress = comm, options.out, results, progress
         self._last_step = len(case.model.step_sizes)
-        self._restarts = RestartWatch(case.model) if case.deck else None
         reservoir, self._piece = reservoir_of(comm, case), None
         if results.series.in_pieces:
             box, model = reservoir.piece()
@@ -148,9 +146,6 @@ class _Simulation:
             reports = {method: run.advance() for method, run in self._runs.items()}
             if self._errors is not None:
                 self._errors.add(self._runs["cem"], self._runs["fine"])
-            report = reports.get("fine") or reports["cem"]
-            for message in self._restarts.warnings(report) if self._restarts else ():
-                warn(self._comm, message)
             self._write_step(step, reports)
             overdue = time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS
             is_due = step - saved >= _SHARE_AT_RISK * step or step == self._last_step

@@ -22,7 +22,7 @@ from cem_dolfinx.flow.discrete.well_loading import WellLoading
 from cem_dolfinx.flow.flow_space import digest
 from cem_dolfinx.flow.model import CellList, CellRange, FlowModel, Grid, cell_index, is_range
 from cem_dolfinx.flow.physics.connectivity import face_cells
-from cem_dolfinx.flow.physics.forcing import change_times, forcing_at
+from cem_dolfinx.flow.physics.forcing import change_times, forcing_at, has_further_limits
 from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.settings import Formulation
 from cem_dolfinx.parallel import fail_together, on_root
@@ -144,7 +144,9 @@ class FlowProblem:
         if flow.nonlinear_key:
             nodes = flow.loads.well_nodes(model.rock.permeability_modulus)
             storage = np.array([well.storage for well in model.wells], dtype=float)
-            return WellLoading(flow.loads, nodes, flow.inflow(nodes), storage, **description)
+            mean = flow.mean_density() if has_further_limits(model) else None
+            given = flow.inflow(nodes), storage, flow.potential.datum, mean
+            return WellLoading(flow.loads, nodes, *given, **description)
         return LinearLoading(
             flow.loads, flow.potential, self.formulation == "density", **description
         )

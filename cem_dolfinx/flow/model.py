@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cem_dolfinx.errors import InputError
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 FACES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 STANDARD_GRAVITY = 9.80665
+UNLIMITED_INJECTION = 6895e5  # the pressure that simulators take for an injector without a limit
 
 type CellRange = tuple[slice, ...]
 """A box of cells: one slice for each axis."""
@@ -138,7 +139,8 @@ class Fluid:
     """A fluid of density `reference_density * exp(compressibility * (p - reference_pressure))`.
 
     A `table` has rows of pressure, density and viscosity in place of that law: see `from_table`.
-    Either way, rates are volumes at `volume_factor` times `reference_density`.
+    Either way, rates are volumes at `volume_factor` times `reference_density`. Beyond the table the
+    density over the viscosity is held, unless the fluid `extrapolates` it, as a deck's does.
     """
 
     viscosity: float
@@ -147,6 +149,7 @@ class Fluid:
     reference_pressure: float
     table: tuple[tuple[float, float, float], ...] | None = None
     volume_factor: float = 1.0
+    extrapolates: bool = field(default=False, compare=False)
 
     @classmethod
     def from_table(
@@ -220,6 +223,59 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Tubing:
+    """The pressure at `depth` in a well, for each pressure at its head and each size of its rate.
+
+    It is linear between the entries, and beyond them.
+    """
+
+    depth: float
+    rates: tuple[float, ...]
+    head_pressures: tuple[float, ...]
+    pressures: tuple[tuple[float, ...], ...]  # [head pressure][rate]
+
+    def curve(self, head_pressure: float) -> NDArray[np.float64]:
+        """The pressure at `depth`, for each of the rates."""
+        return along_line(self.head_pressures, self.pressures, head_pressure)
+
+    def head_pressure(self, rate: float, pressure: float) -> float:
+        """From the pressure at `depth`."""
+        pressures = along_line(self.rates, np.transpose(self.pressures), abs(rate))
+        return float(along_line(pressures, self.head_pressures, pressure))
+
+
+def along_line(places: ArrayLike, values: ArrayLike, place: float) -> NDArray[np.float64]:
+    """Interpolate along the first axis, and extrapolate from the nearest two entries."""
+    known, table = np.asarray(places, dtype=float), np.asarray(values, dtype=float)
+    if len(known) == 1:
+        return np.asarray(table[0])
+    upper = int(np.clip(known.searchsorted(place), 1, len(known) - 1))
+    share = (place - known[upper - 1]) / (known[upper] - known[upper - 1])
+    return np.asarray((1 - share) * table[upper - 1] + share * table[upper])
+
+
+@dataclass(frozen=True)
+class ShutIn:
+    """A well closes after a step that it ends unable to flow, or below `least_rate`.
+
+    Attributes:
+        since: When it was last told to open. It does not stay closed from before then.
+        stops: Fluid still passes between its cells when it is closed.
+        by_potential: `least_rate` is for the rate at its pressure limit.
+        test_interval: So long after it closed or was tested, it opens again if it can.
+        tested_for: The reasons for closing after which it is tested.
+    """
+
+    since: float = 0.0
+    stops: bool = False
+    least_rate: float = 0.0
+    by_potential: bool = False
+    test_interval: float | None = None
+    tested_for: tuple[Literal["pressure", "rate"], ...] = ("pressure", "rate")
+    most_tests: int | None = None
+
+
+@dataclass(frozen=True)
 class WellControl:
     """From `time` on, the well holds either a `rate` or a bottom-hole `pressure`.
 
@@ -230,6 +286,14 @@ class WellControl:
         role: With a pressure: the well stops rather than flow the other way.
         shut: With a rate of 0: no fluid passes between its cells through the well, either.
         index_factors: A factor on each cell's index. 0 closes the cell.
+        uptime: The share of the time in which it flows. Its rates and limits are for that time.
+        reservoir_rate_limit: On the size of its rate, as a volume at the rock's mean pressure.
+        crossflow: `False` closes a cell for as long as it would flow against the well.
+        group: The name of its group. If it `follows_group`, that may cut its rate.
+        guide_rate: Its weight in the group. By default, the rate at its pressure limit.
+        shut_in: Without one, a well that has stopped at its limit starts again once it can.
+        head_pressure_limit: As `pressure_limit`, at the head of its `tubing`.
+        non_darcy: For each cell, b in index / (1 + b * the size of the cell's rate).
     """
 
     time: float = 0.0
@@ -240,6 +304,46 @@ class WellControl:
     role: WellRole | None = None
     shut: bool = False
     index_factors: tuple[float, ...] | None = None
+    uptime: float = 1.0
+    reservoir_rate_limit: float | None = None
+    crossflow: bool = True
+    group: str | None = None
+    follows_group: bool = True
+    guide_rate: float | None = None
+    shut_in: ShutIn | None = None
+    tubing: Tubing | None = None
+    head_pressure_limit: float | None = None
+    non_darcy: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class GroupControl:
+    """From `time` on, the most that a group's producers give, and that its injectors take.
+
+    Attributes:
+        reservoir_production: As a volume at the rock's mean pressure; `reservoir_injection` too.
+        reinjection: The most that it injects, as a share of what it produces.
+        uptime: A factor on that of its wells. Its own limits are for the time in which it runs.
+        independent: The roles in which no group above it cuts its wells' rates.
+    """
+
+    time: float = 0.0
+    production: float | None = None
+    injection: float | None = None
+    reservoir_production: float | None = None
+    reservoir_injection: float | None = None
+    reinjection: float | None = None
+    uptime: float = 1.0
+    parent: str | None = None
+    independent: tuple[WellRole, ...] = ()
+
+
+@dataclass(frozen=True)
+class Group:
+    """Wells, and other groups, that share a target. The first of its controls starts at time 0."""
+
+    name: str
+    controls: tuple[GroupControl, ...] = (GroupControl(),)
 
 
 @dataclass(frozen=True)
@@ -298,6 +402,29 @@ class Fracture:
     porosity: float = 1.0
 
 
+@dataclass(frozen=True)
+class Wording:
+    """The terms of a model's source, in which messages speak of it."""
+
+    table: str = "fluid.table"
+    pressure_unit: str = "Pa"
+    pascals: float = 1.0  # in that unit
+
+    def below_zero(self, pressure: float) -> str:
+        return (
+            f"a pressure is below zero ({pressure / self.pascals:.3g} {self.pressure_unit}); the "
+            "rates are more than this rock can deliver"
+        )
+
+    def off_table(self, pressure: float, low: float, high: float) -> str:
+        digits = 3 if self.pascals == 1 else 5
+        found, first, last = (f"{p / self.pascals:.{digits}g}" for p in (pressure, low, high))
+        return (
+            f"a pressure of {found} {self.pressure_unit} lies outside {self.table}, which covers "
+            f"{first} to {last} {self.pressure_unit}. Add rows to the table."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class FlowModel:
     """Everything that defines a flow. `boundary` maps names in `FACES` to their pressures."""
@@ -317,6 +444,8 @@ class FlowModel:
     # Where steps are divided: the longest part from each time on, and the first after some times.
     step_limits: Schedule | None = field(default=None, compare=False)
     first_steps: Mapping[float, float] = field(default_factory=dict, compare=False)
+    groups: tuple[Group, ...] = ()
+    wording: Wording = field(default=Wording(), compare=False)
 
     @property
     def driven_cells(self) -> list[CellIndex]:

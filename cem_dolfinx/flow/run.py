@@ -219,8 +219,8 @@ class Run:
         self._warn_of_table(pressures)
         if (pressures < 0).any() and not self._warned_of_suction:
             self._warned_of_suction = True
-            message = f"step {self.step}: a pressure is below zero ({pressures.min():.3g} Pa)"
-            warn(self._flow.comm, f"{message}; the rates are more than this rock can deliver")
+            message = self._model.wording.below_zero(pressures.min())
+            warn(self._flow.comm, f"step {self.step}: {message}")
 
     def _warn_of_table(self, pressures: Floats) -> None:
         table = self._flow.forms.law.table
@@ -230,8 +230,5 @@ class Run:
         beyond = np.maximum(low - pressures, pressures - high)
         if beyond.max() > 1e-3 * (high - low):
             self._warned_of_table = True
-            warn(
-                self._flow.comm,
-                f"step {self.step}: a pressure of {pressures[beyond.argmax()]:.3g} Pa lies outside "
-                f"fluid.table, which covers {low:.3g} to {high:.3g} Pa. Add rows to the table.",
-            )
+            message = self._model.wording.off_table(pressures[beyond.argmax()], low, high)
+            warn(self._flow.comm, f"step {self.step}: {message}")

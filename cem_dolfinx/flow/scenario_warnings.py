@@ -16,20 +16,17 @@ _OFF_TABLE = 1e-3  # of the table's range: so little beyond it changes nothing
 def warn_of_pressures(flow: Discretisation, pressures: Floats, names: Sequence[str]) -> None:
     """`pressures` are indexed [well or probe, scenario, step]. Collective."""
 
-    def tell(bad: Mask, fault: str) -> None:
+    def tell(bad: Mask, fault: Callable[[float], str]) -> None:
         if (scenarios := np.flatnonzero(bad.any(axis=(0, 2)))).size:
             first, others = scenarios[0], len(scenarios) - 1
             step, place = np.argwhere(bad[:, first].T)[0]
             warn(
                 flow.comm,
                 f"scenario {names[first]}{f' and {others:,} more' * bool(others)}: step "
-                f"{step + 1}: {fault.format(pressures[place, first, step])}",
+                f"{step + 1}: {fault(pressures[place, first, step])}",
             )
 
-    tell(
-        pressures < 0,
-        "a pressure is below zero ({:.3g} Pa); the rates are more than this rock can deliver",
-    )
+    tell(pressures < 0, flow.given.wording.below_zero)
     if flow.given.fluid.table is not None:
         tell(_is_off_table(flow.given, pressures), _table_fault(flow.given))
 
@@ -55,7 +52,7 @@ def warn_of_field(
         if model.scheme == "elements":
             message = overshoot_warning(model, extremes, seen[~np.isnan(seen)].tolist())
         if is_inside and (beyond := extremes[_is_off_table(model, extremes)]).size:
-            message = _table_fault(model).format(beyond[0])
+            message = _table_fault(model)(beyond[0])
         if message:
             warn(flow.comm, f"scenario {name}: step {step + 1}: {message}")
             return
@@ -71,9 +68,5 @@ def _is_off_table(model: FlowModel, pressures: Floats) -> Mask:
     return np.maximum(low - pressures, pressures - high) > _OFF_TABLE * (high - low)
 
 
-def _table_fault(model: FlowModel) -> str:
-    low, high = _table_range(model)
-    return (
-        f"a pressure of {{:.3g}} Pa lies outside fluid.table, which covers {low:.3g} to "
-        f"{high:.3g} Pa. Add rows to the table."
-    )
+def _table_fault(model: FlowModel) -> Callable[[float], str]:
+    return lambda pressure: model.wording.off_table(pressure, *_table_range(model))

@@ -12,6 +12,7 @@ from cem_dolfinx.flow.model import (
     Hydrostatic,
     LinearPressure,
     Schedule,
+    ShutIn,
     Well,
     WellControl,
     cell_index,
@@ -19,6 +20,7 @@ from cem_dolfinx.flow.model import (
     is_range,
 )
 from cem_dolfinx.flow.physics.connectivity import flowing_cells
+from cem_dolfinx.flow.physics.groups import GroupTree
 from cem_dolfinx.flow.physics.wells import well_indices
 
 _LARGEST_EXPONENT = 50.0
@@ -52,6 +54,7 @@ def needs_two_points(model: FlowModel) -> str | None:
         "an initial pressure for each cell": isinstance(model.initial_pressure, np.ndarray),
         "a well's given indices": any(well.indices is not None for well in model.wells),
         "a well's index factors": any(c.index_factors is not None for c in controls),
+        "a well's non-Darcy factors": any(c.non_darcy is not None for c in controls),
     }
     return next((name for name, is_present in present.items() if is_present), None)
 
@@ -87,12 +90,15 @@ def check_forcing(model: FlowModel) -> None:
         for control in well.controls:
             if fault := _fault_of(control, len(cell_index(well.cells, model.grid)[0])):
                 raise InputError(f"wells.{index}: {fault}")
+        if model.gravity and well.datum_depth is None and any(c.tubing for c in well.controls):
+            raise InputError(f"wells.{index}: with gravity, tubing needs a datum_depth")
         times = tuple(control.time for control in well.controls)
         _values(
             f"wells.{index}",
             Schedule(times, tuple(c.rate or c.pressure or 0.0 for c in well.controls)),
         )
         pressures += [c.pressure for c in well.controls if c.pressure is not None]
+    _check_groups(model)
     spread = np.abs(np.array(pressures) - model.fluid.reference_pressure).max()
     fluid, rock = model.fluid, model.rock
     for key, changed, slope in (
@@ -109,12 +115,30 @@ def check_forcing(model: FlowModel) -> None:
 
 def _fault_of(control: WellControl, cells: int) -> str | None:
     by_rate, factors = control.rate is not None, np.array(control.index_factors or [1.0] * cells)
-    limits = [limit for limit in (control.rate_limit, control.pressure_limit) if limit is not None]
+    limits = [control.rate_limit, control.pressure_limit, control.head_pressure_limit]
+    shut_in = control.shut_in or ShutIn()
+    sizes = [control.reservoir_rate_limit, control.guide_rate, shut_in.least_rate]
+    sizes += [shut_in.test_interval, *(control.non_darcy or ())]
+    needs_role = {
+        "a ban on crossflow": not control.crossflow,
+        "a limit at the head": control.head_pressure_limit is not None,
+        "a well in a group": control.group is not None,
+    }
+    has_role = by_rate or control.role is not None
     faults = {
         "each control needs either a rate or a pressure": by_rate == (control.pressure is not None),
         "a pressure_limit goes with a rate": not by_rate and control.pressure_limit is not None,
         "a rate_limit goes with a pressure": by_rate and control.rate_limit is not None,
-        "a limit is not finite": not np.isfinite(limits).all(),
+        "a limit is not finite": not np.isfinite([limit or 0.0 for limit in limits]).all(),
+        "a size is negative or not finite": not all(0 <= (size or 0) < np.inf for size in sizes),
+        "uptime must be above 0, and at most 1": not 0 < control.uptime <= 1,
+        "non_darcy needs a number for each cell": len(control.non_darcy or factors) != len(factors),
+        "head_pressure_limit needs tubing": control.head_pressure_limit is not None
+        and control.tubing is None,
+        **{
+            f"with a pressure, {what} needs a role": is_used and not has_role
+            for what, is_used in needs_role.items()
+        },
         'the role is "producer" or "injector"': control.role not in (None, "producer", "injector"),
         "a shut well needs a rate of 0": control.shut and control.rate != 0,
         "index_factors needs a number from 0 up for each cell, and one above 0": not control.shut
@@ -123,6 +147,28 @@ def _fault_of(control: WellControl, cells: int) -> str | None:
         ),
     }
     return next((fault for fault, is_present in faults.items() if is_present), None)
+
+
+def _check_groups(model: FlowModel) -> None:
+    if len({group.name for group in model.groups}) < len(model.groups):
+        raise InputError("groups: two groups have the same name")
+    for index, group in enumerate(model.groups):
+        times = tuple(control.time for control in group.controls)
+        _values(f"groups.{index}", Schedule(times, times))
+        for control in group.controls:
+            for name, value in vars(control).items():
+                if isinstance(value, float | int) and not 0 <= value < np.inf:
+                    raise InputError(f"groups.{index}.{name}: it is negative or not finite")
+            if not 0 < control.uptime <= 1:
+                raise InputError(f"groups.{index}.uptime: it must be above 0, and at most 1")
+    names = {None, *(group.name for group in model.groups)}
+    for index, well in enumerate(model.wells):
+        for unknown in {control.group for control in well.controls} - names:
+            raise InputError(f"wells.{index}.group: there is no group {unknown!r}")
+    for time in {control.time for group in model.groups for control in group.controls}:
+        tree = GroupTree(model, time)
+        for group in model.groups:
+            tree.lineage(group.name)
 
 
 def _check_start(model: FlowModel) -> None:

@@ -168,10 +168,10 @@ def test_a_deck_agrees_with_opm_flow(cli, workdir, phase, units):
         assert_allclose(ours[key], expected[key], atol=0.005 * expected[key].max())
 
 
-def test_a_well_that_starts_again_by_itself_is_named(cli):
+def test_a_well_that_cannot_flow_stays_shut(cli):
     write_deck(deck_text(units="FIELD").replace(f"5* {135 * 14.5}", "5* 2680"))
-    assert "step 6: well 'P2' had stopped" in cli("run MODEL.DATA --method fine --out out").err
-    assert np.sign(well_results("out", "fine")[1]["P2"][:6]).tolist() == [-1, -1, 0, 0, 0, -1]
+    cli("run MODEL.DATA --method fine --out out")
+    assert np.sign(well_results("out", "fine")[1]["P2"][:6]).tolist() == [-1, -1, 0, 0, 0, 0]
 
 
 @pytest.mark.parametrize("phase", ["WATER", "GAS"])
@@ -257,11 +257,11 @@ def test_a_deck_resumes(cli, monkeypatch):
     ("old", "new", "message"),
     [
         ("\nWATER\n", "\nWATER\nOIL\n", 'grid.deck = "MODEL.DATA"'),
-        ("WELOPEN\n P1 SHUT /", "WEFAC\n P1 0.5 /", "may change the answer: WEFAC at"),
+        ("WELOPEN\n P1 SHUT /", "WTMULT\n P1 WRAT 2 /", "may change the answer: WTMULT at"),
         ("P2 G 13 2", "P2 G 16 2", "well 'P2': cell (16, 2, 1) is outside the grid"),
         ("I1 2* 4 5", "I1 2* 4 6", "well 'I1': cell (2, 8, 6) is outside the grid"),
         ("P2 OPEN BHP", "P3 OPEN BHP", "there is no well 'P3'"),
-        ("P2 OPEN BHP", "P2 OPEN GRUP", "GRUP is not supported"),
+        ("P2 OPEN BHP", "P2 OPEN CRAT", "CRAT is not supported"),
         ("1 MAY 2030", "1 FEB 2030", "each step must end after"),
         ("I1 WATER OPEN", "I1 GAS OPEN", "GAS is injected"),
     ],

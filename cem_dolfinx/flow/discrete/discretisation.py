@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import scipy.sparse as sp
 from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
@@ -16,9 +17,11 @@ from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh, boxes_of
 from cem_dolfinx.flow.discrete.forms import FlowForms
 from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
 from cem_dolfinx.flow.discrete.pressure_field import FlowField
+from cem_dolfinx.flow.discrete.well_loading import MeanDensity
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.outline import ON_RANK_ZERO, cropped, made_on_root
 from cem_dolfinx.flow.physics.connectivity import FlowingCells, flowing_cells
+from cem_dolfinx.flow.physics.hydrostatics import density_at
 from cem_dolfinx.flow.physics.laws import at_datum, nonlinear_key
 from cem_dolfinx.flow.physics.potential import Potential
 from cem_dolfinx.flow.wells.inflow import Inflow, MeanMobility
@@ -85,6 +88,17 @@ class Discretisation(ABC):
     def pressures(self, excess: Floats) -> Floats:
         """At the owned dofs."""
         return self.potential.datum + excess
+
+    def mean_density(self) -> MeanDensity:
+        """At the mean pressure by pore volume."""
+        weights, fluid = self._node_volumes / self.pore_volume, self.given.fluid
+        at_rest, raised = (self.pressures(np.full(len(weights), u)) for u in (0.0, 1.0))
+        start = float(summed(self.comm, weights @ at_rest))
+        at_datum = density_at(fluid, self.potential.datum)
+        return MeanDensity(
+            sp.csc_array((weights * (raised - at_rest))[:, None]),
+            lambda reading: float(density_at(fluid, start + reading) / at_datum),
+        )
 
     def inflow(self, nodes: WellNodes) -> Inflow:
         """The law of the flow between a well and its nodes."""

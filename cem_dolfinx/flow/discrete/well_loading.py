@@ -1,74 +1,122 @@
 """The loading of a model whose wells have equations of their own."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats, Indices, Sparse
-from cem_dolfinx.errors import SolverError
+from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.flow.discrete.flow_loading import FlowLoading
 from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
 from cem_dolfinx.flow.physics.forcing import Forcing
-from cem_dolfinx.flow.wells.controls import WellControls
+from cem_dolfinx.flow.wells.closures import Closures
+from cem_dolfinx.flow.wells.controls import Lagged, WellControls
 from cem_dolfinx.flow.wells.equations import WellEquations, WellState
 from cem_dolfinx.flow.wells.inflow import Inflow
+from cem_dolfinx.flow.wells.lagging import Lagging
+from cem_dolfinx.flow.wells.regime import SHUT, STOPPED, Mode, Regime
 
 _SAFE_SLOPE = 0.5  # of the secant's: with less, Newton's step lands beyond twice the way
-_UNCHOSEN = np.zeros(0, dtype=int)
+_UNCHOSEN = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class MeanDensity:
+    """The density at the rock's mean pressure, over that at the datum, from a column's reading."""
+
+    column: Sparse
+    of_reading: Callable[[float], float]
 
 
 class WellLoading(FlowLoading):
-    """The wells' nodes are further columns, after those of `Loads`.
+    """The wells' nodes are further columns, after those of `Loads`; and then that of the `mean`.
 
-    The regime is the wells' active controls. Until `begin` has chosen them, they are those that
-    bind at the readings that a method is given. The wells' limits on the pressure, those on the
+    The regime holds the numbers of a `Regime`. Until `begin` has chosen it, the wells hold what
+    binds at the readings that a method is given. The wells' limits on the pressure, those on the
     rate, and their nodes' index factors are further `controls`.
+
+    Only with a `mean` can it meet groups' targets, and limits on a reservoir rate or at the head.
+    What it stores is then followed by the wells' readings, on which the next solve's guide rates
+    and reservoir rates rest.
 
     Attributes:
         rock_factors: On the index of each cell of each well, for the next call of `set`.
     """
 
-    regime: Indices
+    regime: Floats
 
     def __init__(
-        self, loads: Loads, nodes: WellNodes, inflow: Inflow, storage: Floats, **description: Any
+        self,
+        loads: Loads,
+        nodes: WellNodes,
+        inflow: Inflow,
+        storage: Floats,
+        datum: float,
+        mean: MeanDensity | None,
+        **description: Any,
     ) -> None:
-        super().__init__(loads, sp.hstack([loads.on_nodes, nodes.columns]), **description)
-        self._well_nodes, self._nodes = nodes, slice(loads.probes.stop, None)
-        self._storage, self._inflow = storage, inflow
+        columns = [loads.on_nodes, nodes.columns, *([mean.column] if mean else [])]
+        super().__init__(loads, sp.hstack(columns), **description)
+        first, self._count = loads.probes.stop, len(storage)
+        self._well_nodes, self._nodes = nodes, slice(first, first + len(nodes.wells))
+        self._storage, self._inflow, self._datum, self._mean = storage, inflow, datum, mean
+        self._remembered = slice(first if mean else self.columns.shape[1], None)
         self._cell_of_node = nodes.indices.indices[nodes.indices.indptr[:-1]]
         self.rock_factors: Floats | float = 1.0
-        self._last: tuple[Floats, Indices, WellEquations, WellState] | None = None
+        self._last: tuple[Floats, Floats, WellEquations, WellState] | None = None
 
     def set(self, forcing: Forcing) -> None:
         super().set(forcing)
         nodes, storage, by_rate = self._well_nodes, self._storage, forcing.by_rate
-        given = zip(forcing.index_factors, self._loads.well_sizes, strict=True)
-        factors = np.concatenate([[], *(np.broadcast_to(each, size) for each, size in given)])
+        factors = self._by_cell(forcing.index_factors) * self._by_cell(forcing.uptimes)
         self._cell_factors = factors * self.rock_factors
+        non_darcy = None
+        if any(control.non_darcy for control in forcing.controls):
+            given = self._by_cell([control.non_darcy or 0.0 for control in forcing.controls])
+            non_darcy = (given / self._by_cell(forcing.share * forcing.uptimes))[self._cell_of_node]
         indices = nodes.indices @ self._cell_factors
-        self._wells = WellEquations(self._inflow, nodes.wells, indices, storage, storage, np.inf)
-        self._controls = WellControls(forcing, self._wells.is_open, self._loads.in_wells)
+        self._wells = WellEquations(
+            self._inflow, nodes.wells, indices, storage, storage, np.inf, non_darcy
+        )
+        self._controls = WellControls(forcing, nodes.wells, self._loads.in_wells, self._datum)
+        self._closures = Closures(forcing)
+        self._lagging: Lagging | None = None
         limits = (np.nan_to_num(forcing.well_limits) * kind for kind in (by_rate, ~by_rate))
-        self.controls = np.concatenate([self.controls, *limits, factors[self._cell_of_node]])
-        self.regime = _UNCHOSEN
+        numbers = *limits, factors[self._cell_of_node], self._further_limits(forcing)
+        self.controls, self.regime = np.concatenate([self.controls, *numbers]), _UNCHOSEN
 
     def at_rest(self, readings: Floats) -> tuple[Floats, Floats]:
-        stored = self._storage * readings[self._loads.wells]
-        return stored, self._levels(readings[self._loads.wells], readings[self._loads.probes])
+        around = readings[self._loads.wells]
+        stored = np.append(self._storage * around, readings[self._remembered])
+        return stored, self._levels(around, readings[self._loads.probes])
 
-    def begin(self, readings: Floats, stored: Floats, duration: float, last: Indices) -> None:
-        self._wells = replace(self._wells, stored=stored, duration=duration)
-        self.regime = self._controls.binding(self._rates_at(readings))
+    def begin(self, readings: Floats, stored: Floats, duration: float, last: Floats) -> None:
+        count, closures = self._count, self._closures
+        self._wells = replace(self._wells, stored=stored[:count], duration=duration)
+        self._lagging = self._lagging_at(stored[count:])
+        self._start = self._forcing.time - (duration / 2 if duration < np.inf else 0.0)
+        before = Regime(last, count) if last.size else self._blank()
+        regime, tested = closures.carried_over(before, self._start)
+        self._choose(regime, readings)
+        if tested.any():
+            regime.closed[:] += tested * (self._reasons(regime, readings) > 0)
+            self._choose(regime, readings)
+        self.regime = regime.numbers
 
     def switch(self, readings: Floats) -> bool:
-        active = self.regime
-        self.regime = self._controls.following(active, self._rates_at(readings))
-        return not np.array_equal(active, self.regime)
+        """Which wells are due to close is noted in the present regime: no equation rests on it."""
+        present = Regime(self.regime, self._count)
+        self._closures.note(present, self._reasons(present, readings), self._start)
+        following = present.copy()
+        self._choose(following, readings, present.active)
+        self.regime = following.numbers
+        return not np.array_equal(present.numbers, following.numbers)
+
+    def modes(self, regime: Floats) -> list[Mode]:
+        return Regime(regime, self._count).modes()
 
     def amplitudes(self, readings: Floats) -> Floats:
         factors = np.zeros(len(readings))
@@ -78,9 +126,10 @@ class WellLoading(FlowLoading):
 
     def slopes(self, readings: Floats) -> tuple[Floats, Sparse, Sparse]:
         diagonal, left, right = self._state(readings).slopes()
-        others = sp.csr_array((self._nodes.start, left.shape[1]))
-        left, right = (sp.vstack([others, side], format="csc") for side in (left, right))
-        return np.pad(diagonal, (self._nodes.start, 0)), left, right
+        counts = self._nodes.start, len(readings) - self._nodes.stop
+        before, after = (sp.csr_array((count, left.shape[1])) for count in counts)
+        left, right = (sp.vstack([before, side, after], format="csc") for side in (left, right))
+        return np.pad(diagonal, counts), left, right
 
     def safe_slopes(self, readings: Floats) -> tuple[Floats, Sparse, Sparse]:
         """Far below a well that holds its pressure, a cell of gas takes hardly less as it fills, or
@@ -93,7 +142,7 @@ class WellLoading(FlowLoading):
         return diagonal, left, right
 
     def stored(self, readings: Floats) -> Floats:
-        return self._state(readings).stored
+        return np.append(self._state(readings).stored, readings[self._remembered])
 
     def outputs(self, readings: Floats, reactions: Floats) -> Floats:
         loads, state = self._loads, self._state(readings)
@@ -117,31 +166,96 @@ class WellLoading(FlowLoading):
             on_amplitudes[self._nodes],
             weights.well_rates,
             weights.well_pressures * slopes,
-            on_stored,
+            on_stored[: self._count],
         )
         on_readings = np.zeros(len(readings))
         on_readings[loads.wells], on_readings[self._nodes] = found.around, found.rock
         on_readings[loads.probes] = weights.probe_pressures
-        targets = state.controls.is_target * found.values
-        targets = np.where(self._forcing.by_rate, targets, targets / slopes)
-        indices = state.equations.indices
-        by_index = np.divide(found.indices, indices, where=indices > 0, out=0 * indices)
+        on_readings[self._remembered] += on_stored[self._count :]
+        forcing, active = self._forcing, Regime(self.regime, self._count).active
+        targets = self._controls.holds_target(active) * found.values
+        targets = np.where(forcing.by_rate, targets * forcing.uptimes, targets / slopes)
+        on_start, on_indices = np.zeros(0), found.indices
+        if (lagging := self._lagging) is not None:
+            on_lagged = self._controls.pulled_back(active, lagging.lagged, state, found.values)
+            earlier, on_mean = lagging.pulled_back(on_lagged)
+            on_start, on_indices = np.append(earlier.rock, on_mean), on_indices + earlier.indices
+            at_pressure = ~forcing.by_rate & ~lagging.potential.controls.on_rates.any(axis=1)
+            targets += (
+                at_pressure * earlier.values / loads.datum_slopes(lagging.potential.pressures)
+            )
+        indices = self._wells.indices
+        by_index = np.divide(on_indices, indices, where=indices > 0, out=0 * indices)
         by_cell = self._cell_factors * (by_index @ self._well_nodes.indices)
-        return on_readings, found.stored, np.concatenate([targets, by_cell])
+        return on_readings, np.append(found.stored, on_start), np.concatenate([targets, by_cell])
 
     def _well_rates(self, readings: Floats) -> Floats:
         return self._state(readings).rates
 
-    def _rates_at(self, readings: Floats) -> Callable[[Floats], Floats]:
-        return partial(self._wells.rates_at, readings[self._nodes])
+    def _by_cell(self, given: Any) -> Floats:
+        """From a number, or one for each cell, for each well."""
+        pairs = zip(given, self._loads.well_sizes, strict=True)
+        return np.concatenate([[], *(np.broadcast_to(each, size) for each, size in pairs)])
+
+    def _further_limits(self, forcing: Forcing) -> Floats:
+        """For each well: its groups' targets, its reservoir rate and its limit at the head."""
+        given = [
+            (c.reservoir_rate_limit or 0, c.head_pressure_limit or 0) for c in forcing.controls
+        ]
+        if self._mean is None:
+            if any(voidage for voidage, _ in given):
+                raise InputError("well_controls: put a reservoir_rate_limit into the model itself")
+            return np.zeros(0)
+        targets = sum((t.most * t.followers for t in forcing.group_targets), np.zeros(self._count))
+        return np.append(targets, given)
+
+    def _blank(self) -> Regime:
+        return Regime.blank(self._count, len(self._well_nodes.wells))
+
+    def _lagging_at(self, remembered: Floats) -> Lagging | None:
+        if self._mean is None:
+            return None
+        density, mean = self._mean.of_reading, float(remembered[-1])
+        return Lagging(self._forcing, self._controls, self._wells, remembered[:-1], density, mean)
+
+    def _lagged(self, readings: Floats) -> Lagged:
+        lagging = self._lagging or self._lagging_at(readings[self._remembered])
+        return lagging.lagged if lagging else Lagged(np.ones(self._count))
+
+    def _choose(self, regime: Regime, readings: Floats, before: Indices | None = None) -> None:
+        """Put into `regime` the controls that bind, or those that follow the ones `before`."""
+        closed = np.where(regime.closed > 0, np.where(self._closures.stops, STOPPED, SHUT), 0)
+        given = (
+            self._wells,
+            readings[self._nodes],
+            readings[self._loads.wells],
+            self._lagged(readings),
+        )
+        active = self._controls.binding(*given, closed)
+        active = active if before is None else self._controls.following(before, active)
+        regime.hold(active, self._controls.blocked(*given, active))
+
+    def _reasons(self, regime: Regime, readings: Floats) -> Floats:
+        given = self._wells, readings[self._nodes], readings[self._loads.wells]
+        return self._closures.reasons(
+            regime,
+            lambda: self._solved(regime, readings).rates,
+            lambda: np.abs(self._controls.at_potential(*given).rates),
+        )
+
+    def _solved(self, regime: Regime, readings: Floats) -> WellState:
+        active = regime.active
+        is_shut = (active == SHUT)[self._well_nodes.wells]
+        wells = self._wells.without(regime.blocked | is_shut)
+        controls = self._controls.equations(active, self._lagged(readings), wells)
+        return wells.solved(readings[self._nodes], readings[self._loads.wells], controls)
 
     def _state(self, readings: Floats) -> WellState:
-        last, active, wells = self._last, self.regime, self._wells
-        if last and last[1] is active and last[2] is wells and np.array_equal(last[0], readings):
+        last, numbers, wells = self._last, self.regime, self._wells
+        if last and last[1] is numbers and last[2] is wells and np.array_equal(last[0], readings):
             return last[3]
-        if not active.size:
-            active = self._controls.binding(self._rates_at(readings))
-        rock, around = readings[self._nodes], readings[self._loads.wells]
-        state = wells.solved(rock, around, self._controls.equations(active))
-        self._last = readings.copy(), self.regime, wells, state
-        return state
+        regime = Regime(numbers, self._count) if numbers.size else self._blank()
+        if not numbers.size:
+            self._choose(regime, readings)
+        self._last = readings.copy(), numbers, wells, self._solved(regime, readings)
+        return self._last[3]

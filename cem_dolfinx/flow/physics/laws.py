@@ -9,8 +9,12 @@ from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.model import FlowModel, Fluid, Hydrostatic
+from cem_dolfinx.flow.physics.groups import has_limit
 from cem_dolfinx.flow.physics.hydrostatics import density_at
 from cem_dolfinx.flow.physics.potential import datum_depth, datum_pressure, density_and_gain
+
+_LEAST_KEPT = 0.01
+_MOST_ROWS_OUT = 1000.0  # in lengths of the table's last interval
 
 
 def nonlinear_law(model: FlowModel) -> str | None:
@@ -34,6 +38,12 @@ def nonlinear_key(model: FlowModel) -> str | None:
             c.rate_limit is not None or (c.role and c.rate is None) for c in controls
         ),
         "a shut well or cell": any(c.shut or c.index_factors for c in controls),
+        "wells.uptime": any(c.uptime != 1 for c in controls),
+        "wells.crossflow": any(not c.crossflow for c in controls),
+        "a least rate": any(c.shut_in and c.shut_in.least_rate for c in controls),
+        "a reservoir rate": any(c.reservoir_rate_limit is not None for c in controls),
+        "tubing or a D factor": any(c.head_pressure_limit or c.non_darcy for c in controls),
+        "groups": any(has_limit(c) or c.uptime != 1 for g in model.groups for c in g.controls),
         "wells.storage": any(well.storage for well in model.wells),
     }
     return nonlinear_law(model) or next((key for key, found in present.items() if found), None)
@@ -48,7 +58,7 @@ def at_datum(model: FlowModel) -> FlowModel:
     if fluid.table is None:
         density = fluid.reference_density * np.exp(fluid.compressibility * shift)
     else:
-        fluid = Fluid.from_table(fluid.table, fluid.reference_density, datum)
+        fluid = Fluid.from_table(law_table(fluid), fluid.reference_density, datum)
         density = float(density_at(model.fluid, datum))
     active = np.broadcast_to(rock.active, model.grid.cells).astype(bool)
     pores = float(np.broadcast_to(rock.compressibility, active.shape)[active].mean())
@@ -72,6 +82,24 @@ def at_datum(model: FlowModel) -> FlowModel:
     )
 
 
+def law_table(fluid: Fluid) -> list[tuple[float, ...]]:
+    """The fluid's table. If it `extrapolates`, with one more row at each end: as far out as both
+    the density and the density over the viscosity keep a small part of their values there."""
+    assert fluid.table is not None
+    if not fluid.extrapolates:
+        return list(fluid.table)
+
+    def further(end: tuple[float, ...], inner: tuple[float, ...]) -> tuple[float, ...]:
+        start, before = (np.array([p, rho, rho / mu]) for p, rho, mu in (end, inner))
+        step = start - before
+        falling = np.flatnonzero(step[1:] < 0) + 1
+        reach = ((1 - _LEAST_KEPT) * start[falling] / -step[falling]).min(initial=_MOST_ROWS_OUT)
+        pressure, density, mobility = start + reach * step
+        return pressure, density, density / mobility
+
+    return [further(*fluid.table[:2]), *fluid.table, further(*fluid.table[:-3:-1])]
+
+
 class FluidLaw:
     """The density, and the density over the viscosity, as multiples of those at the datum.
 
@@ -86,7 +114,7 @@ class FluidLaw:
         self.rows: Floats = np.zeros(0)  # the table's pressures, less the datum
         if self.table is None:
             return
-        pressures, densities, viscosities = self.table.T
+        pressures, densities, viscosities = np.transpose(law_table(fluid))
         self.rows = pressures - datum
         mobilities = densities / viscosities
         self._mobilities = mobilities / np.interp(datum, pressures, mobilities)
@@ -104,7 +132,7 @@ class FluidLaw:
         """The density less 1, and the density over the viscosity."""
         if self.table is None:
             return density_and_gain(excess, self._compressibility)[::-1]
-        rows = range(len(self.table))
+        rows = range(len(self.rows))
         ramps = [ufl.max_value(self._kinks[0, n] * excess - self._kinks[1, n], 0) for n in rows]
         gain, mobility = (
             sum(self._slopes[law, n] * term for n, term in enumerate([*ramps, excess]))

@@ -13,7 +13,8 @@ _SAME_TIME = 1e-12  # relative: a step's start is a rounded sum of step sizes
 class Retargeting:
     """A target is a control with a time, a rate or a pressure, and perhaps a limit.
 
-    It opens a shut well, and may reverse one. Without a limit of its own, it gets the one that the
+    It opens a shut well, takes it out of its group's control, and may reverse it.
+    Without a limit of its own, it gets the one that the
     well has for that direction of flow: then, or else last before, or else next.
     """
 
@@ -89,6 +90,8 @@ class Retargeting:
             rate_limit=rate_limit,
             role=role,
             shut=False,
+            follows_group=False,
+            shut_in=own.shut_in and replace(own.shut_in, since=target.time),
         )
 
     def _limiting_controls(self, role: str) -> list[WellControl | None]:

@@ -8,18 +8,26 @@ Solving for w, and differentiating through that solve, gives the rock's equation
 complement. So the wells cost the fine and the coarse solver only a term of low rank.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
-from cem_dolfinx.flow.wells.controls import ActiveControls
 from cem_dolfinx.flow.wells.inflow import Flows, Inflow
 
 _MOST_ITERATIONS = 60
 _SETTLED = 1e-7  # of a well's unknown: Newton's next step would be lost in rounding
+
+
+@dataclass(frozen=True)
+class ActiveControls:
+    """One equation for each well: on_rates @ rates + on_pressures * pressures = values."""
+
+    on_rates: Floats
+    on_pressures: Floats
+    values: Floats
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,7 @@ class WellEquations:
         indices: Of each node, over the viscosity at the datum.
         storage: Each wellbore's gain of volume for a unit of pressure.
         stored: What they hold at the start of the step.
+        non_darcy: For each node, b in flow = Darcy's flow / (1 + b |flow|).
     """
 
     inflow: Inflow
@@ -50,6 +59,7 @@ class WellEquations:
     storage: Floats
     stored: Floats
     duration: float
+    non_darcy: Floats | None = None
 
     @cached_property
     def is_open(self) -> Mask:
@@ -58,8 +68,13 @@ class WellEquations:
     def by_well(self, values: Floats) -> Floats:
         return np.bincount(self.wells, values, len(self.storage)).astype(float)
 
-    def rates_at(self, rock: Floats, pressures: Floats) -> Floats:
-        return self._rates(self._flows(rock, pressures), pressures)
+    def rates_at(self, rock: Floats, pressures: Floats, one_way: Floats) -> Floats:
+        """A node whose `one_way` is 1 or -1 flows only with that sign."""
+        flows = self._flows(rock, pressures)
+        return self._rates(flows.times(one_way * flows.rates >= 0), pressures)
+
+    def without(self, nodes: Mask) -> "WellEquations":
+        return replace(self, indices=self.indices * ~nodes) if nodes.any() else self
 
     def solved(self, rock: Floats, around: Floats, controls: ActiveControls) -> "WellState":
         """A shut well has `around`, the mean of its cells. One with no solution has NaN."""
@@ -71,7 +86,8 @@ class WellEquations:
             misfit = controls.on_rates @ self._rates(flows, pressures) - values
             misfit += controls.on_pressures * pressures
             step = -_solution(self.jacobian(flows, controls), misfit)
-            if self.inflow.is_linear or not np.any(np.abs(step) > _SETTLED * np.abs(pressures)):
+            is_linear = self.inflow.is_linear and self.non_darcy is None
+            if is_linear or not np.any(np.abs(step) > _SETTLED * np.abs(pressures)):
                 # Not from the new pressures, whose rounding a well in a channel would magnify.
                 rates = flows.rates + flows.by_well * step[self.wells]
                 pressures = pressures + step
@@ -98,7 +114,11 @@ class WellEquations:
         return self.by_well(flows.by_well) + self.is_open * self.storage / self.duration
 
     def _flows(self, rock: Floats, pressures: Floats) -> Flows:
-        return self.inflow(rock, pressures[self.wells]).times(self.indices)
+        flows = self.inflow(rock, pressures[self.wells]).times(self.indices)
+        if self.non_darcy is None:
+            return flows
+        root = np.sqrt(1 + 4 * self.non_darcy * np.abs(flows.rates))
+        return Flows(2 * flows.rates / (1 + root), flows.by_rock / root, flows.by_well / root)
 
     def _rates(self, flows: Flows, pressures: Floats) -> Floats:
         gain = np.where(self.is_open, self.storage * pressures - self.stored, 0.0)
@@ -142,11 +162,12 @@ class WellState:
         multipliers = _solution(self._jacobian.T, on_pressures)
         on_rates = on_rates - self.controls.on_rates.T @ multipliers
         on_flows = on_flows + on_rates[equations.wells]
+        drag = 0.0 if equations.non_darcy is None else equations.non_darcy * np.abs(flows.rates)
         return WellWeights(
             rock=flows.by_rock * on_flows,
             around=multipliers * ~is_open,
             stored=np.where(is_open, -on_rates / equations.duration, on_stored),
-            indices=flows.rates * on_flows,
+            indices=flows.rates * on_flows * (1 + drag) / (1 + 2 * drag),
             values=multipliers * is_open,
         )
 

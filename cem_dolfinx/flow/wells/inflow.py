@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.flow.physics.laws import FluidLaw
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(5)
@@ -20,7 +20,7 @@ class Flows:
     by_rock: Floats  # the derivative by the node's own unknown
     by_well: Floats  # and by the well's
 
-    def times(self, indices: Floats) -> "Flows":
+    def times(self, indices: Floats | Mask) -> "Flows":
         return Flows(indices * self.rates, indices * self.by_rock, indices * self.by_well)
 
 

@@ -2,12 +2,13 @@
 
 import datetime
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.eclipse.syntax import cell_index
+from cem_dolfinx.case.eclipse.units import Units
 from cem_dolfinx.case.eclipse.whole import sections
 from cem_dolfinx.case.eclipse.whole.properties import Properties
 from cem_dolfinx.case.eclipse.whole.schedule import ScheduleReader
@@ -15,7 +16,8 @@ from cem_dolfinx.case.eclipse.whole.steps import DEFAULT_START
 from cem_dolfinx.case.messages import located
 from cem_dolfinx.case.reservoir import deck_reservoir
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import CellRange, FlowModel, Rock
+from cem_dolfinx.flow.model import CellRange, FlowModel, Rock, Wording
+from cem_dolfinx.flow.validation import initial_range
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,25 @@ def read_whole_deck(deck: Deck) -> tuple[FlowModel, DeckConventions]:
         gravity=properties.gravity,
         step_limits=schedule.steps.limits,
         first_steps=schedule.steps.first_steps,
+        groups=tuple(schedule.groups.groups()),
+        wording=Wording(
+            "PVDG" if phase == "GAS" else "the range taken for PVTW",
+            "psi" if deck.unit_system == "FIELD" else "bar",
+            Units.of(deck.unit_system).pressure,
+        ),
     )
+    if phase == "GAS" and _may_leave_table(model):
+        model = replace(model, fluid=replace(fluid, extrapolates=True))
     return model, DeckConventions(schedule.steps.start, deck.unit_system, phase)
+
+
+def _may_leave_table(model: FlowModel) -> bool:
+    """The rock's pressures stay between its first ones and those that its wells may have."""
+    assert model.fluid.table is not None
+    controls = [control for well in model.wells for control in well.controls if control.rate != 0]
+    pressures = [control.pressure or control.pressure_limit or np.inf for control in controls]
+    pressures += initial_range(model)
+    return min(pressures) < model.fluid.table[0][0] or max(pressures) > model.fluid.table[-1][0]
 
 
 def _block_pressures(

@@ -45,12 +45,12 @@ class Properties:
                 slope / self._units.pressure,
             )
         if self._phase == "WATER":
-            fluid = self._water(reference if compressibility else None)
+            fluid = self.water(reference if compressibility else None)
             return fluid, replace(self._rock, compressibility=compressibility)
-        saturation, relative = self._idle_water if self.has_idle_water else (0.0, 1.0)
+        saturation, relative = self.idle_water if self.has_idle_water else (0.0, 1.0)
         porosity = self._rock.porosity * (1 - saturation)
         if saturation:  # the water expands into the gas's share of the pores
-            swelling = saturation * self._water(None).compressibility
+            swelling = saturation * self.water(None).compressibility
             compressibility = (compressibility + swelling) / (1 - saturation)
         # The reference moves to the middle of the run, where the solvers take their scales.
         middle = self._typical_pressure()
@@ -81,7 +81,7 @@ class Properties:
         """The fluid's mobility by one of the saturation tables, over that in the cells."""
         if not self.has_idle_water:
             return 1.0
-        saturation, relative = self._idle_water
+        saturation, relative = self.idle_water
         of_water, of_gas, _ = self._saturation_tables(number)
         if np.interp(saturation - _ROUNDED_SATURATION, *of_water) > 0:
             raise more_phases(self._deck, f"water is mobile in saturation table {number} (item 7)")
@@ -102,7 +102,7 @@ class Properties:
             _numbers(self._record("EQUIL", first), "EQUIL", (0.0, None))[1] * self._units.pressure
         )
 
-    def _water(self, reference: float | None) -> Fluid:
+    def water(self, reference: float | None) -> Fluid:
         """Water whose reference pressure, which is also the rock's, may be another than PVTW's."""
         units = self._units
         defaults = None, 1, _WATER_COMPRESSIBILITY * units.pressure, _WATER_VISCOSITY, 0
@@ -166,7 +166,7 @@ class Properties:
         return by_water[:2], np.array([1 - gas, of_gas]), by_water[::2]
 
     @cached_property
-    def _idle_water(self) -> tuple[float, float]:
+    def idle_water(self) -> tuple[float, float]:
         """The saturation of water that cannot move, and the gas's relative permeability there."""
         of_water, of_gas, _ = self._saturation_tables()
         saturations = of_water[0, :1]
@@ -193,7 +193,7 @@ class Properties:
         pressure, entry = pressure * units.pressure, entry * units.pressure
         if not self.has_idle_water:
             return Hydrostatic(depth, pressure)
-        water, gas = self._water(None), self._gas(pressure, 1.0)
+        water, gas = self.water(None), self._gas(pressure, 1.0)
         if depth > contact:  # the datum's pressure is the water's
             rise = np.array(self.gravity * (contact - depth))
             depth, pressure = contact, float(pressure_below(water, pressure, rise)) + entry

@@ -1,17 +1,22 @@
 """The wells and the report steps of a deck's SCHEDULE section."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.eclipse.syntax import Record, Statement, cell_index, choice, whole_number
 from cem_dolfinx.case.eclipse.units import Units
 from cem_dolfinx.case.eclipse.whole.completions import CompletionReader, Connections, place_or_any
+from cem_dolfinx.case.eclipse.whole.groups import FIELD, GroupReader
+from cem_dolfinx.case.eclipse.whole.items import is_yes, not_negative, positive, uptime
 from cem_dolfinx.case.eclipse.whole.names import WellNames
 from cem_dolfinx.case.eclipse.whole.properties import Properties
 from cem_dolfinx.case.eclipse.whole.sections import Phase, more_phases
+from cem_dolfinx.case.eclipse.whole.shut_ins import with_economic_limit, with_tests
 from cem_dolfinx.case.eclipse.whole.steps import ReportSteps
-from cem_dolfinx.case.eclipse.whole.targets import TargetReader, Targets
+from cem_dolfinx.case.eclipse.whole.targets import TargetReader, Targets, rate_unit
+from cem_dolfinx.case.eclipse.whole.tubing import KEYWORDS, TubingTables
 from cem_dolfinx.case.eclipse.whole.wells import DeckWell
 from cem_dolfinx.case.messages import located, warn
 from cem_dolfinx.errors import InputError
@@ -29,12 +34,17 @@ class ScheduleReader:
         self._deck, self._phase, self._grid, self._properties = deck, phase, grid, properties
         self._units = units = Units.of(deck.unit_system)
         net = deck.array("NTG", grid.cells)
-        self._completions = CompletionReader(grid, rock, net, units, properties.mobility_in_table)
+        self._completions = CompletionReader(
+            grid, rock, net, units, properties.mobility_in_table, phase == "GAS"
+        )
         self._targets = targets = TargetReader(phase, properties.has_idle_water, units)
         self._wells: dict[str, DeckWell] = {}
         self._names = WellNames(self._wells)
         self._changed: dict[str, DeckWell] = {}  # since the last step
         self._orders: list[Record] = []
+        self._named: set[str] = set()
+        self._tables = TubingTables(phase, deck.unit_system or "METRIC")
+        self.groups = groups = GroupReader(phase, units)
         self.steps = steps = ReportSteps(units.time)
         self._readers: dict[str, Callable[[Record], None]] = {
             "START": steps.read_start,
@@ -47,6 +57,10 @@ class ScheduleReader:
             "COMPORD": self._orders.append,
             "WLIST": self._names.read_list,
             "WHISTCTL": targets.choose_history_mode,
+            "GRUPTREE": groups.read_tree,
+            "GCONPROD": groups.read_production,
+            "GCONINJE": groups.read_injection,
+            "GEFAC": groups.read_uptime,
         }
         self._well_readers: dict[str, Callable[[DeckWell, Record], None]] = {
             "COMPDAT": lambda well, record: self._completions.add(well.connections, record),
@@ -58,6 +72,11 @@ class ScheduleReader:
             "WCONINJE": partial(self._control, "injector", targets.inject),
             "WCONINJH": partial(self._control, "injector", targets.inject_as_observed),
             "WELTARG": self._retarget,
+            "WEFAC": _set_uptime,
+            "WGRUPCON": self._guide,
+            "WECON": self._limit_economically,
+            "WTEST": self._test,
+            "WDFAC": self._set_d_factor,
         }
         for statement in deck.statements:
             if statement.keyword in ("TSTEP", "DATES") and statement.records:
@@ -72,6 +91,9 @@ class ScheduleReader:
 
     def _read(self, statement: Statement) -> None:
         keyword = statement.keyword
+        if keyword in KEYWORDS.values():
+            self._tables.add(statement)
+            self._changed |= self._wells
         for record in statement.records[: 1 if keyword == "TUNING" else None]:
             if keyword in self._readers:
                 with located(f"{record.place}: {keyword}"):
@@ -97,7 +119,20 @@ class ScheduleReader:
         self._orders.clear()
         for name, well in self._changed.items():
             with located(f"{statement.place}: {statement.keyword}: well {name!r}"):
-                well.close_period(time, time / self._units.time)
+                well.close_period(time, time / self._units.time, self._tables)
+        self.groups.close_period(time)
+        for name, well in self._wells.items():
+            is_bound = well.follows_history and well.settings.follows_group
+            if (
+                is_bound
+                and name not in self._named
+                and self.groups.is_limited(well.settings.group, well.role)
+            ):
+                self._named.add(name)
+                warn(
+                    f"well {name!r} keeps to its history, whatever its group's target. OPM Flow "
+                    "differs: it cuts such a well, unless WGRUPCON forbids that."
+                )
         self._changed = {}
 
     def _order(self, record: Record) -> None:
@@ -117,13 +152,12 @@ class ScheduleReader:
         return self._completions.first_depth(well.first_cells, well.head, well.connections.order)
 
     def _specify(self, record: Record) -> None:
-        name, _, i, j, _, _, _, inflow, _, crossflow, table = record.items(11)
+        name, group, i, j, _, _, _, inflow, closing, crossflow, table, _, region = record.items(13)
         if name is None or not name.isprintable():
             raise InputError("the well's name is missing, or cannot be printed")
         with located(f"well {name!r}"):
             choice(inflow, "STD", "NO")
-            if choice(crossflow, "YES", "NO") == "NO":
-                raise InputError("a ban on crossflow (item 10) is not supported")
+            self.groups.add(group := group or FIELD)
             if number := place_or_any(table):
                 self._properties.require_same_fluid(number)
             (given,) = record.numbers(5, start=4)
@@ -138,6 +172,12 @@ class ScheduleReader:
                 if depth not in (None, present) and well.has_flowed:
                     raise InputError("a change of its datum depth is not supported once it is open")
                 well.datum_depth = well.datum_depth if depth is None else depth
+                well.has_own_region = region not in (None, "0")
+                may_cross = is_yes(crossflow, default=True)
+                well.settings = replace(well.settings, group=group, crossflow=may_cross)
+                well.shut_in = replace(
+                    well.shut_in, stops=choice(closing, "SHUT", "STOP") == "STOP"
+                )
                 old = well.connections.head
                 column = [item or str(n + 1) for item, n in zip((i, j), old, strict=True)]
                 well.connections.head = cell_index([*column, "1"], self._grid.cells)[:2]
@@ -158,8 +198,38 @@ class ScheduleReader:
     def _retarget(self, well: DeckWell, record: Record) -> None:
         if well.role is None:
             warn(f"{record.place}: WELTARG is passed over: well {well.name!r} has no control yet")
+        elif (record.items(2)[1] or "").upper() == "GUID":
+            guide = not_negative(record.numbers(3, start=2)[0], rate_unit(self._phase, self._units))
+            well.settings = replace(well.settings, guide_rate=guide or None)
         else:
             self._targets.retarget(well.targets_as(well.role), record)
+
+    def _guide(self, well: DeckWell, record: Record) -> None:
+        _, available, _, phase = record.items(4)
+        (given,), (scale,) = record.numbers(3, start=2), record.numbers(5, start=4)
+        guide = positive(given, rate_unit(self._phase, self._units) * (scale or 1.0))
+        if guide is not None:
+            choice(phase, *(("GAS",) if self._phase == "GAS" else ("WAT", "LIQ")), "RAT")
+        elif scale not in (None, 1):
+            raise InputError("a scaling factor (item 5) without a guide rate is not supported")
+        follows = is_yes(available, default=True)
+        well.settings = replace(well.settings, follows_group=follows, guide_rate=guide)
+
+    def _limit_economically(self, well: DeckWell, record: Record) -> None:
+        well.shut_in = with_economic_limit(well.shut_in, record, self._phase, self._units)
+
+    def _test(self, well: DeckWell, record: Record) -> None:
+        well.shut_in = with_tests(well.shut_in, record, self._units)
+
+    def _set_d_factor(self, well: DeckWell, record: Record) -> None:
+        given = not_negative(record.numbers(2, start=1)[0], 1.0)
+        well.connections.d_factor = self._completions.d_factor(given)
+        for connection in well.connections.by_cell.values():
+            connection.d_factor = 0.0
+
+
+def _set_uptime(well: DeckWell, record: Record) -> None:
+    well.settings = replace(well.settings, uptime=uptime(record))
 
 
 def _switch(well: DeckWell, record: Record) -> None:

@@ -6,7 +6,8 @@ import numpy as np
 
 from cem_dolfinx.case import limits
 from cem_dolfinx.case.eclipse.edits import DATA, Edit
-from cem_dolfinx.case.eclipse.syntax import Record, choice, whole_number
+from cem_dolfinx.case.eclipse.syntax import Record, whole_number
+from cem_dolfinx.case.eclipse.whole.items import is_yes
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import Schedule
 
@@ -53,7 +54,7 @@ class ReportSteps:
     def read_next_step(self, record: Record) -> None:
         if (first := self._length(record.numbers(1)[0])) is None:
             raise InputError("item 1 is missing")
-        repeats = choice(record.items(2)[1], "NO", "N", "YES", "Y")[0] == "Y"
+        repeats = is_yes(record.items(2)[1], default=False)
         self.first_steps[self.time], self._first_of_each = first, first if repeats else None
 
     def _length(self, given: float | None) -> float | None:

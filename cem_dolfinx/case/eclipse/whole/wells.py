@@ -6,11 +6,23 @@ import numpy as np
 
 from cem_dolfinx.case.eclipse.whole.completions import Cell, Connections
 from cem_dolfinx.case.eclipse.whole.targets import Targets
+from cem_dolfinx.case.eclipse.whole.tubing import KEYWORDS, TubingTables
 from cem_dolfinx.case.messages import listed, warn
-from cem_dolfinx.flow.model import Completion, RockIndices, Well, WellControl, WellRole
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.flow.model import (
+    Completion,
+    RockIndices,
+    ShutIn,
+    Tubing,
+    Well,
+    WellControl,
+    WellRole,
+)
 
 type Entry = tuple[Cell, Completion | None]
 """A cell of the well, once for each way in which its index comes from the rock."""
+type Openings = dict[Entry, tuple[float, float]]
+"""The index and the non-Darcy factor of each entry that is open."""
 
 _SHUT = WellControl(rate=0.0, shut=True)
 
@@ -23,17 +35,26 @@ class DeckWell:
     datum_depth: float | None
     specified_at: float  # the time of its first WELSPECS
     first_cells: tuple[Cell, ...] = ()  # those of its first COMPDAT, which fix the default datum
+    has_own_region: bool = False  # for the mean pressure of a reservoir rate
     status: str = "SHUT"
     role: WellRole | None = None
     whole_factor: float = 1.0  # of WPIMULT, which acts once the report step has been read
+    settings: WellControl = field(default_factory=WellControl)  # what outlasts a change of target
+    shut_in: ShutIn = field(default_factory=ShutIn)
     _targets: dict[WellRole, Targets] = field(default_factory=dict)
     _why_shut: str | None = None  # if the deck did not ask for that
-    _history: list[tuple[WellControl, dict[Entry, float]]] = field(default_factory=list)
+    _is_told_to_open: bool = False
+    _was_stopped: bool = False
+    _history: list[tuple[WellControl, Openings]] = field(default_factory=list)
     _indices: dict[Entry, float] = field(default_factory=dict)
 
     @property
     def has_flowed(self) -> bool:
         return not all(control.shut for control, _ in self._history)
+
+    @property
+    def follows_history(self) -> bool:
+        return self.status == "OPEN" and bool(self.role and self._targets[self.role].is_history)
 
     def targets_as(self, role: WellRole) -> Targets:
         targets = self._targets.setdefault(role, Targets(role))
@@ -47,39 +68,29 @@ class DeckWell:
             self._why_shut = "it was opened before COMPDAT gave it a connection"
         else:
             self.status, self._why_shut = status, None
+            self._is_told_to_open |= status == "OPEN"
 
-    def close_period(self, time: float, day: float) -> None:
+    def close_period(self, time: float, day: float, tables: TubingTables) -> None:
         """Note what the well does from `time` on."""
-        connections = self.connections.by_cell
-        for connection in connections.values():
-            connection.factor *= self.whole_factor
-        self.whole_factor = 1.0
-        indices: dict[Entry, float] = {}
-        for cell, each in connections.items():
-            if each.is_open and each.index and each.factor:
-                indices[cell, each.completion] = each.index * each.factor
-                known = self._indices.get((cell, each.completion), 0.0)
-                self._indices[cell, each.completion] = max(known, each.index)
-        if (
-            connections
-            and self.status != "SHUT"
-            and not any(c.is_open for c in connections.values())
-        ):
+        connections, openings = self.connections.by_cell.values(), self._openings()
+        if connections and self.status != "SHUT" and not any(c.is_open for c in connections):
             self.status, self._why_shut = "SHUT", "all its connections were closed"
-        elif self._why_shut and self.status == "SHUT" and indices:
+        elif self._why_shut and self.status == "SHUT" and openings:
             warn(
                 f"well {self.name!r} stays shut on day {day:g}, since {self._why_shut}. "
                 "WELOPEN without cells, or a new control, opens it."
             )
             self._why_shut = None
-        control = self._control(is_connected=bool(indices))
+        if self._is_told_to_open:
+            self.shut_in, self._is_told_to_open = replace(self.shut_in, since=time), False
+        control = self._control(tables, is_connected=bool(openings))
         if not self._history and time > 0:
-            self._history.append((_SHUT, {}))
+            self._history.append((replace(_SHUT, group=control.group), {}))
         if self._history:
-            before, indices_before = self._history[-1]
-            if (replace(before, time=0.0), indices_before) == (control, indices):
+            before, openings_before = self._history[-1]
+            if (replace(before, time=0.0), openings_before) == (control, openings):
                 return
-        self._history.append((replace(control, time=time), indices))
+        self._history.append((replace(control, time=time), openings))
 
     def finished(self, default_depth: float | None) -> Well:
         if inactive := [str(tuple(n + 1 for n in cell)) for cell in self.connections.inactive]:
@@ -87,12 +98,12 @@ class DeckWell:
         if not self._indices:
             warn(f"well {self.name!r} is never open in a permeable, active cell, and stays shut")
         indices, controls = tuple(self._indices.values()), []
-        for control, present in self._history or [(_SHUT, {})]:
-            factors = np.array([present.get(entry, 0.0) for entry in self._indices]) / indices
-            is_whole = bool((factors == 1).all())
-            controls.append(
-                replace(control, index_factors=None if is_whole else (*factors.tolist(),))
-            )
+        for control, openings in self._history or [(_SHUT, {})]:
+            table = [openings.get(entry, (0.0, 0.0)) for entry in self._indices]
+            present, non_darcy = np.reshape(table, (-1, 2)).T
+            factors = None if (present == indices).all() else tuple((present / indices).tolist())
+            drag = tuple(non_darcy.tolist()) if non_darcy.any() else None
+            controls.append(replace(control, index_factors=factors, non_darcy=drag))
         return Well(
             self.name,
             tuple(cell for cell, _ in self._indices),
@@ -103,12 +114,58 @@ class DeckWell:
             from_rock=RockIndices(indices, tuple(completion for _, completion in self._indices)),
         )
 
-    def _control(self, *, is_connected: bool) -> WellControl:
+    def _openings(self) -> Openings:
+        openings: Openings = {}
+        for cell, each in self.connections.by_cell.items():
+            each.factor *= self.whole_factor
+            if each.is_open and each.index and each.factor:
+                entry = cell, each.completion
+                openings[entry] = each.index * each.factor, self.connections.non_darcy(each)
+                self._indices[entry] = max(self._indices.get(entry, 0.0), each.index)
+        self.whole_factor = 1.0
+        return openings
+
+    def _control(self, tables: TubingTables, *, is_connected: bool) -> WellControl:
         """A well that stands still keeps its role and its limit, for a scenario that starts it."""
+        is_open = self.status == "OPEN" and is_connected
+        is_shut = not is_open and not (self.status == "STOP" and is_connected)
         if self.role is None:
-            return WellControl(rate=0.0) if self.status == "STOP" and is_connected else _SHUT
+            return replace(self.settings, rate=0.0, shut=is_shut or is_open)
         targets = self._targets[self.role]
-        if self.status == "OPEN" and is_connected:
-            return targets.control()
-        is_shut = self.status == "SHUT" or not is_connected
-        return WellControl(rate=0.0, pressure_limit=targets.pressure, role=self.role, shut=is_shut)
+        own = (
+            targets.control() if is_open else WellControl(rate=0.0, pressure_limit=targets.pressure)
+        )
+        if self.role == "producer" and not (is_open or is_shut or self._was_stopped):
+            self._was_stopped = True
+            warn(
+                f"well {self.name!r} stops, as the deck says. OPM Flow differs: its version "
+                "2026.04 lets a stopped producer flow on."
+            )
+        if self.has_own_region and targets.reservoir_rate is not None:
+            raise InputError("RESV at a region's pressure (item 13 of WELSPECS) is not supported")
+        is_economic = self.role == "producer" and not targets.is_history
+        return replace(
+            self.settings,
+            rate=own.rate,
+            pressure=own.pressure,
+            pressure_limit=own.pressure_limit,
+            role=self.role,
+            shut=is_shut,
+            follows_group=self.settings.follows_group and not targets.is_history,
+            reservoir_rate_limit=targets.reservoir_rate,
+            tubing=_tubing(targets, tables),
+            head_pressure_limit=targets.head_pressure,
+            shut_in=self.shut_in if is_economic else replace(self.shut_in, least_rate=0.0),
+        )
+
+
+def _tubing(targets: Targets, tables: TubingTables) -> Tubing | None:
+    """Without a limit, a table serves only the report of the head's pressure."""
+    if targets.head_pressure is not None and not targets.table:
+        raise InputError(f"a limit on THP needs a table of {KEYWORDS[targets.role]}")
+    try:
+        return tables.tubing(targets.role, targets.table, targets.lift) if targets.table else None
+    except InputError:
+        if targets.head_pressure is None:
+            return None
+        raise

@@ -1,0 +1,211 @@
+"""What a deck's schedule means. Unless a test says otherwise, the values are OPM Flow 2026.04's."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from deck_agreement import EQUAL_STEPS, compare
+from numpy.testing import assert_allclose
+
+from cem_dolfinx import CemWarning, InputError
+from cem_dolfinx.case import load_case
+from cem_dolfinx.flow import Reservoir, Schedule
+from cem_dolfinx.flow.physics.wells import follows_rock, well_indices
+
+DAY = 86400.0
+GRID = "DXV 5*100 /|DYV 5*100 /|DZV 4*20 /|TOPS 25*2000 /|PORO 100*0.2 /"
+PERMEABILITY = "PERMX 100*20 /|PERMY 100*20 /|PERMZ 100*2 /"
+FLUIDS = {
+    "WATER": "PVTW|200 1.02 4E-5 0.5 0 /|SOLUTION|EQUIL|2000 200 1000 0 /",
+    "GAS|WATER": "PVTW|200 1.02 4E-5 0.5 0 /|PVDG|50 0.024 0.014 100 0.0115 0.016 150 0.0076 0.018"
+    "|200 0.0058 0.021 250 0.0048 0.024 /|SWFN|0.2 0 0 1 1 0 /|0.2 0 0 1 1 0 /"
+    "|SGFN|0 0 0 0.8 0.9 0 /|0 0 0 0.8 0.3 0 /|SOLUTION|EQUIL|2000 200 3000 0 /",
+}
+GAS = "GAS|WATER"
+WELL = "WELSPECS|P G 1 1 /|/"
+COMPLETED = f"{WELL}|COMPDAT|P 1 1 1 4 OPEN 2* 0.2 /|/"
+BY_RATE, BY_PRESSURE = "WCONPROD|P OPEN WRAT 1* 300 3* 50 /|/", "WCONPROD|P OPEN BHP 5* 190 /|/"
+STEPS = "TSTEP|2*10 /"
+
+
+@pytest.fixture
+def load(tmp_path):
+    """A model from a schedule whose lines are parted by |, and after any changes to the deck."""
+
+    def model(schedule, *changes, phases="WATER"):
+        text = (
+            f"RUNSPEC|DIMENS|5 5 4 /|{phases}|START|1 JAN 2030 /|GRID|{GRID}|{PERMEABILITY}|PROPS|"
+            f"ROCK|200 5E-5 /|DENSITY|800 1020 0.9 /|{FLUIDS[phases]}|SCHEDULE|{schedule}|END"
+        )
+        for old, new in zip(changes[::2], changes[1::2], strict=True):
+            assert old in text
+            text = text.replace(old, new)
+        (tmp_path / "A.DATA").write_text(text.replace("|", "\n"))
+        return load_case(tmp_path / "A.DATA", EQUAL_STEPS).model
+
+    return model
+
+
+def daily_rates(model, name="P"):
+    return [report.well_rates[name] * DAY for report in Reservoir(model).fine_run().finish()]
+
+
+def completed(*layers, order="TRACK"):
+    records = "|".join(f"P {place} OPEN 2* 0.2 /" for place in layers)
+    return f"{WELL}|COMPORD|P {order} /|/|COMPDAT|{records}|/"
+
+
+@pytest.mark.parametrize(
+    ("schedule", "step", "rate"),
+    [
+        (
+            f"{COMPLETED}|WCONHIST|P OPEN WRAT 0 1500 /|/|WELTARG|P BHP 170 /|/|{STEPS}"
+            "|WCONHIST|P OPEN WRAT 0 1400 /|/",
+            4,
+            -109.6,
+        ),
+        (
+            f"{COMPLETED}|WCONINJH|P WATER OPEN 1500 /|/|WELTARG|P BHP 230 /|/|{STEPS}"
+            "|WCONINJH|P WATER OPEN 1400 /|/",
+            4,
+            103.0,
+        ),
+        (f"{COMPLETED}|WCONINJH|P WATER OPEN 300 /|/|{STEPS}|WCONINJH|P WATER OPEN /|/", 3, 300),
+        (f"{completed('1 1 4 4')}|{BY_PRESSURE}|{STEPS}|COMPDAT|P 1 1 1 1 /|/", 1, -79.77),
+        (f"{completed('1 1 4 4')}|COMPDAT|P 1 1 1 3 OPEN 2* 0.2 /|/|{BY_PRESSURE}", 1, -189.0),
+        (f"{completed('1 1 4 4', '1 1 3 3', '1 1 2 2', order='INPUT')}|{BY_PRESSURE}", 1, -164.3),
+        (f"{completed('1 1 4 4', '2 1 3 3', '3 1 2 2', order='DEPTH')}|{BY_PRESSURE}", 1, -145.8),
+    ],
+    ids=["limit", "injector's limit", "last rate", "recompleted", "split", "input", "depth"],
+)
+def test_history_controls_and_the_default_datum(load, schedule, step, rate):
+    assert daily_rates(load(f"{schedule}|{STEPS}"))[step - 1] == pytest.approx(rate, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        f"{COMPLETED}|{BY_RATE}|WELOPEN|P SHUT 0 0 0 /|/|{STEPS}|WELOPEN|P OPEN 0 0 0 /|/",
+        f"{WELL}|COMPDAT|P 1 1 1 4 SHUT /|/|{BY_RATE}|{STEPS}|COMPDAT|P 1 1 1 2 OPEN /|/",
+        f"{WELL}|{BY_RATE}|COMPDAT|P 1 1 1 4 /|/|{STEPS}",
+        f"{COMPLETED}|{BY_RATE}|WELOPEN|P SHUT /|/|{STEPS}|WELOPEN|P OPEN -1 -1 -1 /|/",
+    ],
+)
+def test_open_connections_do_not_open_a_well(load, schedule):
+    with pytest.warns(CemWarning, match="stays shut|acts on the connections"):
+        (well,) = load(f"{schedule}|{STEPS}|WELOPEN|P OPEN /|/|{STEPS}").wells
+    assert [(c.time, c.rate) for c in well.controls if not c.shut] == [(40 * DAY, -300 / DAY)]
+
+
+def test_a_connection_has_its_own_saturation_table(load):
+    model = load(f"{COMPLETED}|{BY_PRESSURE}|{STEPS}", "OPEN 2*", "OPEN 2 1*", phases=GAS)
+    assert daily_rates(model)[0] == pytest.approx(-278764, rel=2e-3)
+
+
+def test_pvdg_is_extrapolated_and_named_in_its_own_units(load):
+    model = load(
+        f"{COMPLETED}|{BY_PRESSURE}|{STEPS}",
+        "2000 200 3",
+        "2000 350 3",
+        "5* 190",
+        "5* 340",
+        phases=GAS,
+    )
+    with pytest.warns(CemWarning, match="340 bar lies outside PVDG, which covers 50 to 250 bar"):
+        assert daily_rates(model)[0] == pytest.approx(-577307, rel=2e-3)
+
+
+@pytest.mark.parametrize(("closing", "gap"), [("SHUT", 223.68 - 186.35), ("STOP", 213.4 - 196.6)])
+def test_a_well_that_cannot_flow_closes_as_welspecs_says(load, closing, gap):
+    """Two zones at 180 and 230 bar. Only a stopped well goes on joining them."""
+    model = load(
+        f"{COMPLETED}|WCONPROD|P OPEN BHP 5* 240 /|/|TSTEP|4*10 /",
+        *(
+            "P G 1 1 /",
+            f"P G 1 1 4* {closing} /",
+            "EQUIL|2000 200 1000 0 /",
+            "PRESSURE|50*180 50*230 /",
+        ),
+        *("PROPS", "MULTZ|25*1 25*0 50*1 /|PROPS"),
+    )
+    run = Reservoir(model).fine_run()
+    run.finish()
+    assert np.ptp(run.pressure()[2, 2]) / 1e5 == pytest.approx(gap, abs=0.1)
+
+
+def test_where_opm_flow_does_otherwise_than_the_deck_says_it_is_named(load):
+    with pytest.warns(CemWarning, match="OPM Flow differs"):
+        model = load(
+            f"{COMPLETED}|WCONINJE|P WATER OPEN BHP 2* 230 /|/|WELTARG|P WRAT 9 /|/|{STEPS}"
+        )
+    assert daily_rates(model) == pytest.approx([9, 9])
+    with pytest.warns(CemWarning, match="no water can flow.*OPM Flow differs"):
+        model = load(f"{COMPLETED}|{BY_RATE}|{STEPS}", phases=GAS)
+    assert model.wells[0].controls[0].pressure == 50e5
+
+
+def test_names_patterns_and_lists(load):
+    wells = "WELSPECS|'P[1]' G 1 1 /|P1 G 2 2 /|P2 G 3 3 /|Q2 G 4 4 /|/|COMPDAT|'*' 2* 1 1 /|/"
+    targets = (
+        "WCONPROD|'*' OPEN WRAT 1* 100 /|/|WELSPECS|'P*' H /|/"
+        "|WLIST|'*L' NEW '\\*2' /|'*L' DEL P2 /|/"
+        "|WELTARG|'P[1]' WRAT 80 /|'*L' WRAT 60 /|/"
+    )
+    model = load(f"{wells}|{targets}|{STEPS}")
+    rates = {well.name: -well.controls[0].rate * DAY for well in model.wells}
+    assert rates == pytest.approx({"P[1]": 80, "P1": 100, "P2": 100, "Q2": 60})
+
+
+def test_pvtw_has_defaults(load):
+    fluid = load(STEPS, "200 1.02 4E-5 0.5 0 /", "200 /").fluid
+    assert (fluid.volume_factor, fluid.compressibility, fluid.viscosity) == (1, 4e-10, 5e-4)
+
+
+def test_tuning_and_nextstep_limit_the_steps(load):
+    model = load(f"TUNING|1 5 /|/|/|{STEPS}|NEXTSTEP|2 YES /|TUNING|1* 7 /|/|/|{STEPS}")
+    assert model.step_limits == Schedule((0, 20 * DAY), (5 * DAY, 7 * DAY))
+    assert model.first_steps == {0: DAY, 20 * DAY: 2 * DAY, 30 * DAY: 2 * DAY}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("WRAT 1* 300", "ORAT 300 1*", "line 34: WCONPROD: well 'P': .*no such phase"),
+        ("WRAT 1* 300", "WRAT 300 1*", "item 5 gives no target"),
+        ("JAN 2030", "JAN 30", "line 6: START: 1 JAN 30 is not a plausible date"),
+        ("JAN 2030", "JAN 2030 25:00:00", "is not a date"),
+        ("2*10 /", "2*10 /|TSTEP|999999*1 /", "TSTEP: the limit is 999,999 steps"),
+        ("|END", "|PVTW|200 /|END", "may change the answer: PVTW"),
+        ("|END", "|SATNUM|100*2 /|END", "may change the answer: SATNUM"),
+    ],
+)
+def test_a_slip_is_refused_with_its_place(load, old, new, message):
+    with pytest.raises(InputError, match=message):
+        load(f"{COMPLETED}|{BY_RATE}|{STEPS}", old, new)
+
+
+def test_indices_that_came_from_the_rock_follow_it(load):
+    """Against the deck with the same change. The first cell is completed in two ways."""
+    schedule = (
+        f"{WELL}|COMPDAT|P 1 1 1 1 OPEN 1* 5 /|P 1 1 2 2 OPEN 3* 300 /|P 1 1 3 4 OPEN 6* X /|/"
+        f"|{BY_RATE}|{STEPS}|COMPDAT|P 1 1 1 1 OPEN 4* 2 /|/|WPIMULT|P 2 /|/|{STEPS}"
+    )
+    thin = "PORO 100*0.2 /", "PORO 100*0.2 /|NTG 100*0.5 /"
+    model = load(schedule, *thin)
+    expected = load(schedule, *thin, PERMEABILITY, "PERMX 100*5 /|PERMY 100*5 /|PERMZ 100*1 /")
+    changed, everywhere = replace(model, rock=expected.rock), np.ones(model.grid.cells, dtype=bool)
+    assert follows_rock(model, 0).tolist() == [False, False, True, True, True]
+    assert_allclose(well_indices(changed, 0, everywhere), expected.wells[0].indices)
+    found, wanted = (Reservoir(each).fine_run().finish()[-1] for each in (changed, expected))
+    assert found.well_pressures == pytest.approx(wanted.well_pressures)
+
+    own = replace(changed, wells=(replace(model.wells[0], indices=(1e-12,) * 5),))
+    assert well_indices(own, 0, everywhere).tolist() == [1e-12] * 5
+    assert not follows_rock(own, 0).any()
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3, 4])
+def test_a_random_deck_agrees_with_opm_flow(tmp_path, seed):
+    pytest.importorskip("opm.simulators")
+    outcome = compare(seed, tmp_path)
+    assert outcome.verdict == "agrees", outcome
