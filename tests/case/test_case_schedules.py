@@ -209,3 +209,31 @@ def test_a_random_deck_agrees_with_opm_flow(tmp_path, seed):
     pytest.importorskip("opm.simulators")
     outcome = compare(seed, tmp_path)
     assert outcome.verdict == "agrees", outcome
+
+
+def test_a_case_file_has_groups_and_uptime(tmp_path):
+    (tmp_path / "case.toml").write_text(
+        """
+        grid = { cells = [6, 6], cell_size = "50 m", thickness = "10 m" }
+        rock = { permeability = "100 mD", porosity = 0.2 }
+        initial.pressure = "200 bar"
+        time = { step = "1 day", steps = 2 }
+        [fluid]
+        viscosity = "1 cP"
+        compressibility = "1e-8 1/Pa"
+        reference_density = "1000 kg/m^3"
+        reference_pressure = "200 bar"
+        [[groups]]
+        name = "G"
+        uptime = 0.5
+        schedule = [{ from = "0 day", production = "30 m^3/day" }, { from = "1 day" }]
+        [[wells]]
+        name = "P"
+        cells = "1, 1"
+        radius = "0.1 m"
+        rate = "-50 m^3/day"
+        uptime = 0.8
+        group = "G"
+        """
+    )
+    assert daily_rates(load_case(tmp_path / "case.toml").model) == pytest.approx([-15, -20])
