@@ -4,12 +4,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from cem_dolfinx.case import schema
+from cem_dolfinx.case.grading import cells_at
 from cem_dolfinx.case.indices import parse_cells, parse_path
 from cem_dolfinx.case.messages import located, warn
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import (
     FACES,
     CellRange,
+    CornerPointGrid,
     Fracture,
     Grid,
     Group,
@@ -21,6 +23,9 @@ from cem_dolfinx.flow.model import (
     Well,
     WellControl,
 )
+
+type Corner = tuple[float, float]
+"""Where a box starts, in the coordinates of `at`."""
 
 
 def initial_pressure(
@@ -60,12 +65,13 @@ def sources(tables: Sequence[schema.SourceTable], grid: Grid) -> tuple[Source, .
     return tuple(placed)
 
 
-def wells(tables: Sequence[schema.WellTable], grid: Grid) -> tuple[Well, ...]:
+def wells(tables: Sequence[schema.WellTable], grid: Grid, corner: Corner) -> tuple[Well, ...]:
     _require_unique("wells", (table.name for table in tables))
     placed = []
     for number, table in enumerate(tables):
+        rows = table.cells or [_at(f"wells.{number}", table.at, grid, corner)]
         with located(f"wells.{number}.cells"):
-            cells = parse_path(table.cells, grid.cells)
+            cells = parse_path(rows, grid.cells)
         entries: Sequence[schema.Control] = table.schedule or [table]
         with located(f"wells.{number}"):
             controls = tuple(
@@ -79,10 +85,14 @@ def wells(tables: Sequence[schema.WellTable], grid: Grid) -> tuple[Well, ...]:
                 )
                 for control, entry in zip(_controls(table), entries, strict=True)
             )
+        if table.storage and any(control.shut for control in controls):
+            warn(
+                f"wells.{number}: shut closes the well at the rock, so its storage has no "
+                "afterflow; a rate of 0 closes it at the surface"
+            )
         indices = None if table.indices is None else tuple(table.indices)
-        placed.append(
-            Well(table.name, cells, table.radius, controls, table.skin, indices, table.datum_depth)
-        )
+        well = Well(table.name, cells, table.radius, controls, table.skin, indices)
+        placed.append(replace(well, datum_depth=table.datum_depth, storage=table.storage))
     return tuple(placed)
 
 
@@ -139,12 +149,16 @@ def groups(tables: Sequence[schema.GroupTable]) -> tuple[Group, ...]:
     )
 
 
-def probes(tables: Sequence[schema.ProbeTable], grid: Grid) -> dict[str, CellRange]:
+def probes(
+    tables: Sequence[schema.ProbeTable], grid: Grid, corner: Corner = (0.0, 0.0)
+) -> dict[str, CellRange]:
     _require_unique("probes", (table.name for table in tables))
-    return {
-        table.name: _cells(f"probes.{number}", table.cells, grid)
-        for number, table in enumerate(tables)
-    }
+    placed = {}
+    for number, table in enumerate(tables):
+        key = f"probes.{number}"
+        text = _at(key, table.at, grid, corner) if table.cells is None else table.cells
+        placed[table.name] = _cells(key, text, grid)
+    return placed
 
 
 def fractures(tables: Sequence[schema.FractureTable], grid: Grid) -> tuple[Fracture, ...]:
@@ -162,6 +176,13 @@ def fractures(tables: Sequence[schema.FractureTable], grid: Grid) -> tuple[Fract
             )
         placed.append(Fracture(lower, upper, table.aperture, table.permeability, table.porosity))
     return tuple(placed)
+
+
+def _at(owner: str, point: list[float] | None, grid: Grid, corner: Corner) -> str:
+    with located(f"{owner}.at"):
+        if isinstance(grid, CornerPointGrid):
+            raise InputError("in a corner-point grid, give cells in its place")
+        return cells_at(point or [], grid, corner)
 
 
 def _cells(owner: str, text: str, grid: Grid) -> CellRange:

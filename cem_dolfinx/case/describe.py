@@ -1,11 +1,12 @@
 """A case in words, for `cem-dolfinx check`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cem_dolfinx.case import groundwater
 from cem_dolfinx.case.indices import format_cells
 from cem_dolfinx.case.loader import Case
 from cem_dolfinx.case.messages import format_shape
@@ -23,10 +24,13 @@ from cem_dolfinx.flow.model import (
 from cem_dolfinx.flow.settings import MultiscaleSettings
 
 type Row = tuple[str, str]
+type Show = Callable[[ArrayLike], str]
 
 _KINDS = {
     "m": Kind.LENGTH,
     "mm": Kind.LENGTH,
+    "m/day": Kind.CONDUCTIVITY,
+    "1/m": Kind.SPECIFIC_STORAGE,
     "mD": Kind.PERMEABILITY,
     "bar": Kind.PRESSURE,
     "m^3/day": Kind.RATE,
@@ -44,11 +48,14 @@ def describe_case(case: Case) -> list[tuple[str, str]]:
     model = case.model
     time_unit = "day" if max(model.step_sizes) >= 3600 else "s"
     steps = f"{len(model.step_sizes):,} steps of {_span(model.step_sizes, time_unit)}"
-    return [
-        *_grid_rows(model.grid, model.rock.active),
+    rows = [
         *_rock_rows(model),
         *_fluid_rows(model.fluid),
-        *_condition_rows(model),
+        *_condition_rows(model, "pressure", _bar),
+    ]
+    return [
+        *_grid_rows(model.grid, model.rock.active),
+        *(_aquifer_rows(model, case.shown.heads) if case.shown.heads else rows),
         ("Time", f"{steps}, {_span(sum(model.step_sizes), time_unit)} in all"),
         ("Multiscale", _settings(case.multiscale)),
         ("Formulation", case.formulation),
@@ -63,10 +70,18 @@ def _span(values: ArrayLike, unit: str = "") -> str:
     return f"{' to '.join(ends)} {unit}".strip()
 
 
-def _over_time(value: float | Schedule, unit: str) -> str:
+def _bar(pressures: ArrayLike) -> str:
+    return _span(pressures, "bar")
+
+
+def _rate(rates: ArrayLike) -> str:
+    return _span(rates, "m^3/day")
+
+
+def _over_time(value: float | Schedule, show: Show) -> str:
     if isinstance(value, Schedule):
-        return f"{_span(value.values, unit)} in {len(value.times)} periods"
-    return _span(value, unit)
+        return f"{show(value.values)} in {len(value.times)} periods"
+    return show(value)
 
 
 def _grid_rows(grid: Grid, active: ArrayLike) -> Iterator[Row]:
@@ -119,6 +134,15 @@ def _rock_rows(model: FlowModel) -> Iterator[Row]:
         yield label.strip(), text
 
 
+def _aquifer_rows(model: FlowModel, heads: groundwater.Heads) -> Iterator[Row]:
+    rock, active = model.rock, np.broadcast_to(model.rock.active, model.grid.cells)
+    for name, (key, kind, factor) in groundwater.ROCK_KEYS.items():
+        if (field := getattr(rock, name)) is not None:
+            values = np.broadcast_to(field, active.shape)[active] / factor
+            yield key.replace("_", " ").capitalize(), _span(values, kind.value[1])
+    yield from _condition_rows(model, "head", lambda p: _span(heads.head(np.array(p)), "m"))
+
+
 def _fluid_rows(fluid: Fluid) -> Iterator[Row]:
     density, pressure = _span(fluid.reference_density, "kg/m^3"), fluid.reference_pressure
     if fluid.table is None:
@@ -135,26 +159,28 @@ def _fluid_rows(fluid: Fluid) -> Iterator[Row]:
     yield "Density", f"{_span(densities, 'kg/m^3')}; rates are volumes at {density}"
 
 
-def _condition_rows(model: FlowModel) -> Iterator[Row]:
+def _condition_rows(model: FlowModel, word: str, show: Show) -> Iterator[Row]:
     initial = model.initial_pressure
     if isinstance(initial, LinearPressure):
-        ends = f"{_span(initial.lower, 'bar')} to {_span(initial.upper, 'bar')}"
-        yield "Initial pressure", f"{ends} along {'xyz'[initial.axis]}"
+        ends = f"{show(initial.lower)} to {show(initial.upper)}"
+        yield f"Initial {word}", f"{ends} along {'xyz'[initial.axis]}"
     elif isinstance(initial, Hydrostatic):
-        given = f"{_span(initial.pressure, 'bar')} at a depth of {_span(initial.depth, 'm')}"
-        yield "Initial pressure", given
+        given = f"{show(initial.pressure)} at a depth of {_span(initial.depth, 'm')}"
+        yield f"Initial {word}", given
     else:
-        yield "Initial pressure", _span(initial, "bar")
+        yield f"Initial {word}", show(initial)
     if model.gravity or isinstance(model.grid, CornerPointGrid):
         yield "Gravity", f"{model.gravity:g} m/s^2" if model.gravity else "none"
-    faces = [f"{face} at {_over_time(value, 'bar')}" for face, value in model.boundary.items()]
+    faces = [f"{face} at {_over_time(value, show)}" for face, value in model.boundary.items()]
     yield "Boundary", ", ".join(faces) or "closed"
     sources = [
-        (f"Source {number}", f"cells {format_cells(s.cells)}, {_over_time(s.rate, 'm^3/day')}")
+        (f"Source {number}", f"cells {format_cells(s.cells)}, {_over_time(s.rate, _rate)}")
         for number, s in enumerate(model.sources)
     ]
     yield from _shortened("Sources", sources)
-    yield from _shortened("Wells", [(f"Well {well.name}", _well(well)) for well in model.wells])
+    yield from _shortened(
+        "Wells", [(f"Well {well.name}", _well(well, word, show)) for well in model.wells]
+    )
     probes = [(f"Probe {name}", f"cells {format_cells(box)}") for name, box in model.probes.items()]
     yield from _shortened("Probes", probes)
     if model.fractures:
@@ -169,16 +195,18 @@ def _shortened(label: str, rows: list[Row]) -> Iterator[Row]:
         yield label, f"and {len(rows) - _LISTED_ITEMS:,} more"
 
 
-def _well(well: Well) -> str:
+def _well(well: Well, word: str, show: Show) -> str:
     parts = [f"cells {format_cells(well.cells)}", f"radius {_span(well.radius, 'm')}"]
     if well.skin:
         parts.append(f"skin {well.skin:g}")
+    if well.storage:
+        parts.append(f"storage {well.storage * 1e5:.6g} m^3/bar")
     if rates := [control.rate for control in well.controls if control.rate is not None]:
         parts.append(f"rate {_span(rates, 'm^3/day')}")
     if pressures := [control.pressure for control in well.controls if control.pressure is not None]:
-        parts.append(f"pressure {_span(pressures, 'bar')}")
+        parts.append(f"{word} {show(pressures)}")
     if limits := [c.pressure_limit for c in well.controls if c.pressure_limit is not None]:
-        parts.append(f"pressure limit {_span(limits, 'bar')}")
+        parts.append(f"{word} limit {show(limits)}")
     if limits := [abs(c.rate_limit) for c in well.controls if c.rate_limit is not None]:
         parts.append(f"rate limit {_span(limits, 'm^3/day')}")
     if well.datum_depth is not None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cem_dolfinx.case import field_examples
 from cem_dolfinx.case.faulted import faulted_grid
 from cem_dolfinx.case.messages import suggest
 from cem_dolfinx.case.synthetic import channel_field
@@ -223,19 +224,20 @@ _EXAMPLES = {
 def example_names() -> dict[str, str]:
     """The built-in cases, each with a line about it."""
     return {name: example.summary for name, example in _EXAMPLES.items()} | {
-        "faulted": _FAULTED_SUMMARY
+        "faulted": _FAULTED_SUMMARY,
+        **field_examples.SUMMARIES,
     }
 
 
 def write_example(name: str, folder: str | os.PathLike[str]) -> Path:
-    """Write `NAME.toml` and its field or grid into `folder`, and return the case file's path.
+    """Write `NAME.toml` or a deck, and its field or grid, into `folder`. Return the case's path.
 
     Raises `InputError`, and writes nothing, if either file exists.
     """
     if name not in example_names():
         raise InputError(f"there is no example {name!r}; {suggest(name, example_names())}")
     files = {as_path(folder) / file: content for file, content in _files(name).items()}
-    case_path = as_path(folder) / f"{name}.toml"
+    case_path = list(files)[-1]
     for path in files:
         if os.path.lexists(path):
             raise InputError(f"{path} exists already; move it away or choose another folder")
@@ -251,6 +253,8 @@ def write_example(name: str, folder: str | os.PathLike[str]) -> Path:
 
 def _files(name: str) -> dict[str, bytes]:
     """The case file comes last, so that it is never there without its data."""
+    if name in field_examples.SUMMARIES:
+        return {file: text.encode() for file, text in field_examples.field_example(name).items()}
     if name == "faulted":
         grid = faulted_grid((36, 24, 8))
         return {"faulted.GRDECL": grid.encode(), "faulted.toml": _FAULTED.encode()}

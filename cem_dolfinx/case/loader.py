@@ -7,19 +7,29 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from cem_dolfinx.case import conditions, limits, schema
+from cem_dolfinx.case import conditions, groundwater, limits, schema
 from cem_dolfinx.case.document import overridden, read_document
 from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.eclipse.records import holds_records
+from cem_dolfinx.case.eclipse.vectors import DeckVectors, read_vectors
 from cem_dolfinx.case.eclipse.whole.identity import identifying
 from cem_dolfinx.case.eclipse.whole.model import DeckConventions, read_whole_deck
 from cem_dolfinx.case.files import read_text, require_file
+from cem_dolfinx.case.grading import graded_grid, logarithmic_steps
 from cem_dolfinx.case.messages import format_shape, located
 from cem_dolfinx.case.plausibility import check_plausibility
+from cem_dolfinx.case.presentation import (
+    Presentation,
+    case_presentation,
+    deck_presentation,
+    with_units,
+)
 from cem_dolfinx.case.reservoir import build_reservoir
+from cem_dolfinx.case.units import Kind, rates_by_mass, to_si
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import STANDARD_GRAVITY, FlowModel, Fluid
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
@@ -38,6 +48,8 @@ class Case:
     path: Path
     fingerprint: str  # a hash of the values above, the path excepted
     deck: DeckConventions | None = None  # if the case is a whole deck
+    shown: Presentation = dataclasses.field(default_factory=Presentation)
+    vectors: DeckVectors = dataclasses.field(default_factory=DeckVectors)
     output_pieces: bool | None = None  # whether each rank writes its own; None: for a large model
 
 
@@ -49,7 +61,7 @@ def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Ca
     """
     path = as_path(path)
     tables: schema.RunTables
-    conventions = None
+    conventions, vectors = None, DeckVectors()
     if _is_deck(path):
         with located("--set"):
             tables = schema.validate(overridden({}, overrides), schema.DeckOverrides)
@@ -60,14 +72,18 @@ def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Ca
             model, conventions = read_whole_deck(deck)
             probes = conditions.probes(tables.probes, model.grid)
             model = dataclasses.replace(model, probes={**model.probes, **probes})
+            shown, vectors = deck_presentation(conventions), read_vectors(deck, model, conventions)
     else:
         document = read_document(path, overrides)
         with located(path):
-            tables = schema.validate(document, schema.CaseFile)
-            model = _build_model(tables, path.parent)
-    with located(path):
+            in_pressures, heads = groundwater.in_pressures(document)
+            with rates_by_mass(_reference_density(in_pressures)):
+                tables = schema.validate(in_pressures, schema.CaseFile)
+            model, shown = _build_model(tables, path.parent, heads)
+    with located(path), rates_by_mass(model.fluid.reference_density * model.fluid.volume_factor):
+        shown = with_units(shown, tables.output.units)
         multiscale = _build_settings(tables.multiscale, model.grid.cells)
-        check_plausibility(model)
+        check_plausibility(model, in_heads=shown.heads is not None)
     formulation, output_every = tables.solver.formulation, tables.output.every
     digest = hashlib.sha256()
     identity = model if conventions is None else identifying(model)
@@ -81,6 +97,8 @@ def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Ca
         path=path,
         fingerprint=digest.hexdigest(),
         deck=conventions,
+        shown=shown,
+        vectors=vectors,
         output_pieces=tables.output.pieces,
     )
 
@@ -97,9 +115,20 @@ def _is_deck(path: Path) -> bool:
     return suffix in (".data", ".grdecl") and not re.search(r"^\[\w+\]", content, re.MULTILINE)
 
 
-def _build_model(tables: schema.CaseFile, folder: Path) -> FlowModel:
-    step_sizes = _step_sizes(tables.time)
-    grid, rock = build_reservoir(tables, folder)
+def _reference_density(document: Mapping[str, Any]) -> float | None:
+    """Needed before the rates are read. If it is at fault, that is reported in its turn."""
+    try:
+        return to_si(document["fluid"]["reference_density"], Kind.DENSITY)
+    except (InputError, KeyError, TypeError):
+        return None
+
+
+def _build_model(
+    tables: schema.CaseFile, folder: Path, heads: groundwater.Heads | None
+) -> tuple[FlowModel, Presentation]:
+    step_sizes = _step_sizes(tables)
+    graded, corner = graded_grid(tables) if tables.grid.graded else (None, (0.0, 0.0))
+    grid, rock = build_reservoir(tables, folder, graded, in_heads=heads is not None)
     model = FlowModel(
         grid=grid,
         rock=rock,
@@ -108,14 +137,14 @@ def _build_model(tables: schema.CaseFile, folder: Path) -> FlowModel:
         step_sizes=step_sizes,
         boundary=conditions.boundary(tables.boundary, grid),
         sources=conditions.sources(tables.sources, grid),
-        wells=conditions.wells(tables.wells, grid),
+        wells=conditions.wells(tables.wells, grid, corner),
         groups=conditions.groups(tables.groups),
         fractures=conditions.fractures(tables.fractures, grid),
-        probes=conditions.probes(tables.probes, grid),
+        probes=conditions.probes(tables.probes, grid, corner),
         gravity=0.0 if tables.initial.depth is None else STANDARD_GRAVITY,
     )
     scheme = tables.solver.scheme or ("two-point" if needs_two_points(model) else "elements")
-    return dataclasses.replace(model, scheme=scheme)
+    return dataclasses.replace(model, scheme=scheme), case_presentation(model, heads, corner)
 
 
 def _build_fluid(fluid: schema.FluidTable) -> Fluid:
@@ -131,7 +160,16 @@ def _build_fluid(fluid: schema.FluidTable) -> Fluid:
     return Fluid(fluid.viscosity, fluid.compressibility, *reference)
 
 
-def _step_sizes(time: schema.TimeTable) -> tuple[float, ...]:
+def _step_sizes(tables: schema.CaseFile) -> tuple[float, ...]:
+    time = tables.time
+    if time.model_fields_set & {"first", "end", "per_decade"}:
+        if time.first is None or time.end is None or time.step or time.steps:
+            raise InputError("time: logarithmic steps take first and end, and no step or steps")
+        driven: list[Any] = [*tables.wells, *tables.sources, *tables.boundary.given().values()]
+        changes = (entry.start for each in driven for entry in each.schedule or ())
+        return logarithmic_steps(time.first, time.end, time.per_decade, changes)
+    if time.step is None:
+        raise InputError("time.step: missing; give it, or time.first and time.end")
     if time.steps is None and not isinstance(time.step, list):
         raise InputError("time.steps: missing; it may be left out only if time.step is a list")
     sizes = time.step if isinstance(time.step, list) else [time.step]

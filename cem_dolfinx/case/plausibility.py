@@ -23,7 +23,7 @@ _USUAL_RANGES = {  # in SI units; wide enough for a core plug or a basin, and fo
 _MAX_DENSITY_EXPONENT = 50.0
 
 
-def check_plausibility(model: FlowModel) -> None:
+def check_plausibility(model: FlowModel, *, in_heads: bool = False) -> None:
     quantities = list(_quantities(model))
     for key, kind, value in quantities:
         if kind is Kind.PRESSURE and model.fluid.table is None:
@@ -38,7 +38,7 @@ def check_plausibility(model: FlowModel) -> None:
                 f"{key}: {value:.3g} {unit} is outside the usual range of {low:g} to {high:g} "
                 f"{unit}; check the number and its unit"
             )
-    porosities = {"rock.porosity": float(np.max(model.rock.porosity))}
+    porosities = {} if in_heads else {"rock.porosity": float(np.max(model.rock.porosity))}
     porosities |= {f"fractures.{n}.porosity": f.porosity for n, f in enumerate(model.fractures)}
     for key, porosity in porosities.items():
         if porosity > 1:

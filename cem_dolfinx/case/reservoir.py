@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.case import limits, schema
+from cem_dolfinx.case import groundwater, limits, schema
 from cem_dolfinx.case.eclipse import keywords
 from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.eclipse.grid.description import DeckGrid
@@ -20,10 +20,22 @@ from cem_dolfinx.flow.model import CornerPointGrid, Grid, Rock, Scheme
 type CellValues = float | NDArray[np.float64]
 
 
-def build_reservoir(case: schema.CaseFile, folder: Path) -> tuple[Grid, Rock]:
+def build_reservoir(
+    case: schema.CaseFile, folder: Path, graded: Grid | None = None, *, in_heads: bool = False
+) -> tuple[Grid, Rock]:
     """`folder` is where relative paths start."""
+    for name, (key, _, _) in groundwater.ROCK_KEYS.items():
+        if getattr(case.rock, key) is not None and not in_heads:
+            raise InputError(f"rock.{key}: it needs initial.head; with pressures, give rock.{name}")
+        if (
+            in_heads
+            and key in ("conductivity", "specific_storage")
+            and getattr(case.rock, key) is None
+        ):
+            raise InputError(f"rock.{key}: missing")
     grid_table, rock_table, has_depths = case.grid, case.rock, case.initial.depth is not None
     cells = None if grid_table.cells is None else tuple(grid_table.cells)
+    cells = graded.cells if graded else cells
     if cells:
         with located("grid.cells"):
             limits.require_room(math.prod(cells), "cells")
@@ -39,18 +51,21 @@ def build_reservoir(case: schema.CaseFile, folder: Path) -> tuple[Grid, Rock]:
     elif grid_table.ignore:
         raise InputError("grid.ignore: it names keywords of a deck, but there is no grid.deck")
     if cells is None:
-        raise InputError("grid.cells: missing; give it and grid.cell_size, or grid.deck")
+        raise InputError(
+            "grid.cells: missing; give it and grid.cell_size, or grid.deck, or grid.graded"
+        )
     if grid_table.thickness is not None and len(cells) == 3:
         raise InputError("grid.thickness: only a 2-D grid has a thickness")
-    if rock_table.permeability_z is not None and len(cells) == 2:
-        raise InputError("rock.permeability_z: a 2-D grid has only x and y")
+    for key in ("permeability_z", "conductivity_z"):
+        if getattr(rock_table, key) is not None and len(cells) == 2:
+            raise InputError(f"rock.{key}: a 2-D grid has only x and y")
     if deck is not None and _needs_corners(deck, grid_table, case.solver.scheme, has_depths):
         with located("grid.deck"):
             limits.require_room_for_corners(cells)
         rock = _RockBuilder(rock_table, cells, folder, deck).build()
         with located("grid.deck"):
             return deck.corner_point_grid(rock)
-    grid = Grid(_spacing(grid_table, cells, deck), grid_table.thickness or 1.0)
+    grid = graded or Grid(_spacing(grid_table, cells, deck), grid_table.thickness or 1.0)
     return grid, _RockBuilder(rock_table, cells, folder, deck).build()
 
 
@@ -112,7 +127,7 @@ class _RockBuilder:
         self._reader = FieldReader()
         self._read_before: dict[str, tuple[str, CellValues | None]] = {}
         self._active = self._read_active()
-        if deck is not None and table.porosity is None and not deck.deck.has("PORV"):
+        if deck is not None and self._given("porosity") is None and not deck.deck.has("PORV"):
             self._drop_cells_without_pores()
 
     def build(self) -> Rock:
@@ -125,6 +140,10 @@ class _RockBuilder:
             permeability_modulus=self._per_pressure("permeability_modulus"),
             compressibility=self._per_pressure("compressibility"),
         )
+
+    def _given(self, name: str) -> object:
+        in_heads = self._table.conductivity is not None
+        return getattr(self._table, groundwater.ROCK_KEYS[name][0] if in_heads else name)
 
     def _per_pressure(self, name: str) -> CellValues:
         values = self._checked(name, None, Kind.COMPRESSIBILITY)
@@ -156,7 +175,7 @@ class _RockBuilder:
         return values
 
     def _cross_permeability(self, name: str, keyword: str) -> CellValues | None:
-        if getattr(self._table, name) is None and self._table.permeability is not None:
+        if self._given(name) is None and self._given("permeability") is not None:
             return None  # an explicit rock.permeability replaces all of the deck's
         values = self._checked(name, keyword, Kind.PERMEABILITY)
         if values is None:
@@ -183,6 +202,10 @@ class _RockBuilder:
     def _read_anew(
         self, name: str, keyword: str | None, kind: Kind
     ) -> tuple[str, CellValues | None]:
+        if name in groundwater.ROCK_KEYS and self._table.conductivity is not None:
+            key, kind, factor = groundwater.ROCK_KEYS[name]
+            origin, values = self._read_anew(key, None, kind)
+            return origin, None if values is None else values * factor
         given: schema.FieldFile | float | None = getattr(self._table, name)
         if given is None and keyword and self._deck is not None:
             with located("grid.deck"):

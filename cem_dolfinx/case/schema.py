@@ -126,9 +126,22 @@ FractionField = Annotated[Annotated[Fraction, ONE] | FromFile, _picked_if(dict)]
 CompressibilityField = Annotated[Annotated[Compressibility, ONE] | FromFile, _picked_if(dict)]
 ModulusField = Annotated[Annotated[Modulus, ONE] | FromFile, _picked_if(dict)]
 FlagField = Annotated[Annotated[bool, Field(strict=False), ONE] | FromFile, _picked_if(dict)]
+Conductivity = Annotated[float, Field(ge=0), _si(Kind.CONDUCTIVITY)]
+ConductivityField = Annotated[Annotated[Conductivity, ONE] | FromFile, _picked_if(dict)]
+SpecificStorage = Annotated[float, Field(ge=0), _si(Kind.SPECIFIC_STORAGE)]
+StorageField = Annotated[Annotated[SpecificStorage, ONE] | FromFile, _picked_if(dict)]
+Point = Annotated[list[Depth], Field(min_length=2, max_length=3)]
+
+
+class Grading(Table):
+    smallest: Length
+    reach: Length
+    growth: Annotated[float, Field(ge=1.01, le=3)] = 1.3
+    layers: Annotated[list[Length], Field(min_length=1)] | None = None
 
 
 class GridTable(Table):
+    graded: Grading | None = None
     cells: Counts | None = None
     cell_size: CellSize | None = None
     thickness: Length | None = None
@@ -144,6 +157,10 @@ class RockTable(Table):
     active: FlagField | None = None
     permeability_modulus: ModulusField | None = None
     compressibility: CompressibilityField | None = None
+    conductivity: ConductivityField | None = None
+    conductivity_y: ConductivityField | None = None
+    conductivity_z: ConductivityField | None = None
+    specific_storage: StorageField | None = None
 
 
 class FluidTable(Table):
@@ -243,14 +260,21 @@ class SourceTable(Table):
 
 class ProbeTable(Table):
     name: Name
-    cells: Index
+    cells: Index | None = None
+    at: Point | None = None
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        return self._require_one_of("cells", "at")
 
 
 class WellTable(Control):
     name: Name
-    cells: Annotated[list[Index], Field(min_length=1), BeforeValidator(_index_texts)]
+    cells: Annotated[list[Index], Field(min_length=1), BeforeValidator(_index_texts)] | None = None
+    at: Point | None = None
     radius: Length
     skin: float = 0.0
+    storage: Annotated[float, Field(ge=0), _si(Kind.WELLBORE_STORAGE)] = 0.0
     indices: list[Annotated[float, Field(ge=0), _si(Kind.WELL_INDEX)]] | None = None
     datum_depth: Depth | None = None
     group: Name | None = None
@@ -260,7 +284,7 @@ class WellTable(Control):
 
     @model_validator(mode="after")
     def _one_control(self) -> Self:
-        return self._require_one_of("rate", "pressure", "schedule")
+        return self._require_one_of("cells", "at")._require_one_of("rate", "pressure", "schedule")
 
 
 class GroupLimits(Table):
@@ -288,11 +312,17 @@ class FractureTable(Table):
 
 
 class TimeTable(Table):
-    step: Annotated[
-        Annotated[Duration, ONE]
-        | Annotated[list[Duration], Field(min_length=1, max_length=limits.MAX_STEPS), MANY],
-        _picked_if(list),
-    ]
+    step: (
+        Annotated[
+            Annotated[Duration, ONE]
+            | Annotated[list[Duration], Field(min_length=1, max_length=limits.MAX_STEPS), MANY],
+            _picked_if(list),
+        ]
+        | None
+    ) = None
+    first: Duration | None = None
+    end: Duration | None = None
+    per_decade: Count = 20
     steps: Annotated[int, Field(ge=1, le=limits.MAX_STEPS)] | None = None
 
 
@@ -316,7 +346,15 @@ class SolverTable(Table):
     scheme: Literal["elements", "two-point"] | None = None
 
 
+class OutputUnits(Table):
+    pressure: str | None = None
+    rate: str | None = None
+    length: str | None = None
+    time: str | None = None
+
+
 class OutputTable(Table):
+    units: OutputUnits = Field(default_factory=OutputUnits)
     every: Annotated[int, Field(ge=0)] = 1
     pieces: bool | None = None
 

@@ -3,6 +3,9 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import Enum
 from functools import cache
 from typing import Any
@@ -49,7 +52,13 @@ uD = 1e-6 * D
 nD = 1e-9 * D
 L = 1e-3 * m ** 3 = l = liter = litre
 mL = 1e-3 * L = ml = cc
-bbl = 9702 * inch ** 3 = stb = STB
+bbl = 9702 * inch ** 3 = stb = STB = rb = RB
+gal = 231 * inch ** 3 = gallon = gallons
+gpm = gal / min
+scf = ft ** 3 = SCF
+Mscf = 1e3 * scf = MSCF = mscf = Mcf
+MMscf = 1e6 * scf = MMSCF = mmscf = MMcf
+t = 1e3 * kg = tonne = tonnes
 """.strip().splitlines()
 
 _NAMES = [
@@ -59,6 +68,7 @@ _GAUGE_UNITS = {"psig": "psia", "barg": "bar"}
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)\s*(.*)", re.DOTALL)
 _POWER = re.compile(r"([A-Za-z]+)(?:\^?(-?[1-9]))?")
 _MAX_UNIT_LENGTH = 40
+_density: ContextVar[float | None] = ContextVar("density", default=None)
 
 
 class Kind(Enum):
@@ -73,6 +83,9 @@ class Kind(Enum):
     DENSITY = ("kg/m^3", "kg/m^3", "lb/ft^3")
     RATE = ("m^3/s", "m^3/day", "stb/day")
     WELL_INDEX = ("m^3", "mD*m", "mD*ft")
+    WELLBORE_STORAGE = ("m^3/Pa", "m^3/bar", "bbl/psi")
+    CONDUCTIVITY = ("m/s", "m/day", "ft/day")
+    SPECIFIC_STORAGE = ("1/m", "1/m", "1/ft")
     FRACTION = ("1", "%")
 
     @property
@@ -103,11 +116,28 @@ def to_si(quantity: object, kind: Kind) -> float:
     return value
 
 
-@cache
+@contextmanager
+def rates_by_mass(density: float | None) -> Iterator[None]:
+    """In the body, a rate may be a mass per time, which stands for a volume at this density."""
+    token = _density.set(density)
+    try:
+        yield
+    finally:
+        _density.reset(token)
+
+
 def si_factor(unit: str, kind: Kind) -> float:
     """What a number in this unit is multiplied by to be in SI units."""
+    return _si_factor(unit, kind, _density.get() if kind is Kind.RATE else None)
+
+
+@cache
+def _si_factor(unit: str, kind: Kind, density: float | None) -> float:
+    one = _parse_unit(unit, kind)
+    if density and one.is_compatible_with("kg / s"):
+        return float(one.m_as("kg / s")) / density
     try:
-        return float(_parse_unit(unit, kind).m_as(_parse_unit(kind.value[0], kind).units))
+        return float(one.m_as(_parse_unit(kind.value[0], kind).units))
     except pint.DimensionalityError:
         raise InputError(f"{quoted(unit)} is the wrong kind of unit; {kind.hint}") from None
 

@@ -27,8 +27,9 @@ from cem_dolfinx.machine import peak_memories, total_memory
 from cem_dolfinx.messages import asked_of_root, listed_on_root, only_on_root
 from cem_dolfinx.output.checkpoint import RunIdentity
 from cem_dolfinx.output.results import Results
-from cem_dolfinx.output.summary import Summary, closing_table
+from cem_dolfinx.output.summary import Summary, closing_table, result_of
 from cem_dolfinx.output.terminal import Terminal
+from cem_dolfinx.output.vectors import written_keywords
 from cem_dolfinx.parallel import fail_together, on_root, warn
 from cem_dolfinx.progress import Progress
 
@@ -67,6 +68,7 @@ def check_case(comm: MPI.Comm, terminal: Terminal, case: Case, method: str) -> N
         return [*describe_case(replace(case, multiscale=settings)), memory]
 
     terminal.list(on_root(comm, rows))
+    _name_unwritten(comm, case)
     require_memory(comm, case, method)
     on_root(comm, lambda: check_model(case.model))
     require_toolchain(comm)
@@ -75,12 +77,11 @@ def check_case(comm: MPI.Comm, terminal: Terminal, case: Case, method: str) -> N
 
 def run_case(comm: MPI.Comm, terminal: Terminal, case: Case, options: RunOptions) -> None:
     require_memory(comm, case, options.method)
+    _name_unwritten(comm, case)
     if options.basis is not None and options.method == "fine":
         warn(comm, "--basis has no effect with --method fine")
     identity = RunIdentity(case.fingerprint, options.method, options.arrays)
-    results = Results(
-        options.out, case.model, identity, case.output_every, case.deck, case.output_pieces
-    )
+    results = Results(options.out, case, identity)
     try:
         done = on_root(comm, lambda: results.open(resume=options.resume))
         path, in_pieces = comm.bcast((results.path, results.series.in_pieces))
@@ -103,7 +104,7 @@ def run_case(comm: MPI.Comm, terminal: Terminal, case: Case, options: RunOptions
         raise SolverError(f"{error}\n{kept}") from None
     finally:
         results.close()
-    terminal.say(*closing_table(summary), f"Results are in {options.out}")
+    terminal.say(*closing_table(summary, case.shown), f"Results are in {options.out}")
 
 
 class _Simulation:
@@ -163,6 +164,8 @@ class _Simulation:
             own = asked_of_root(self._comm, piece.box, lambda box: whole[box].copy())
             self._write(lambda: self._results.add_indicators(own, piece), everywhere=True)
         self._write(lambda: self._results.add_closing_fields(pressures, indicators))
+        for method, outcome in self._results.outcomes().items() if self._comm.rank == 0 else ():
+            parts[method] = {"result": result_of(outcome), **parts[method]}
         peaks = peak_memories(self._comm)
         summary = {
             "ranks": self._comm.size,
@@ -190,7 +193,10 @@ class _Simulation:
             own = {method: run.pressure_piece() for method, run in self._runs.items()}
             self._write(lambda: self._results.series.write(step, own, piece), everywhere=True)
         pressures = self._pressures() if self._results.needs_pressures(step) else {}
-        self._write(lambda: self._results.add_step(step, reports, pressures))
+        in_cells: dict[str, Any] = {}
+        if self._results.needs_cell_pressures(step):
+            in_cells = {method: run.pressure() for method, run in self._runs.items()}
+        self._write(lambda: self._results.add_step(step, reports, pressures, in_cells))
 
     def _write_checkpoint(self, step: int) -> None:
         piece, shards = self._piece, self._comm.size if self._piece else 0
@@ -232,6 +238,12 @@ def require_memory(comm: MPI.Comm, case: Case, method: str) -> None:
         f"--method {method} needs about {_gigabytes(needed)} of memory for this case, and there "
         f"are {_gigabytes(present)}. Use more machines, or {advice}."
     )
+
+
+def _name_unwritten(comm: MPI.Comm, case: Case) -> None:
+    written = written_keywords(case.deck.phase, case.vectors) if case.deck else set()
+    if missing := [keyword for keyword in case.vectors.requests if keyword not in written]:
+        warn(comm, f"SUMMARY asks for vectors that are not written: {', '.join(missing)}")
 
 
 def _opening_lines(case: Case, options: RunOptions, done: int) -> list[str]:

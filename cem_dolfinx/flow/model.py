@@ -110,6 +110,7 @@ class CornerPointGrid(Grid):
     regions: Mapping[str, NDArray[np.int32]] = field(default_factory=dict, compare=False)
     following_rock: Connections | None = field(default=None, compare=False)
     map_axes: MapAxes | None = field(default=None, compare=False)
+    net_to_gross: NDArray[np.float64] | None = field(default=None, compare=False)  # in the rock
 
 
 @dataclass(frozen=True, eq=False)

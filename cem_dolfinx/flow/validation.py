@@ -271,6 +271,8 @@ def _check_places(model: FlowModel) -> None:
         raise InputError("wells: two wells have the same name")
     for index, well in enumerate(model.wells):
         _check_positive(f"wells.{index}.radius", well.radius)
+        if not 0 <= well.storage < np.inf:
+            raise InputError(f"wells.{index}.storage: must be finite, and at least 0")
         _check_well_cells(f"wells.{index}", well, model)
     for index, fracture in enumerate(model.fractures):
         lower, upper = np.array(fracture.lower), np.array(fracture.upper)

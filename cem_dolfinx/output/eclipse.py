@@ -1,4 +1,4 @@
-"""Results in Eclipse's binary formats: the grid, a restart file of pressures, and a summary."""
+"""Results in Eclipse's binary formats: the grid, its rock, a restart file and a summary."""
 
 import datetime
 import io
@@ -11,17 +11,21 @@ from typing import Any
 import numpy as np
 import resfo
 
-from cem_dolfinx.case.eclipse.units import Units
+from cem_dolfinx.case import Case
+from cem_dolfinx.case.eclipse.units import Units, millidarcy
 from cem_dolfinx.case.eclipse.whole.model import DeckConventions
+from cem_dolfinx.case.presentation import deck_presentation
 from cem_dolfinx.case.units import Kind, si_factor
-from cem_dolfinx.flow.model import CornerPointGrid, FlowModel, cell_index
+from cem_dolfinx.flow.model import CornerPointGrid
+from cem_dolfinx.flow.physics import network
 from cem_dolfinx.output.fields import Floats, active_cells
 from cem_dolfinx.output.files import append, replacing
 from cem_dolfinx.output.folder import ECLIPSE
-from cem_dolfinx.output.history import History
+from cem_dolfinx.output.measures import pore_volumes
+from cem_dolfinx.output.outcome import Outcome
+from cem_dolfinx.output.vectors import summary_vectors
 
 type Record = tuple[str, Any]
-type Curve = tuple[str, str, int, str, Floats]  # keyword, well, cell number, unit, values
 
 _NO_WELL = ":+:+:+:+"
 _MAP_UNITS = {"m": "METRES", "ft": "FEET", "cm": "CM"}
@@ -34,9 +38,11 @@ _UNIT_NAMES = {  # length, pressure, liquid, gas
 class EclipseFiles:
     """One method's files, in the units of the deck."""
 
-    def __init__(self, folder: Path, method: str, model: FlowModel, deck: DeckConventions) -> None:
+    def __init__(self, folder: Path, method: str, case: Case) -> None:
+        model = case.model
+        deck = case.deck or DeckConventions(phase="GAS" if model.fluid.table else "WATER")
         assert isinstance(model.grid, CornerPointGrid)
-        self._method, self._model, self._grid, self._deck = method, model, model.grid, deck
+        self._model, self._grid, self._deck, self._vectors = model, model.grid, deck, case.vectors
         self._paths = {Path(name).suffix[1:]: folder / name for name in ECLIPSE[method]}
         self.restart_path = self._paths["UNRST"]
         self._units, self._unit_names = Units.of(deck.unit_system), _UNIT_NAMES[deck.unit_system]
@@ -44,24 +50,8 @@ class EclipseFiles:
         self._times = np.cumsum([0.0, *model.step_sizes])
 
     def start(self) -> None:
-        self.write_grid()
+        self._write_grid()
         self._write("UNRST", [])
-
-    def write_grid(self) -> None:
-        grid, header, length = self._grid, np.zeros(100, np.int32), self._units.length
-        is_on_map = grid.map_axes is not None and grid.map_axes.is_applied
-        depths = grid.corners[..., 2].transpose(2, 5, 1, 4, 0, 3)
-        records = [
-            ("FILEHEAD", _placed(header, {0: 3, 1: 2007, 6: 1})),
-            *self._map_records(),
-            ("GRIDUNIT", _texts([self._unit_names[0], "MAP" if is_on_map else ""])),
-            ("GRIDHEAD", _placed(header, dict(enumerate((1, *grid.cells))) | {24: 1, 25: 1})),
-            ("COORD", _reals(grid.pillars.swapaxes(0, 1) / length)),
-            ("ZCORN", _reals(depths / length)),
-            ("ACTNUM", active_cells(self._model).ravel(order="F").astype(np.int32)),
-            ("ENDGRID", header[:0]),
-        ]
-        self._write("EGRID", records)
 
     def add_pressures(self, step: int, pressures: Floats) -> None:
         append(self.restart_path, self._restart_step(step, pressures))
@@ -72,77 +62,137 @@ class EclipseFiles:
         return path.is_file() and path.stat().st_size >= count * self._step_size
 
     def rewind(self, count: int) -> None:
-        self.write_grid()
+        self._write_grid()
         os.truncate(self.restart_path, count * self._step_size)
 
-    def write_summary(self, history: History) -> None:
-        curves = list(self._curves(history))
-        keywords, wells, cells, units, values = zip(*curves, strict=True)
-        start = self._deck.start
+    def write_summary(self, outcome: Outcome) -> None:
+        units, is_gas = self._units, self._deck.phase == "GAS"
+        _, pressure, *volumes = self._unit_names
+        volume = units.gas_volume if is_gas else units.volume
+        by_quantity = {
+            "pressure": (pressure, units.pressure),
+            "rate": (f"{volumes[is_gas]}/DAY", volume / units.time),
+            "volume": (volumes[is_gas], volume),
+            "water": (volumes[0], units.volume),
+            "number": ("", 1.0),
+        }
+        curves = [("TIME", _NO_WELL, 0, "DAYS", outcome.times / units.time)]
+        for vector in summary_vectors(outcome, self._deck.phase, self._vectors):
+            unit, size = by_quantity[vector.quantity]
+            name = vector.name or _NO_WELL
+            curves.append((vector.keyword, name, vector.number, unit, vector.values / size))
+        keywords, names, numbers, unit_names, values = zip(*curves, strict=True)
         specification = [
             ("INTEHEAD", _integers(self._unit_code, 100)),
             ("RESTART", _texts([""] * 9)),
             ("DIMENS", _integers(len(curves), *self._grid.cells, 0, -1)),
             ("KEYWORDS", _texts(keywords)),
-            ("WGNAMES", _texts(wells)),
-            ("NUMS", _integers(*cells)),
-            ("UNITS", _texts(units)),
-            ("STARTDAT", _integers(*_calendar(start))),
+            ("WGNAMES", _texts(names)),
+            ("NUMS", _integers(*numbers)),
+            ("UNITS", _texts(unit_names)),
+            ("STARTDAT", _integers(*_calendar(self._deck.start))),
         ]
         self._write("SMSPEC", specification)
         steps = (
             [("SEQHDR", _integers(n + 1)), ("MINISTEP", _integers(n)), ("PARAMS", _reals(row))]
-            for n, row in enumerate(np.nan_to_num(np.transpose(values)))
+            for n, row in enumerate(np.nan_to_num(np.transpose(values))[1:])
         )
         self._write("UNSMRY", [record for step in steps for record in step])
+
+    def _write_grid(self) -> None:
+        """The EGRID and the INIT file, which share the list of non-neighbour connections."""
+        grid, header, length = self._grid, np.zeros(100, np.int32), self._units.length
+        is_on_map = grid.map_axes is not None and grid.map_axes.is_applied
+        depths = grid.corners[..., 2].transpose(2, 5, 1, 4, 0, 3)
+        along_axes, distant_pairs, distant = self._transmissibilities()
+        geometry = [
+            ("FILEHEAD", _placed(header, {0: 3, 1: 2007, 6: 1})),
+            *self._map_records(),
+            ("GRIDUNIT", _texts([self._unit_names[0], "MAP" if is_on_map else ""])),
+            ("GRIDHEAD", _placed(header, dict(enumerate((1, *grid.cells))) | {24: 1, 25: 1})),
+            ("COORD", _reals(grid.pillars.swapaxes(0, 1) / length)),
+            ("ZCORN", _reals(depths / length)),
+            ("ACTNUM", self._active.ravel(order="F").astype(np.int32)),
+            ("ENDGRID", header[:0]),
+        ]
+        rock = [*self._headers(0), *self._rock_records()]
+        rock += [(f"TRAN{a}", self._listed(t)) for a, t in zip("XYZ", along_axes, strict=True)]
+        rock += [(name, labels.T[self._active.T]) for name, labels in grid.regions.items()]
+        if len(distant):
+            geometry.append(("NNCHEAD", _placed(header[:10], {0: len(distant)})))
+            geometry += zip(("NNC1", "NNC2"), distant_pairs.T.astype(np.int32) + 1, strict=True)
+            rock.append(("TRANNNC", _reals(distant)))
+        self._write("EGRID", geometry)
+        self._write("INIT", rock)
 
     def _map_records(self) -> Iterator[Record]:
         if axes := self._grid.map_axes:
             yield "MAPUNITS", _texts([_MAP_UNITS[axes.unit]])
             yield "MAPAXES", _reals(np.array(axes.points) / si_factor(axes.unit, Kind.LENGTH))
 
-    def _curves(self, history: History) -> Iterator[Curve]:
-        model, units, is_gas = self._model, self._units, self._deck.phase == "GAS"
-        _, pressure, *volumes = self._unit_names
-        phase, volume = self._deck.phase[0], volumes[is_gas]
-        method, days = history.methods.index(self._method), np.array(model.step_sizes) / units.time
-        tables = {t.kind: np.array(t.steps)[:, method].transpose(1, 2, 0) for t in history.tables}
-        yield "TIME", _NO_WELL, 0, "DAYS", self._times[1:] / units.time
-        totals = {"I": 0 * days, "P": 0 * days}
-        for well, (rates, pressures) in zip(model.wells, tables.get("well", ()), strict=True):
-            yield "WBHP", well.name, 0, pressure, pressures / units.pressure
-            daily = rates * units.time / (units.gas_volume if is_gas else units.volume)
-            for way, flow in (("I", np.maximum(daily, 0)), ("P", np.maximum(-daily, 0))):
-                totals[way] += flow
-                yield f"W{phase}{way}R", well.name, 0, f"{volume}/DAY", flow
-                yield f"W{phase}{way}T", well.name, 0, volume, np.cumsum(flow * days)
-        for way, flow in totals.items():
-            yield f"F{phase}{way}R", _NO_WELL, 0, f"{volume}/DAY", flow
-            yield f"F{phase}{way}T", _NO_WELL, 0, volume, np.cumsum(flow * days)
-        for box, (pressures,) in zip(model.probes.values(), tables.get("probe", ()), strict=True):
-            cells = np.ravel_multi_index(cell_index(box, model.grid), model.grid.cells, order="F")
-            if len(cells) == 1:
-                yield "BPR", _NO_WELL, int(cells[0]) + 1, pressure, pressures / units.pressure
+    def _rock_records(self) -> Iterator[Record]:
+        """As the deck gives them: the model's rock holds NTG, and leaves out idle water."""
+        grid, rock, units = self._grid, self._model.rock, self._units
+        share, net = (
+            self._vectors.pore_share,
+            1.0 if grid.net_to_gross is None else grid.net_to_gross,
+        )
+        yield "PORV", _reals(pore_volumes(self._model).T / share / units.volume)
+        yield "DEPTH", self._listed(network.cell_centres(grid)[..., 2] / units.length)
+        for name, sizes in zip("XYZ", np.moveaxis(network.cell_extents(grid), 3, 0), strict=True):
+            yield f"D{name}", self._listed(sizes / units.length)
+        yield "NTG", self._listed(net)
+        net = np.where(np.greater(net, 0), net, 1.0)
+        yield "PORO", self._listed(rock.porosity / share / net)
+        for axis in range(3):
+            permeability = rock.permeability_along(axis) / (net if axis < 2 else 1.0) / millidarcy()
+            yield f"PERM{'XYZ'[axis]}", self._listed(permeability)
+
+    def _transmissibilities(self) -> tuple[Floats, Any, Floats]:
+        """Each cell's to the next along each axis; the other pairs, with I fastest; and theirs."""
+        grid, pairs = self._grid, self._grid.connections.pairs
+        permeability = network.permeabilities(grid, self._model.rock)
+        values = network.transmissibilities(grid.connections, permeability)
+        values = values / self._units.transmissibility
+        indices = np.unravel_index(pairs, grid.cells)
+        steps = np.abs(np.diff(indices, axis=2)[..., 0])
+        is_near = steps.sum(axis=0) == 1
+        along_axes = np.zeros((3, self._active.size))
+        along_axes[steps.argmax(axis=0)[is_near], pairs[is_near, 0]] = values[is_near]
+        distant = np.sort(np.ravel_multi_index(indices, grid.cells, order="F")[~is_near], axis=1)
+        return along_axes.reshape(3, *grid.cells), distant, values[~is_near]
+
+    @cached_property
+    def _active(self) -> Any:
+        return active_cells(self._model)
 
     @cached_property
     def _step_size(self) -> int:
         return len(self._restart_step(0, np.zeros(self._grid.cells)))
 
-    def _restart_step(self, step: int, pressures: Floats) -> bytes:
-        active, time = active_cells(self._model), float(self._times[step])
-        latest = (datetime.datetime.max - self._deck.start).days * 86400.0
-        date = self._deck.start + datetime.timedelta(seconds=min(time, latest))
+    def _listed(self, values: Any) -> np.ndarray:
+        """Those of the active cells, with I fastest."""
+        return _reals(np.broadcast_to(values, self._grid.cells).T[self._active.T])
+
+    def _headers(self, step: int) -> list[Record]:
+        active, time = self._active, float(self._times[step])
+        date = deck_presentation(self._deck).date(time)
         items = {2: self._unit_code, 14: 4 if self._deck.phase == "GAS" else 2, 68: step, 94: 100}
         items |= zip((8, 9, 10, 11), (*active.shape, int(active.sum())), strict=True)
         items |= zip((64, 65, 66, 206, 207, 410), _calendar(date), strict=True)
+        return [
+            ("INTEHEAD", _placed(np.zeros(411, np.int32), items)),
+            ("LOGIHEAD", np.zeros(121, dtype=bool)),
+            ("DOUBHEAD", _placed(np.zeros(229), {0: time / self._units.time})),
+        ]
+
+    def _restart_step(self, step: int, pressures: Floats) -> bytes:
         return _encoded(
             [
                 ("SEQNUM", _integers(step)),
-                ("INTEHEAD", _placed(np.zeros(411, np.int32), items)),
-                ("LOGIHEAD", np.zeros(121, dtype=bool)),
-                ("DOUBHEAD", _placed(np.zeros(229), {0: time / self._units.time})),
+                *self._headers(step),
                 ("STARTSOL", resfo.MESS),
-                ("PRESSURE", _reals(pressures.T[active.T] / self._units.pressure)),
+                ("PRESSURE", self._listed(pressures / self._units.pressure)),
                 ("ENDSOL", resfo.MESS),
             ]
         )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cem_dolfinx.case.groundwater import ROCK_KEYS, Heads
 from cem_dolfinx.flow.discrete.pressure_field import CellField, FlowField, PressureField
 from cem_dolfinx.flow.model import FlowModel
 
@@ -48,6 +49,20 @@ def _mobility_over_permeability(model: FlowModel, pressure: PressureField) -> An
     pressures, densities, viscosities = np.array(fluid.table).T
     ratio = np.interp(centres, pressures, densities / viscosities)
     return opening * ratio / np.interp(centres, pressures, densities)
+
+
+def in_heads(fields: dict[str, Any], heads: Heads) -> dict[str, Any]:
+    """Heads for the pressures, and an aquifer's properties for those of the rock."""
+    renamed = {}
+    for name, values in fields.items():
+        if name in ROCK_KEYS:
+            key, _, factor = ROCK_KEYS[name]
+            renamed[key] = values / factor
+        elif "pressure" in name:
+            renamed[name.replace("pressure", "head")] = heads.head(values)
+        else:
+            renamed[name] = values
+    return renamed
 
 
 def rock_fields(model: FlowModel, *, is_piece: bool = False) -> dict[str, NDArray[Any]]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
+from cem_dolfinx.case import presentation
 from cem_dolfinx.output.files import replacing
 
 BAR = 1e5
@@ -31,5 +32,4 @@ def png_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
 
 def time_unit(duration: float) -> tuple[str, float]:
     """A unit that suits a run of this many seconds, and its size."""
-    units = (("days", DAY), ("hours", 3600.0))
-    return next((unit for unit in units if duration >= 2 * unit[1]), ("s", 1.0))
+    return presentation.time_unit(duration)[:2]

@@ -25,9 +25,13 @@ PIECE_FILES = (
 INDICATOR_FIGURE = "indicators.png"
 SLICE_FIGURE = "slices.png"
 HISTORY_FIGURE = "history.png"
+REPORT = "report.csv"
+WELL_TEST = "well_test.csv", "well_test.png"
 ARRAYS = {"cem": "pressure_cem.npy", "fine": "pressure_fine.npy"}
 ECLIPSE = {
-    method: [f"{method.upper()}.{suffix}" for suffix in ("SMSPEC", "UNSMRY", "UNRST", "EGRID")]
+    method: [
+        f"{method.upper()}.{suffix}" for suffix in ("SMSPEC", "UNSMRY", "UNRST", "EGRID", "INIT")
+    ]
     for method in ARRAYS
 }
 TABLES = {"well": "wells.csv", "face": "boundaries.csv", "probe": "probes.csv"}
@@ -39,7 +43,7 @@ _RESULTS = (
     *(SUMMARY, CHECKPOINT, SERIES, *SERIES_FILES.values(), *PIECE_FILES),
     *(*INDICATOR_FIELD.values(), INDICATOR_FIGURE, SLICE_FIGURE, HISTORY_FIGURE),
     *ARRAYS.values(),
-    *TABLES.values(),
+    *(*TABLES.values(), REPORT, *WELL_TEST),
     *SCENARIO_FILES,
     *(name for names in ECLIPSE.values() for name in names),
 )
@@ -85,8 +89,11 @@ class OutputFolder:
         for pattern in self._earlier_patterns():
             for path in self.path.glob(pattern):
                 path.unlink()
-        with replacing(self.path / _LEDGER) as file:
-            file.write("".join(f"{pattern}\n" for pattern in self.patterns).encode())
+        self._write_ledger(self.patterns)
+
+    def claim(self) -> None:
+        """On resuming: the release that began the run may have written fewer kinds of file."""
+        self._write_ledger(dict.fromkeys([*self._earlier_patterns(), *self.patterns]))
 
     def holds_work(self) -> bool:
         """Whether an earlier run has finished here, or can be resumed."""
@@ -123,6 +130,10 @@ class OutputFolder:
         if self._created:
             with suppress(OSError):
                 self.path.rmdir()  # succeeds only if the run wrote nothing
+
+    def _write_ledger(self, patterns: Collection[str]) -> None:
+        with replacing(self.path / _LEDGER) as file:
+            file.write("".join(f"{pattern}\n" for pattern in patterns).encode())
 
     def _earlier_patterns(self) -> list[str]:
         ledger = self.path / _LEDGER

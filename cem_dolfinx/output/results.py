@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cem_dolfinx.case.eclipse.whole.model import DeckConventions
+from cem_dolfinx.case import Case
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.discrete.pressure_field import CellField, FlowField
 from cem_dolfinx.flow.model import CellRange, CornerPointGrid, FlowModel
@@ -26,10 +26,14 @@ from cem_dolfinx.output.eclipse import EclipseFiles
 from cem_dolfinx.output.fields import Floats, rock_fields
 from cem_dolfinx.output.folder import OutputFolder
 from cem_dolfinx.output.history import History
+from cem_dolfinx.output.measures import Measures
+from cem_dolfinx.output.outcome import Outcome, outcomes
 from cem_dolfinx.output.pieces import MOST_CELLS, Piece, folder_of, index_of
+from cem_dolfinx.output.report import write_report
 from cem_dolfinx.output.series import FieldSeries
 from cem_dolfinx.output.summary import Summary, write_summary
 from cem_dolfinx.output.vtk import suffix_for, write_grid
+from cem_dolfinx.output.well_test import tested_periods, write_well_test
 
 
 class Results:
@@ -40,18 +44,11 @@ class Results:
     does a run that fails: beside an earlier one's results, it writes to a folder of its own.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        model: FlowModel,
-        identity: RunIdentity,
-        every: int,
-        deck: DeckConventions | None = None,
-        pieces: bool | None = None,
-    ) -> None:
-        self._model, self._identity, self._every = model, identity, every
+    def __init__(self, path: Path, case: Case, identity: RunIdentity) -> None:
+        model, pieces = case.model, case.output_pieces
+        self._case, self._model, self._identity = case, model, identity
         self._methods = ("cem", "fine") if identity.method == "both" else (identity.method,)
-        self._deck = deck or DeckConventions(phase="GAS" if model.fluid.table else "WATER")
+        self._measures = Measures(model, self._methods)
         is_large = math.prod(model.grid.cells) > MOST_CELLS
         self.write_to(path, in_pieces=is_large if pieces is None else pieces)
         self.resumed: Checkpoint | None = None
@@ -60,7 +57,7 @@ class Results:
     def write_to(self, path: Path, *, in_pieces: bool) -> None:
         """`open` settles both on rank 0, and the other ranks must be told."""
         model, methods, self.path = self._model, self._methods, path
-        self.series = FieldSeries(path, model, self._every)
+        self.series = FieldSeries(path, model, self._case.output_every, self._case.shown.heads)
         self.series.in_pieces = in_pieces
         self._history = History(path, model, methods)
         shape = tuple(count + (model.scheme == "elements") for count in model.grid.cells)
@@ -69,7 +66,7 @@ class Results:
             for method in (methods if self._identity.arrays else ())
         }
         self._eclipse = {
-            method: EclipseFiles(path, method, model, self._deck)
+            method: EclipseFiles(path, method, self._case)
             for method in (methods if isinstance(model.grid, CornerPointGrid) else ())
         }
 
@@ -79,8 +76,11 @@ class Results:
         patterns += names.PIECE_FILES if self.series.in_pieces else [names.SERIES_FILES[suffix]]
         patterns += [name for method in self._eclipse for name in names.ECLIPSE[method]]
         patterns += [names.ARRAYS[method] for method in self._arrays]
-        if tables := self._history.tables:
-            patterns += [names.HISTORY_FIGURE, *(names.TABLES[table.kind] for table in tables)]
+        patterns += [names.REPORT, *(names.TABLES[table.kind] for table in self._history.tables)]
+        if self._history.tables:
+            patterns.append(names.HISTORY_FIGURE)
+        if tested_periods(self._model):
+            patterns += names.WELL_TEST
         if "cem" in self._methods:
             patterns += [names.INDICATOR_FIELD[suffix], names.INDICATOR_FIGURE]
         return patterns
@@ -138,6 +138,7 @@ class Results:
         if self.resumed is None:
             self._folder.clear()
             self._history.start({})
+            self._measures.start({}, 0)
             for array in self._arrays.values():
                 array.start()
             for files in self._eclipse.values():
@@ -145,6 +146,8 @@ class Results:
         else:
             self.series.rewind(self.resumed.step - 1)
             self._history.start(self.resumed.states.get("history", {}))
+            self._measures.start(self.resumed.states.get("measures", {}), self.resumed.step + 1)
+            self._folder.claim()
             for array in self._arrays.values():
                 array.rewind(self.resumed.step)
             for files in self._eclipse.values():
@@ -155,15 +158,28 @@ class Results:
         is_written = bool(self._eclipse) or not self.series.in_pieces
         return bool(self._arrays) or (is_written and self.series.includes(step))
 
+    def needs_cell_pressures(self, step: int) -> bool:
+        """Whether it needs them without the rest of the fields, for a deck's summary."""
+        return self._case.deck is not None and not self.needs_pressures(step)
+
     def piece(self, rank: int, box: CellRange, model: FlowModel, boxes: list[CellRange]) -> Piece:
         return Piece(self.path, rank, self._model.grid, box, model, boxes)
 
     def add_step(
-        self, step: int, reports: Mapping[str, StepReport], pressures: Mapping[str, FlowField]
+        self,
+        step: int,
+        reports: Mapping[str, StepReport],
+        pressures: Mapping[str, FlowField],
+        in_cells: Mapping[str, Floats],
     ) -> None:
-        """Both mappings are by method. Step 0 has no reports, nor has one that is written again."""
+        """The mappings are by method. Step 0 has no reports, nor has one that is written again."""
         if reports:
             self._history.add(reports)
+        if reports or not step:
+            in_cells = in_cells or {
+                method: field.at_centres() for method, field in pressures.items()
+            }
+            self._measures.add(self._history.times[step - 1] if step else 0.0, reports, in_cells)
         for method, array in self._arrays.items():
             field = pressures[method]
             array.append(field.pressures if isinstance(field, CellField) else field.nodal)
@@ -183,7 +199,8 @@ class Results:
             write_checkpoint(path, self._identity, Checkpoint(step, states, 1))
 
     def add_checkpoint(self, step: int, states: Mapping[str, State], shards: int = 0) -> None:
-        checkpoint = Checkpoint(step, {**states, "history": self._history.state()}, shards)
+        own = {"history": self._history.state(), "measures": self._measures.state()}
+        checkpoint = Checkpoint(step, {**states, **own}, shards)
         write_checkpoint(self.path / names.CHECKPOINT, self._identity, checkpoint)
         for path in self.path.glob(f"{names.PIECES}/*/checkpoint_*.npz") if shards else ():
             if path.name != self._shard(0, step).name:
@@ -215,21 +232,29 @@ class Results:
     def add_closing_fields(
         self, pressures: Mapping[str, FlowField], indicators: Floats | None
     ) -> None:
-        """The pictures, the error indicators, and the summary in Eclipse's format."""
+        """The report, the pictures, the error indicators, and the summary in Eclipse's format."""
         # Matplotlib is slow to import, and only one rank draws.
-        from cem_dolfinx.output.curves import draw_history
+        from cem_dolfinx.output.curves import draw_history, draw_well_test
         from cem_dolfinx.output.slices import draw_indicators, draw_slices
 
-        path, model = self.path, self._model
-        for files in self._eclipse.values():
-            files.write_summary(self._history)
-        draw_slices(path / names.SLICE_FIGURE, model, pressures)
+        path, model, shown, runs = self.path, self._model, self._case.shown, self.outcomes()
+        for method, files in self._eclipse.items():
+            files.write_summary(runs[method])
+        write_report(path / names.REPORT, self._case, runs)
+        draw_slices(path / names.SLICE_FIGURE, model, pressures, shown)
         if self._history.tables:
-            draw_history(path / names.HISTORY_FIGURE, self._history)
+            draw_history(path / names.HISTORY_FIGURE, shown, runs)
+        if tested_periods(model):
+            table, figure = names.WELL_TEST
+            write_well_test(path / table, shown, runs)
+            draw_well_test(path / figure, shown, runs)
         if indicators is not None:
             if not self.series.in_pieces:
                 self.add_indicators(indicators)
-            draw_indicators(path / names.INDICATOR_FIGURE, model, indicators)
+            draw_indicators(path / names.INDICATOR_FIGURE, model, indicators, shown)
+
+    def outcomes(self) -> dict[str, Outcome]:
+        return outcomes(self._model, self._history, self._measures)
 
     def add_summary(self, summary: Summary) -> None:
         """The last file to be written: it marks a finished run."""

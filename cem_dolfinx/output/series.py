@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from itertools import accumulate
 from pathlib import Path
 
+from cem_dolfinx.case.groundwater import Heads
 from cem_dolfinx.flow.discrete.pressure_field import FlowField, PressureField
 from cem_dolfinx.flow.model import FlowModel
-from cem_dolfinx.output.fields import flow_fields, rock_fields
+from cem_dolfinx.output.fields import flow_fields, in_heads, rock_fields
 from cem_dolfinx.output.folder import SERIES, SERIES_FILES
 from cem_dolfinx.output.pieces import Piece, files_of, index_of
 from cem_dolfinx.output.vtk import (
@@ -21,8 +22,10 @@ from cem_dolfinx.output.vtk import (
 class FieldSeries:
     """A file at step 0, at every `every`-th step and at the last, and an index of those written."""
 
-    def __init__(self, folder: Path, model: FlowModel, every: int) -> None:
-        self._folder, self._model = folder, model
+    def __init__(
+        self, folder: Path, model: FlowModel, every: int, heads: Heads | None = None
+    ) -> None:
+        self._folder, self._model, self._heads = folder, model, heads
         self.in_pieces = False
         self._times = [float(time) for time in accumulate(model.step_sizes, initial=0.0)]
         last = len(model.step_sizes)
@@ -44,6 +47,8 @@ class FieldSeries:
             if isinstance(pressure, PressureField):
                 nodal[f"pressure_{method}"] = pressure.nodal
             cellwise |= flow_fields(model, method, pressure)
+        if self._heads:
+            nodal, cellwise = in_heads(nodal, self._heads), in_heads(cellwise, self._heads)
         if piece is not None:
             piece.write(path, nodal=nodal, cellwise=cellwise)
             return

@@ -12,14 +12,17 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import ScalarFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
+from cem_dolfinx.case.groundwater import PERMEABILITY_PER_CONDUCTIVITY
+from cem_dolfinx.case.presentation import Presentation
 from cem_dolfinx.flow.discrete.pressure_field import FlowField
 from cem_dolfinx.flow.model import CornerPointGrid, FlowModel, cell_index
 from cem_dolfinx.flow.physics.network import cell_centres
 from cem_dolfinx.output.fields import Floats, active_cells
-from cem_dolfinx.output.figure import BAR, MILLIDARCY, png_figure, time_unit
+from cem_dolfinx.output.figure import DAY, MILLIDARCY, png_figure
 from cem_dolfinx.output.summary import METHOD_TITLES
 
 _MOST_NAMED_WELLS = 12
+_LEAST_CHANGE_SHOWN = 0.05  # of the largest
 
 
 @dataclass(frozen=True)
@@ -46,39 +49,72 @@ class _Cut:
         return values if values.ndim == 2 else np.take(values, self.layer, self.normal)
 
 
-def draw_slices(path: Path, model: FlowModel, pressures: Mapping[str, FlowField]) -> None:
+def draw_slices(
+    path: Path, model: FlowModel, pressures: Mapping[str, FlowField], shown: Presentation
+) -> None:
     """The permeability, each method's final pressure, and their difference."""
-    bars = {
-        method: pressures[method].at_centres() / BAR
-        for method in ("fine", "cem")
-        if method in pressures
-    }
-    shown = np.concatenate([_visible(model, values) for values in bars.values()])
+    unit = shown.pressure
+    levels = {m: unit.of(pressures[m].at_centres()) for m in ("fine", "cem") if m in pressures}
+    visible = np.concatenate([_visible(model, values) for values in levels.values()])
     # The peaks at wells would otherwise take up most of the colours.
-    scale = Normalize(*_widened(*np.percentile(shown, [0.2, 99.8])))
+    scale = Normalize(*_widened(*np.percentile(visible, [0.2, 99.8])))
     panels = [
-        _Panel(f"{METHOD_TITLES[m]} (bar)", p, "viridis", scale, clipped=True)
-        for m, p in bars.items()
+        _Panel(f"{METHOD_TITLES[m]} ({unit.name})", p, "viridis", scale, clipped=True)
+        for m, p in levels.items()
     ]
-    if len(bars) == 2:
-        difference = bars["cem"] - bars["fine"]
+    if len(levels) == 2:
+        difference = levels["cem"] - levels["fine"]
         largest = np.abs(_visible(model, difference)).max() or 1.0
         scale = Normalize(-largest, largest)
-        panels.append(_Panel("Multiscale - fine (bar)", difference, "RdBu_r", scale))
+        panels.append(_Panel(f"Multiscale - fine ({unit.name})", difference, "RdBu_r", scale))
     end = sum(model.step_sizes)
-    unit, size = time_unit(end)
-    _draw(path, model, panels, f"Pressure after {end / size:.4g} {unit}")
+    when = f"after {shown.time.of(end):,.6g} {shown.time.name}"
+    if shown.start:
+        when = f"on {shown.date(end).date()}, {when}"
+    window = _window(model, next(iter(levels.values())), shown)
+    _draw(path, model, panels, f"{shown.pressure_name.capitalize()} {when}", shown, window)
 
 
-def draw_indicators(path: Path, model: FlowModel, indicators: Floats) -> None:
+def draw_indicators(path: Path, model: FlowModel, indicators: Floats, shown: Presentation) -> None:
     """The permeability, and the local error indicators."""
     scale = Normalize(0.0, _visible(model, indicators).max() or 1.0)
     panel = _Panel("Error indicator", indicators, "magma", scale)
-    _draw(path, model, [panel], "Where the estimated energy error sits")
+    _draw(path, model, [panel], "Where the estimated energy error sits", shown)
 
 
-def _draw(path: Path, model: FlowModel, panels: Sequence[_Panel], title: str) -> None:
-    panels, cuts = [_permeability(model), *panels], _cuts(model)
+def _window(model: FlowModel, levels: Floats, shown: Presentation) -> tuple[Floats, ...]:
+    """Along x and y of a graded grid, which reaches far: the part in which something happened."""
+    if not shown.is_graded:
+        return ()
+    change = np.nan_to_num(np.abs(levels - levels.flat[0]))
+    matters = change >= _LEAST_CHANGE_SHOWN * change.max()
+    for box in model.probes.values():
+        matters[box] = True
+    ends = [
+        x[[i.min(), i.max() + 1]]
+        for x, i in zip(model.grid.nodes[:2], np.nonzero(matters), strict=False)
+    ]
+    half = 0.6 * max(np.ptp(each) for each in ends)
+    return tuple(
+        np.clip(each.mean() + np.array([-half, half]), 0, x[-1])
+        for each, x in zip(ends, model.grid.nodes, strict=False)
+    )
+
+
+def _shown(places: Any, axis: int, shown: Presentation) -> Any:
+    """Coordinates along an axis."""
+    return shown.length.of(places + (*shown.corner, 0.0)[axis])
+
+
+def _draw(
+    path: Path,
+    model: FlowModel,
+    panels: Sequence[_Panel],
+    title: str,
+    shown: Presentation,
+    window: tuple[Floats, ...] = (),
+) -> None:
+    panels, cuts = [_permeability(model, shown), *panels], _cuts(model)
     # True to scale, except that a thin reservoir is stretched until it can be seen.
     shapes = [float(np.clip(_height_over_width(model, cut), 0.3, 2.0)) for cut in cuts]
     with png_figure(path, 0.6 + 3.2 * len(panels), sum(3.0 * s + 0.5 for s in shapes) + 1.0) as fig:
@@ -87,9 +123,12 @@ def _draw(path: Path, model: FlowModel, panels: Sequence[_Panel], title: str) ->
         for column, panel in zip(grid.T, panels, strict=True):
             column[0].set_title(panel.title)
             for axes, cut, shape in zip(column, cuts, shapes, strict=True):
-                mesh = _paint(axes, model, cut, panel)
+                mesh = _paint(axes, model, cut, panel, shown)
+                for axis, set_limits in zip(cut.axes, (axes.set_xlim, axes.set_ylim), strict=True):
+                    if axis < len(window):
+                        set_limits(*_shown(window[axis], axis, shown))
                 axes.set(box_aspect=shape, facecolor="0.85")
-                _label(axes, model, cut, leftmost=panel is panels[0])
+                _label(axes, model, cut, shown, leftmost=panel is panels[0])
             ends = "both" if panel.clipped else "neither"
             bar = fig.colorbar(mesh, ax=list(column), location="bottom", pad=0.02, extend=ends)
             if isinstance(panel.norm, LogNorm):
@@ -98,16 +137,18 @@ def _draw(path: Path, model: FlowModel, panels: Sequence[_Panel], title: str) ->
                 bar.formatter = ScalarFormatter(useOffset=False)
                 bar.ax.locator_params(nbins=4)
         for axes, cut in zip(grid[:, 0], cuts, strict=True):
-            _mark_features(axes, model, cut)
+            _mark_features(axes, model, cut, shown)
 
 
-def _paint(axes: Axes, model: FlowModel, cut: _Cut, panel: _Panel) -> Collection:
+def _paint(
+    axes: Axes, model: FlowModel, cut: _Cut, panel: _Panel, shown: Presentation
+) -> Collection:
     active, values = cut.of(active_cells(model)), cut.of(panel.values)
     if not isinstance(model.grid, CornerPointGrid):
-        edges = (model.grid.nodes[axis] for axis in cut.axes)
-        shown = np.where(active, values, np.nan).T
-        return axes.pcolormesh(*edges, shown, cmap=panel.colours, norm=panel.norm)
-    outlines = list(_outlines(model.grid, cut, active))
+        edges = (_shown(model.grid.nodes[axis], axis, shown) for axis in cut.axes)
+        colours = np.where(active, values, np.nan).T
+        return axes.pcolormesh(*edges, colours, cmap=panel.colours, norm=panel.norm)
+    outlines = list(shown.length.of(_outlines(model.grid, cut, active)))
     cells = PolyCollection(outlines, array=values[active], cmap=panel.colours, norm=panel.norm)
     cells.set(edgecolor="face", linewidth=0.2)
     axes.add_collection(cells)
@@ -158,45 +199,51 @@ def _widened(low: float, high: float) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _permeability(model: FlowModel) -> _Panel:
-    values = np.broadcast_to(model.rock.permeability / MILLIDARCY, model.grid.cells)
+def _permeability(model: FlowModel, terms: Presentation) -> _Panel:
+    title, size = "Permeability (mD)", MILLIDARCY
+    if terms.heads:
+        title = f"Conductivity ({terms.length.name}/day)"
+        size = PERMEABILITY_PER_CONDUCTIVITY * terms.length.size / DAY
+    values = np.broadcast_to(model.rock.permeability / size, model.grid.cells)
     shown = _visible(model, values)
     positive = shown[shown > 0] if shown.any() else np.ones(1)
     low, high = positive.min(), positive.max()
     scale = LogNorm(low, high) if high >= 100 * low else Normalize(*_widened(shown.min(), high))
-    return _Panel("Permeability (mD)", values, "cividis", scale)
+    return _Panel(title, values, "cividis", scale)
 
 
-def _label(axes: Axes, model: FlowModel, cut: _Cut, *, leftmost: bool) -> None:
-    where, across = "", "x (m)"
+def _label(axes: Axes, model: FlowModel, cut: _Cut, shown: Presentation, *, leftmost: bool) -> None:
+    unit = shown.length.name
+    where, across = "", f"x ({unit})"
     if isinstance(model.grid, CornerPointGrid):
         where = f" at {'IJK'[cut.normal]} = {cut.layer + 1}"
-        across = across if cut.normal == 2 else "Distance along I (m)"
+        across = across if cut.normal == 2 else f"Distance along I ({unit})"
     elif model.grid.dim == 3:
         centre = model.grid.nodes[cut.normal][cut.layer : cut.layer + 2].mean()
-        where = f" at {'xyz'[cut.normal]} = {centre:.4g} m"
+        where = f" at {'xyz'[cut.normal]} = {_shown(centre, cut.normal, shown):.4g} {unit}"
     axes.set_xlabel(across)
     axes.tick_params(labelleft=leftmost)
     if leftmost:
-        axes.set_ylabel(f"{'xyz'[cut.axes[1]]} (m){where}")
+        axes.set_ylabel(f"{'xyz'[cut.axes[1]]} ({unit}){where}")
     if cut.normal == 1:
         axes.invert_yaxis()  # z is depth
 
 
-def _mark_features(axes: Axes, model: FlowModel, cut: _Cut) -> None:
+def _mark_features(axes: Axes, model: FlowModel, cut: _Cut, shown: Presentation) -> None:
     """The fractures that cross the cut of a box, and, in plan view, the wells."""
-    nodes = model.grid.nodes
+    nodes = [_shown(along, axis, shown) for axis, along in enumerate(model.grid.nodes)]
     for fracture in () if isinstance(model.grid, CornerPointGrid) else model.fractures:
         lower, upper = fracture.lower, fracture.upper
         if model.grid.dim == 2 or lower[cut.normal] <= cut.layer < upper[cut.normal]:
             axes.plot(*(nodes[a][[lower[a], upper[a]]] for a in cut.axes), color="red", lw=1.5)
-    for well in model.wells if cut.normal == 2 else ():
-        x, y, _ = cell_centres(model.grid, cell_index(well.cells, model.grid)).T
-        axes.plot(x, y, "o", color="white", markeredgecolor="black", ms=5)
-        if len(x) and len(model.wells) <= _MOST_NAMED_WELLS:
-            side = 1 if x[0] < np.mean(axes.get_xlim()) else -1
-            label = axes.annotate(
-                well.name, (x[0], y[0]), (7 * side, 0), textcoords="offset points"
-            )
+    marked = [(well.name, well.cells, "o") for well in model.wells]
+    marked += [(name, box, "^") for name, box in model.probes.items() if shown.is_graded]
+    for name, cells, marker in marked if cut.normal == 2 else ():
+        centres = cell_centres(model.grid, cell_index(cells, model.grid)).T
+        x, y = (_shown(centres[axis], axis, shown) for axis in (0, 1))
+        axes.plot(x, y, marker, color="white", markeredgecolor="black", ms=5)
+        if len(x) and len(marked) <= _MOST_NAMED_WELLS:
+            side = 1 if x[0] < np.mean(axes.get_xlim()) or shown.is_graded else -1
+            label = axes.annotate(name, (x[0], y[0]), (7 * side, 0), textcoords="offset points")
             label.set(ha="left" if side > 0 else "right", va="center", size=8, in_layout=False)
             label.set_bbox({"facecolor": "white", "alpha": 0.8, "pad": 1, "linewidth": 0})

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ from rich.console import RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from cem_dolfinx.case.presentation import Presentation, Unit
 from cem_dolfinx.output.files import replacing
+from cem_dolfinx.output.outcome import Outcome
 
 type Summary = Mapping[str, Any]
 
@@ -41,9 +44,25 @@ def _strict_json(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def closing_table(summary: Summary) -> Iterator[RenderableType]:
+def result_of(outcome: Outcome) -> dict[str, float]:
+    """The `result` of a method: the state at the end, and what the wells have moved."""
+    result = {
+        "mean_pressure_pa": outcome.mean_pressures[-1, 0],
+        "in_place_m3": outcome.in_place[-1, 0],
+    }
+    if outcome.model.wells:
+        pressures = outcome.well_pressures[1:]
+        known = pressures[np.isfinite(pressures)]
+        result |= {"produced_m3": outcome.produced[-1], "injected_m3": outcome.injected[-1]}
+        result |= {"lowest_well_pressure_pa": known.min(initial=np.inf)}
+        result |= {"highest_well_pressure_pa": known.max(initial=-np.inf)}
+    return {key: float(value) for key, value in result.items() if np.isfinite(value)}
+
+
+def closing_table(summary: Summary, shown: Presentation) -> Iterator[RenderableType]:
     """The methods side by side, and then lines on the estimate, the tolerance and the memory."""
     runs = {method: summary[method] for method in METHOD_TITLES if method in summary}
+    runs = {method: {**run, **run.get("result", {})} for method, run in runs.items()}
     table = Table("", box=box.SIMPLE_HEAD)
     for method in runs:
         table.add_column(METHOD_TITLES[method], justify="right")
@@ -53,6 +72,11 @@ def closing_table(summary: Summary) -> Iterator[RenderableType]:
         if any(value is not None for value in values):
             table.add_row(title, *("" if value is None else show(value) for value in values))
 
+    for title, unit, key in _result_rows(shown):
+        if any(run.get(key) for run in runs.values()):
+            add_row(f"{title} ({unit.name})", partial(_quantity, unit), key)
+    table.add_section()
+    add_row("Estimated time error", "{:.2e}".format, "time_error")
     add_row("Unknowns", "{:,}".format, "dofs")
     add_row("Offline work", _seconds, "offline_seconds")
     add_row("Time steps", _seconds, "online_seconds", "seconds")
@@ -79,6 +103,23 @@ def closing_table(summary: Summary) -> Iterator[RenderableType]:
             )
     ranks = "1 rank" if summary["ranks"] == 1 else f"{summary['ranks']} ranks"
     yield Text(f"Peak memory: {summary['peak_memory_mb']:,.0f} MB on {ranks}")
+
+
+def _result_rows(shown: Presentation) -> Iterator[tuple[str, Unit, str]]:
+    word, level, volume = shown.pressure_name, shown.pressure, shown.volume
+    if not shown.is_graded:
+        yield f"Average {word} at the end", level, "mean_pressure_pa"
+    yield f"Lowest well {word}", level, "lowest_well_pressure_pa"
+    yield f"Highest well {word}", level, "highest_well_pressure_pa"
+    yield "Produced", volume, "produced_m3"
+    yield "Injected", volume, "injected_m3"
+    if shown.is_gas:
+        yield "Gas in place at the end", volume, "in_place_m3"
+
+
+def _quantity(unit: Unit, value: float) -> str:
+    shown = unit.of(value)
+    return f"{shown:,.0f}" if 1e4 <= abs(shown) < 1e15 else f"{shown:.5g}"
 
 
 def _advice(cem: Summary) -> Iterator[Text]:

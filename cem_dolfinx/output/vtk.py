@@ -158,7 +158,9 @@ def _extent(box: CellRange) -> str:
 
 def _scalars(tag: str, nodal: Fields, cellwise: Fields) -> str:
     """What ParaView colours by: the nodal pressure, unless there is one by cell."""
-    by_cell = [("CellData", name) for name in cellwise if name.startswith(("cell_", "pressure_"))]
+    by_cell = [
+        ("CellData", name) for name in cellwise if name.startswith(("cell_", "pressure_", "head_"))
+    ]
     shown_first = dict([*by_cell, *(("PointData", name) for name in nodal)][:1])
     return f" Scalars={quoteattr(shown_first[tag])}" if tag in shown_first else ""
 

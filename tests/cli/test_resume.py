@@ -24,7 +24,7 @@ def assert_valid_so_far(read_vtr) -> int:
         for entry in entries:
             step = round(float(entry.get("timestep")) / 86400)
             assert_allclose(read_vtr(BROKEN / entry.get("file"))[name], pressures[step], rtol=0)
-    for table in WHOLE.glob("*.csv"):
+    for table in WHOLE.glob("*s.csv"):
         expected, rows = (
             np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 1, 4, -1))
             for path in (table, BROKEN / table.name)
@@ -39,7 +39,9 @@ def assert_same_results(read_vtr, contents):
     assert set(broken) == set(whole)
     assert broken["fields.pvd"] == whole["fields.pvd"]
     assert len(broken["pressure_cem.npy"]) == len(whole["pressure_cem.npy"])
-    assert broken["wells.csv"].count(b"\n") == whole["wells.csv"].count(b"\n")
+    for name in ("wells.csv", "report.csv"):
+        assert broken[name].count(b"\n") == whole[name].count(b"\n")
+    assert b'""' not in broken["report.csv"] or b'""' in whole["report.csv"]
     expected, summary = (json.loads(files["summary.json"]) for files in (whole, broken))
     assert summary["errors"] == pytest.approx(expected["errors"], rel=1e-3)
     estimate = expected["cem"]["estimated_energy_error"]

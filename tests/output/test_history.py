@@ -3,9 +3,12 @@ import csv
 import pytest
 from matplotlib.image import imread
 
+from cem_dolfinx.case.presentation import Presentation
 from cem_dolfinx.flow.report import StepReport
 from cem_dolfinx.output.curves import draw_history
 from cem_dolfinx.output.history import History
+from cem_dolfinx.output.measures import Measures
+from cem_dolfinx.output.outcome import outcomes
 
 
 @pytest.fixture
@@ -55,6 +58,8 @@ def test_a_restart_rewrites_the_tables_from_the_state(model, history, tmp_path):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_the_plot_takes_any_name(history, tmp_path):
-    draw_history(tmp_path / "history.png", history)
+def test_the_plot_takes_any_name(model, history, tmp_path):
+    measures = Measures(model, history.methods)
+    measures.start({}, 3)
+    draw_history(tmp_path / "history.png", Presentation(), outcomes(model, history, measures))
     assert imread(tmp_path / "history.png").std() > 0

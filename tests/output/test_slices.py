@@ -5,6 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
+from cem_dolfinx.case.presentation import Presentation
 from cem_dolfinx.flow.discrete.pressure_field import PressureField, midway
 from cem_dolfinx.flow.model import Rock
 from cem_dolfinx.output.slices import draw_slices
@@ -29,7 +30,7 @@ def drawn(monkeypatch):
 def test_the_panels_show_the_fields_in_their_units(model, tmp_path, drawn):
     x, y, *_ = np.meshgrid(*model.grid.nodes, indexing="ij")
     pressures = {"fine": PressureField(1e5 * x), "cem": PressureField(1e5 * (x + y))}
-    draw_slices(tmp_path / "slices.png", model, pressures)
+    draw_slices(tmp_path / "slices.png", model, pressures, Presentation())
 
     x, y = np.meshgrid(*(midway(nodes, [0]) for nodes in model.grid.nodes[:2]), indexing="ij")
     permeability = np.atleast_3d(model.rock.permeability)[..., -1]
@@ -47,6 +48,11 @@ def test_the_panels_show_the_fields_in_their_units(model, tmp_path, drawn):
 
 def test_a_uniform_state_of_one_method_is_drawn(model, tmp_path, drawn):
     pressure = PressureField(np.full([count + 1 for count in model.grid.cells], 2e7))
-    draw_slices(tmp_path / "slices.png", replace(model, rock=Rock(1e-13, 0.2)), {"cem": pressure})
+    draw_slices(
+        tmp_path / "slices.png",
+        replace(model, rock=Rock(1e-13, 0.2)),
+        {"cem": pressure},
+        Presentation(),
+    )
     assert list(drawn) == ["Permeability (mD)", "Multiscale (bar)"]
     assert (tmp_path / "slices.png").read_bytes().startswith(b"\x89PNG")

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from cem_dolfinx.case.presentation import Presentation
 from cem_dolfinx.output import terminal
 from cem_dolfinx.output.summary import closing_table, write_summary
 from cem_dolfinx.output.terminal import Terminal
@@ -38,7 +39,9 @@ def test_text_is_not_read_as_markup(capsys):
 @pytest.mark.parametrize(("met", "verdict"), [(True, "was met"), (False, "was NOT met")])
 def test_the_closing_table_says_whether_the_tolerance_was_met(capsys, met, verdict):
     cem = {"dofs": 1234, "estimated_energy_error": 0.02, "tolerance_met": met}
-    Terminal(speaks=True).say(*closing_table({"ranks": 1, "peak_memory_mb": 5.0, "cem": cem}))
+    Terminal(speaks=True).say(
+        *closing_table({"ranks": 1, "peak_memory_mb": 5.0, "cem": cem}, Presentation())
+    )
     printed = capsys.readouterr().out
     assert verdict in printed
     assert "1,234" in printed
@@ -51,7 +54,7 @@ def test_the_closing_table_says_whether_the_tolerance_was_met(capsys, met, verdi
 )
 def test_the_closing_table_says_what_to_do_about_the_estimate(estimate, flat, advice):
     cem = {"estimated_energy_error": estimate, "estimated_localisation_error": flat}
-    _, *lines, _ = closing_table({"ranks": 1, "peak_memory_mb": 5.0, "cem": cem})
+    _, *lines, _ = closing_table({"ranks": 1, "peak_memory_mb": 5.0, "cem": cem}, Presentation())
     assert all(words in line.plain for words, line in zip(advice, lines, strict=True))
 
 

@@ -64,6 +64,7 @@ def build_corner_point_grid(
         pore_multipliers=factors,
         regions=_regions(deck, cells),
         map_axes=map_axes(deck),
+        net_to_gross=deck.array("NTG", cells) if deck.has("NTG") else None,
         **built._asdict(),
     )
     return grid, replace(rock, active=active, porosity=np.where(active, porosity, 0.0))
