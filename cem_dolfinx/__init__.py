@@ -16,6 +16,7 @@ from cem_dolfinx.rom.scenario import PreparedScenario  # noqa: E402
 from cem_dolfinx.solve.candidates import CandidateResponses  # noqa: E402
 from cem_dolfinx.solve.fine_grid import FineGrid  # noqa: E402
 from cem_dolfinx.solve.loading import LinearModel, Loading  # noqa: E402
+from cem_dolfinx.solve.nodal_laws import NodalLaws  # noqa: E402
 from cem_dolfinx.solve.preconditioner import MultiscalePreconditioner  # noqa: E402
 from cem_dolfinx.solve.problem import MultiscaleProblem  # noqa: E402
 from cem_dolfinx.solve.space import MultiscaleSpace  # noqa: E402
@@ -36,6 +37,7 @@ __all__ = [
     "MultiscalePreconditioner",
     "MultiscaleProblem",
     "MultiscaleSpace",
+    "NodalLaws",
     "PreparedScenario",
     "ReducedModel",
     "SolverError",

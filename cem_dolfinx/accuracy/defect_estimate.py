@@ -1,6 +1,7 @@
 """The error of any form: the distance to a rough fine solution, which is carried through time."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from dolfinx import fem
@@ -47,6 +48,7 @@ class DefectEstimate(Estimate):
         tolerance: float | None,
         corrector_tolerance: float | None,
         sampled: Mapping[int, float] | None = None,
+        staged: bool = False,
     ) -> None:
         """`functions` may hold earlier solutions. `sampled` weighs the only steps to look at."""
         self._layout = layout = forms.layout
@@ -57,6 +59,7 @@ class DefectEstimate(Estimate):
         self._sampled, self._strict = sampled, tolerance is not None
         self._target = tolerance / (1.1 * _MARGIN) if tolerance else corrector_tolerance
         self.most_passes = 40 if self._strict else 8
+        self._past_states = 1 + staged  # that a scheme for a first derivative holds
         self._is_corrected = self._was_corrected = False  # this step, and the last
         self._parts = Parts(forms)
         self._weights: Floats | float = 1.0
@@ -127,6 +130,16 @@ class DefectEstimate(Estimate):
         total = np.sqrt(summed(self._layout.comm, squares.sum())) if self._all_trusted else np.inf
         return Errors(float(total), self._layout.on_all_blocks(squares))
 
+    def mark(self) -> Callable[[], None]:
+        inheritance, on_blocks = copy.copy(self._inheritance), self._on_blocks.copy()
+        sums = self._energy, self._all_trusted
+
+        def back() -> None:
+            self._inheritance, self._on_blocks = copy.copy(inheritance), on_blocks.copy()
+            self._energy, self._all_trusted = sums
+
+        return back
+
     def state(self) -> tuple[State, State]:
         solutions = self._inheritance.solutions
         pairs = np.reshape(solutions, (len(solutions), 2, self._layout.owned_size))
@@ -183,7 +196,7 @@ class DefectEstimate(Estimate):
         """
         field, comm = step.unknown(), self._layout.comm
         error = np.zeros(len(field)) if guess is None else guess
-        reduction = _WAVE_REDUCTION if len(held) > 1 else _REDUCTION
+        reduction = _WAVE_REDUCTION if len(held) > self._past_states else _REDUCTION
         residual, noise = step.residual_at(field + error, held), _NOISE * norm(comm, field)
         best = field  # the second attempt takes a new Jacobian at the best solution so far
         for attempt in range(_DEFECT_CORRECTIONS):

@@ -85,6 +85,10 @@ class Estimate(ABC):
     def discard(self) -> None:  # noqa: B027  (there may be nothing to forget)
         """Forget a step that was assessed, and has then failed."""
 
+    def mark(self) -> Callable[[], None]:
+        """A function that forgets the steps from now on, as far as they would mislead."""
+        return lambda: None
+
     def state(self) -> tuple[State, State]:
         """The owned values of fields, and the values that all ranks share."""
         return {}, {}

@@ -36,6 +36,8 @@ from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.flow.validation import needs_two_points
 from cem_dolfinx.names import as_path
 
+_DECK_TIME_TOLERANCE = 0.005
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Case:
@@ -60,7 +62,7 @@ def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Ca
     that are legal but unlikely. Does not communicate: every rank that calls it reads the files.
     """
     path = as_path(path)
-    tables: schema.RunTables
+    tables: schema.DeckOverrides | schema.CaseFile
     conventions, vectors = None, DeckVectors()
     if _is_deck(path):
         with located("--set"):
@@ -80,6 +82,8 @@ def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Ca
             with rates_by_mass(_reference_density(in_pressures)):
                 tables = schema.validate(in_pressures, schema.CaseFile)
             model, shown = _build_model(tables, path.parent, heads)
+    tolerance = tables.time.tolerance or (_DECK_TIME_TOLERANCE if conventions else "off")
+    model = dataclasses.replace(model, time_tolerance=None if tolerance == "off" else tolerance)
     with located(path), rates_by_mass(model.fluid.reference_density * model.fluid.volume_factor):
         shown = with_units(shown, tables.output.units)
         multiscale = _build_settings(tables.multiscale, model.grid.cells)

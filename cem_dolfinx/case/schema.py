@@ -311,7 +311,17 @@ class FractureTable(Table):
     porosity: Fraction = 1.0
 
 
-class TimeTable(Table):
+def _time_tolerance(value: object) -> object:
+    if value != "off" and not (isinstance(value, float) and 0 < value < 1):
+        raise ValueError(f'expected a number between 0 and 1, or "off", got {value!r}')
+    return value
+
+
+class TimeControlTable(Table):
+    tolerance: Annotated[float | Literal["off"], BeforeValidator(_time_tolerance)] | None = None
+
+
+class TimeTable(TimeControlTable):
     step: (
         Annotated[
             Annotated[Duration, ONE]
@@ -375,6 +385,7 @@ class DeckOverrides(RunTables):
     """What `--set` may say of a whole deck."""
 
     grid: IgnoreTable = Field(default_factory=IgnoreTable)
+    time: TimeControlTable = Field(default_factory=TimeControlTable)
 
 
 class CaseFile(RunTables):

@@ -1,6 +1,7 @@
 """A flow model in one formulation, handed to the engine as a transient problem."""
 
 import copy
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Literal, Self
@@ -20,7 +21,15 @@ from cem_dolfinx.flow.discrete.flow_loading import (
 from cem_dolfinx.flow.discrete.forms import jit_options
 from cem_dolfinx.flow.discrete.well_loading import WellLoading
 from cem_dolfinx.flow.flow_space import digest
-from cem_dolfinx.flow.model import CellList, CellRange, FlowModel, Grid, cell_index, is_range
+from cem_dolfinx.flow.model import (
+    CellList,
+    CellRange,
+    FlowModel,
+    Grid,
+    Schedule,
+    cell_index,
+    is_range,
+)
 from cem_dolfinx.flow.physics.connectivity import face_cells
 from cem_dolfinx.flow.physics.forcing import change_times, forcing_at, has_further_limits
 from cem_dolfinx.flow.physics.laws import nonlinear_key
@@ -70,6 +79,8 @@ class FlowProblem:
             dt=() if is_density else forms.step_size,
             update=self._update(self.model),
             breaks=change_times(self.model),
+            time_tolerance=self.model.time_tolerance,
+            step_limits=_step_limits(self.model),
             loading=self.loading,
             linear=linear,
             dof_numbers=flow.mesh.dof_numbers,
@@ -150,6 +161,17 @@ class FlowProblem:
         return LinearLoading(
             flow.loads, flow.potential, self.formulation == "density", **description
         )
+
+
+def _step_limits(model: FlowModel) -> list[tuple[float, float]]:
+    """The model's longest steps. A further entry cuts the step at the end of each first step."""
+    usual = model.step_limits or Schedule((0.0,), (np.inf,))
+    limits = dict(zip(usual.times, usual.values, strict=True))
+    ends = np.cumsum(model.step_sizes)
+    for time, size in sorted(model.first_steps.items()):
+        if time < ends[-1] and time + size < ends[ends.searchsorted(time, side="right")]:
+            limits.setdefault(time + size, usual.values[bisect_right(usual.times, time + size) - 1])
+    return sorted(limits.items())
 
 
 def _driven_regions(flow: Discretisation) -> list[int]:

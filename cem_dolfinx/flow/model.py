@@ -442,6 +442,8 @@ class FlowModel:
     probes: Mapping[str, CellRange] = field(default_factory=dict)  # mean pressures to report
     scheme: Scheme = "elements"
     gravity: float = 0.0  # the acceleration along z
+    # None takes each step as given. A run's checkpoint records it, so a fingerprint need not.
+    time_tolerance: float | None = field(default=None, compare=False)
     # Where steps are divided: the longest part from each time on, and the first after some times.
     step_limits: Schedule | None = field(default=None, compare=False)
     first_steps: Mapping[float, float] = field(default_factory=dict, compare=False)

@@ -42,7 +42,7 @@ class OfflineWork:
     seconds: float
     loaded: bool
     scenarios: ScenarioRunner
-    checked: set[object] = field(default_factory=set)  # the kinds of linear run
+    checked: dict[object, float] = field(default_factory=dict)  # kinds of linear run: time errors
 
 
 def multiscale_run(
@@ -200,13 +200,19 @@ class MultiscaleRun(Run):
     def _is_checked(self) -> bool:
         return self._checked
 
+    @property
+    def _time_error(self) -> float:
+        """An unchecked run has that of the run of its kind that was checked."""
+        own = self._problem.transient.time_error
+        return self._offline.checked.get(_kind_of(self._model), 0.0) if own is None else own
+
     def _check_end(self) -> None:
         super()._check_end()
         # With local correctors, the model's own schedule has some more, and vouches for no other.
         is_local = len(self._model.driven_cells) > self._offline.settings.global_loads
         is_fitted = is_local and self._model is self._flow.given
         if not is_fitted and (self._problem.transient.estimated_error or 0.0) < 0.02:
-            self._offline.checked.add(_kind_of(self._model))
+            self._offline.checked[_kind_of(self._model)] = self._time_error
 
     def _restarted(self, model: FlowModel) -> Self:
         """A linear run like one that was found good is not checked: that costs more than it."""

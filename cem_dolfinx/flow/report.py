@@ -1,6 +1,6 @@
 """What one time step reports without touching the fine grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -14,8 +14,9 @@ class StepReport:
     step: int  # counted from 1
     time: float
     newton_iterations: int
-    substeps: int  # above 1 if Newton failed and the step was cut
+    substeps: int  # into which it was divided
     well_rates: dict[str, float]
     well_pressures: dict[str, float]
     boundary_rates: dict[str, float]
     probe_pressures: dict[str, float]
+    final_well_rates: dict[str, float] = field(default_factory=dict)  # at the step's end

@@ -21,6 +21,7 @@ from cem_dolfinx.parallel import largest, on_root, smallest, warn
 type State = dict[str, Any]
 
 _POOR_BALANCE = 1e-5
+_POOR_STEPS = 0.05  # as for the error in space
 _POOR_ROUNDING = 5e-5  # above a tenth, the field is flat to rounding, and nothing is lost
 _AT_REST = 1e-9  # of the mass in place
 
@@ -62,7 +63,8 @@ class Run:
             volumes = length * np.concatenate([part.source_rates, part.well_rates, part.face_rates])
             self._net_inflow += volumes.sum()
             self._gross_inflow += np.abs(volumes).sum()
-        found = problem.in_si_units(step.parts)
+        self._net_inflow -= step.stored[: len(model.wells)].sum()
+        found, final = map(problem.in_si_units, (step.parts, step.parts[-1:]))
         self._warn_of_pressures(np.concatenate([found.well_pressures, found.probe_pressures]))
         self._watch_for_overshoot(step.parts)
         if self.step == len(model.step_sizes) and self._is_checked:
@@ -72,11 +74,12 @@ class Run:
             step=self.step,
             time=step.time,
             newton_iterations=step.iterations,
-            substeps=len(step.parts),
+            substeps=step.substeps,
             well_rates=dict(zip(names, found.well_rates.tolist(), strict=True)),
             well_pressures=dict(zip(names, found.well_pressures.tolist(), strict=True)),
             boundary_rates=dict(zip(model.boundary, found.face_rates.tolist(), strict=True)),
             probe_pressures=dict(zip(model.probes, found.probe_pressures.tolist(), strict=True)),
+            final_well_rates=dict(zip(names, final.well_rates.tolist(), strict=True)),
         )
 
     def finish(self) -> list[StepReport]:
@@ -167,11 +170,21 @@ class Run:
     def _is_checked(self) -> bool:
         return True
 
+    @property
+    def _time_error(self) -> float:
+        return self._problem.transient.time_error or 0.0
+
     def _restarted(self, model: FlowModel) -> Self:
         return type(self)(self._problem.restarted(model), Clock(self._flow.comm))
 
     def _check_end(self) -> None:
         self._balance()
+        if self._problem.transient.time_tolerance is None and self._time_error > _POOR_STEPS:
+            warn(
+                self._flow.comm,
+                f"the steps are too long: the estimated error in time is {self._time_error:.2g} of "
+                "the results' range. Set time.tolerance, or give shorter steps.",
+            )
         if _POOR_ROUNDING < (error := rounding_error(self._flow, self._problem.excess())) < 0.1:
             warn(
                 self._flow.comm,
@@ -212,7 +225,11 @@ class Run:
         balance = float(abs(gained - self._net_inflow) / gross) if gross else 0.0
         if not balance <= _POOR_BALANCE:
             warn(flow.comm, f"the mass balance is off by {balance:.1e}. {self._balance_advice}")
-        return {"newton_iterations": list(self._iterations), "mass_balance": balance}
+        return {
+            "newton_iterations": list(self._iterations),
+            "mass_balance": balance,
+            "time_error": self._time_error,
+        }
 
     def _warn_of_pressures(self, pressures: Floats) -> None:
         pressures = pressures[~np.isnan(pressures)]  # of a well that has no cell

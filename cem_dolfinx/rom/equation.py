@@ -56,8 +56,10 @@ class SampledEquation:
         self.form, self._readings, self._whole = form, readings, sweep.equation
         self.loading, self.previous = sweep.equation.loading, sweep.equation.previous
 
-    def set_past(self, fields: Sequence[Floats], durations: Sequence[float]) -> None:
-        self._whole.set_past((), durations)
+    def set_past(
+        self, fields: Sequence[Floats], durations: Sequence[float], carry: float = 0.0
+    ) -> None:
+        self._whole.set_past((), durations, carry)
         for which, x in enumerate(fields[: len(self.previous)], 1):
             self.form.set_state(which, x)
 

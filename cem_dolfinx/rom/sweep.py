@@ -71,7 +71,8 @@ class Sweep:
         self.form: CompiledForm = self.equation.form
         self.states = [self.equation.u, *self.equation.previous]
         forms = [self.form, *outputs.values()]
-        self.constants = list({id(c): c for form in forms for c in form.constants}.values())
+        constants = {id(c): c for form in forms for c in form.constants}.values()
+        self.constants = [c for c in constants if c is not self.equation.carry]
         given = [bc.g for bc in setup.bcs] if not self.equation.loading.shapes.shape[1] else []
         self._boundary_constants = [g for g in given if not hasattr(g, "x")]
         self._boundary_functions = [(g, g.x.array.copy()) for g in given if hasattr(g, "x")]

@@ -1,6 +1,6 @@
 """The one driver of steady and transient problems: solve, estimate, enrich, and solve again."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,7 +19,8 @@ from cem_dolfinx.solve.setup import Setup
 from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.linear import LinearStepper
 from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
-from cem_dolfinx.solve.steps.stepper import Solved, Stepper
+from cem_dolfinx.solve.steps.response import Response
+from cem_dolfinx.solve.steps.stepper import Memory, Past, Solved, Stepper
 
 _MOST_STALLS = 4  # passes that gain little
 _NEARLY_LINEAR = 0.03  # of the target: such a model is often far more exact, and converges fast
@@ -59,6 +60,7 @@ class Driver:
         self.passes: list[tuple[float, ...]] = []  # step, pass, added, dofs, estimate
         self.estimate: Estimate | None = None
         self._groups: list[AddedFunctions] = []
+        self._origin = fields[0]
         self._start(setup, fields, durations, held=setup.holds_start)
 
     @contextmanager
@@ -77,18 +79,48 @@ class Driver:
         self.setup.update_space()
         self._follow_space()
 
-    def take(self, duration: float | None, number: int) -> Solved:
+    @property
+    def has_loading(self) -> bool:
+        return self.setup.equation.has_loading
+
+    def take(
+        self,
+        duration: float | None,
+        number: int,
+        carry: float = 0.0,
+        inspect: Callable[[Response], None] | None = None,
+    ) -> Solved:
         """Solve and accept a step or a part of one, in a turn of its own."""
         self.notice_changes()
         with self.turn():
-            solved = self.solve(duration, number)
+            solved = self.solve(duration, number, carry)
+            if inspect is not None:
+                inspect(self.stepper.response(solved))
             self.accept(number)
         return solved
 
-    def solve(self, duration: float | None, number: int) -> Solved:
+    def past(self) -> Past:
+        with self.turn():
+            return self.stepper.snapshot()
+
+    def resume(self, past: Past) -> None:
+        with self.turn():
+            self.stepper.resume(past)
+
+    def mark(self) -> Callable[[], None]:
+        """A function that goes back to the accepted state. The space keeps what it has gained."""
+        past, forget = self.past(), self.estimate.mark() if self.estimate else lambda: None
+
+        def back() -> None:
+            self.resume(past)
+            forget()
+
+        return back
+
+    def solve(self, duration: float | None, number: int, carry: float = 0.0) -> Solved:
         """Solve a step or a part of one, and enrich as the estimate asks."""
         try:
-            return self._solve(duration, number)
+            return self._solve(duration, number, carry)
         except SolverError:
             self.stepper.discard()
             if self.estimate is not None:
@@ -99,12 +131,13 @@ class Driver:
         if self.estimate is not None:
             self.estimate.accept(self.stepper, number)
         self.stepper.accept()
-
-    def end_step(self) -> None:
         if self._enrichment is not None:
             x = self._enrichment.end_step(self.stepper.x)
             if x is not self.stepper.x:
                 self.stepper.space_changed(x)
+
+    def end_step(self) -> None:
+        """`accept` has done it."""
 
     def state(self) -> tuple[State, State]:
         """The owned values of fields, and the values that all ranks share."""
@@ -113,20 +146,25 @@ class Driver:
         fields |= {"u": now} | ({"earlier": np.transpose(earlier)} if earlier else {})
         if self._enrichment is not None:
             fields["online"] = self._enrichment.kept_fields()
+        if (memory := self.stepper.memory) is not None:
+            shared |= {"stored": memory.stored[0], "regime": memory.regime}
         return fields, shared | {"durations": durations, "passes": np.reshape(self.passes, (-1, 5))}
 
     def restore(self, fields: State, shared: State) -> None:
         past = [fields["u"], *(fields["earlier"].T.copy() if "earlier" in fields else ())]
-        self.stepper.continue_from(past, list(shared.get("durations", ())), held=False)
+        count = max(len(self.setup.equation.previous), 1)  # a stage needs none from before its step
+        memory = Memory((shared["stored"],) * 2, shared["regime"]) if "stored" in shared else None
+        past = (past + past[-1:])[:count]
+        self.stepper.resume(Past(past, list(shared.get("durations", ())), memory))
         self.passes = list(map(tuple, shared.get("passes", ())))
         if self.estimate is not None:
             self.estimate.restore(fields, shared)
         if self._enrichment is not None and "online" in fields:
             self.stepper.space_changed(self._enrichment.restore(self.stepper.x, fields["online"]))
 
-    def _solve(self, duration: float | None, number: int) -> Solved:
+    def _solve(self, duration: float | None, number: int, carry: float) -> Solved:
         stepper, estimate = self.stepper, self.estimate
-        solved = stepper.solve(duration)
+        solved = stepper.solve(duration, carry)
         best, stalls, iterations = np.inf, 0, solved.iterations
         for count in range(estimate.most_passes + 1 if estimate else 0):
             assert estimate is not None
@@ -143,7 +181,7 @@ class Driver:
             if not functions:
                 break
             stepper.space_changed(self._enrichment.add(stepper.x, functions, found.amount))
-            solved = stepper.solve(duration)
+            solved = stepper.solve(duration, carry)
             iterations += solved.iterations
         return (
             solved if isinstance(stepper, LinearStepper) else replace(solved, iterations=iterations)
@@ -157,7 +195,7 @@ class Driver:
         matrices = galerkin.mesh_matrices if galerkin else None
         discrete, x = setup.discrete, setup.start.copy()
         self.stepper: Stepper
-        if discrete.equation.form is None:
+        if not discrete.equation.has_form:
             self.stepper = LinearStepper(discrete, x, matrices)
         else:
             target, tolerances = settings.tolerance or settings.corrector_tolerance, Tolerances()
@@ -167,6 +205,9 @@ class Driver:
             self.stepper = NewtonStepper(
                 discrete, x, matrices, settings.prefix, settings.snes_options, tolerances
             )
+        is_fixed = discrete.equation.linear is not None and settings.tolerance is None
+        self.stepper.in_fields = not is_fixed or discrete.equation.is_staged
+        self.stepper.origin = self._origin
         with self.turn():
             self.stepper.continue_from(fields, list(durations), held=held)
         earlier, self.estimate = self.estimate, self._new_estimate()
@@ -179,9 +220,10 @@ class Driver:
     def _follow_space(self) -> None:
         """After the space has been rebuilt, only the accepted fields are still of use."""
         if not self.setup.is_current:
-            fields, durations = self.stepper.past()
+            past = self.stepper.snapshot()
             self.stepper.destroy()
-            self._start(self.setup.renewed(), fields, durations, held=False)
+            self._start(self.setup.renewed(), past.fields, past.durations, held=False)
+            self.stepper.memory = past.memory
 
     def _new_estimate(self) -> Estimate | None:
         setup, settings = self.setup, self.settings
@@ -197,6 +239,7 @@ class Driver:
                 tolerance=tolerance,
                 corrector_tolerance=settings.corrector_tolerance if kind is True else None,
                 sampled=None if kind is True else sampled_steps(settings.steps),
+                staged=equation.is_staged,
             )
         if kind is True:
             return LocalEstimate(setup.estimators, settings.steps, tolerance, settings.bulk)

@@ -144,7 +144,6 @@ class MultiscaleProblem:
             self.iterations = solved.iterations
             self.estimated_error = estimate.last if isinstance(estimate, DefectEstimate) else None
             driver.accept(1)
-            driver.end_step()
         # Rounding gives a singular problem a level so high that any error is noise beside it.
         if self._may_be_closed or self.estimated_error in (0.0, np.inf):
             kept = stepper.kept_jacobian()

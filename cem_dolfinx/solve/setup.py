@@ -153,7 +153,7 @@ class Setup:
         trial = CoarseSpace(galerkin, factor)
         if linear is not None:
             first = linear.capacity / self._durations[0]
-            if equation.form is None and not self._may_enrich and isinstance(boundary, ShapeLifts):
+            if not equation.has_form and not self._may_enrich and isinstance(boundary, ShapeLifts):
                 modal = _modal(offline, factor or first)
                 trial = trial if modal is None else ModalSpace(galerkin, factor, modal)
             galerkin.forget_step_matrices()

@@ -1,8 +1,9 @@
 """The steps of a transient problem, and the parts into which they are cut."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,11 @@ class TimeStep:
         iterations: Those of Newton's method, in all its parts.
         outputs: The value of each functional at its end.
         parts: The length of each part, and the loading's outputs for it. A step has several if a
-            break lies in it, or if it was halved.
+            break lies in it, or if it was halved. With a `time_tolerance`, each stage of each
+            sub-step is a part, whose length is the time that its rates stand for.
+        substeps: Their number.
+        regime: The loading's at its end.
+        stored: What the loading has taken up in it.
     """
 
     number: int
@@ -31,12 +36,15 @@ class TimeStep:
     iterations: int
     outputs: dict[str, float]
     parts: list[tuple[float, Floats]]
+    substeps: int = 1
+    regime: Any = None
+    stored: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 class TimeGrid:
     def __init__(self, steps: Sequence[float], breaks: Iterable[float], *, even: bool) -> None:
         """`even` says that the form holds for steps of one size only."""
-        self.sizes, self.breaks, self._even = tuple(map(float, steps)), sorted(set(breaks)), even
+        self.sizes, self.breaks, self.is_even = tuple(map(float, steps)), sorted(set(breaks)), even
         if not self.sizes or not all(0 < size < np.inf for size in self.sizes):
             raise InputError("steps: expected one or more positive, finite step sizes")
         self.times: list[float] = np.cumsum([0.0, *self.sizes]).tolist()
@@ -51,11 +59,15 @@ class TimeGrid:
                 "alike. Give dt a Constant for each previous state."
             )
 
+    def is_break(self, time: float, margin: float) -> bool:
+        first, last = np.searchsorted(self.breaks, [time - margin, time + margin])
+        return bool(first < last)
+
     def changed(
         self, *, steps: Sequence[float] | None = None, breaks: Iterable[float] | None = None
     ) -> "TimeGrid":
         sizes = self.sizes if steps is None else steps
-        return TimeGrid(sizes, self.breaks if breaks is None else breaks, even=self._even)
+        return TimeGrid(sizes, self.breaks if breaks is None else breaks, even=self.is_even)
 
     def take[T](self, number: int, solve: Callable[[float, float], T]) -> list[tuple[float, T]]:
         """Solve each part of a step, given its start and length; in halves if Newton fails."""
@@ -64,7 +76,7 @@ class TimeGrid:
             try:
                 return [(length, solve(start, length))]
             except NewtonFailure as failure:
-                if self._even or halvings == _MOST_HALVINGS:
+                if self.is_even or halvings == _MOST_HALVINGS:
                     tried = f", also in {2**halvings} parts" if halvings else ""
                     raise NewtonFailure(f"step {number}: {failure}{tried}") from None
             except SolverError as failure:

@@ -1,7 +1,7 @@
 """A problem that owns its time loop."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -15,12 +15,13 @@ from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.messages import from_root
-from cem_dolfinx.parallel import single_threaded, summed, warn
+from cem_dolfinx.parallel import largest, single_threaded, summed, warn
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solve.candidates import CandidateResponses, Controls, candidate_responses
 from cem_dolfinx.solve.diagnosis import ADVICE, complaint, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.loading import LinearModel, Loading
+from cem_dolfinx.solve.nodal_laws import NodalLaws
 from cem_dolfinx.solve.rehearsal import Rehearsal, plain
 from cem_dolfinx.solve.setup import Setup, Space
 from cem_dolfinx.solve.space import MultiscaleSpace, advice_on_modes, offline_of
@@ -28,12 +29,11 @@ from cem_dolfinx.solve.state import StateExchange
 from cem_dolfinx.solve.steps.equation import Equation
 from cem_dolfinx.solve.steps.linear import LinearStepper
 from cem_dolfinx.solve.steps.options import split_options
-from cem_dolfinx.solve.steps.stepper import Solved
+from cem_dolfinx.solve.time.loop import TimeControl, TimeLoop, Update
+from cem_dolfinx.solve.time.trajectory import Trajectory
 from cem_dolfinx.solve.time_grid import TimeGrid, TimeStep
 
-type Update = Callable[[float, float], object]
-
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -86,11 +86,14 @@ class TransientProblem:
         bcs: Sequence[fem.DirichletBC] | None = None,
         J: ufl.Form | None = None,
         tolerance: float | None = None,
+        time_tolerance: float | None = None,
+        step_limits: Sequence[tuple[float, float]] = (),
         corrector_tolerance: float | None = 0.01,
         estimate: bool | Literal["sampled"] = True,
         bulk: float = 0.8,
         loading: Loading | None = None,
         linear: LinearModel | None = None,
+        nodal_laws: NodalLaws | None = None,
         advice: str = ADVICE,
         dof_numbers: Indices | None = None,
         petsc_options_prefix: str = "cem_",
@@ -115,10 +118,15 @@ class TransientProblem:
             breaks: Times at which the data jumps. A step is split there.
             outputs: Functionals of `u` by name, to evaluate after each step.
             bcs: As for `MultiscaleProblem`, like `J`, the two tolerances and the last options.
+            time_tolerance: Divide the steps until the error in time is below this part of the
+                solution's change, or of the range of the loading's outputs. F must be a step of
+                backward Euler, with its data taken at the end. `None` takes the steps as given.
+            step_limits: With a `time_tolerance`: times, each with the longest sub-step from there.
             estimate: "sampled" checks a few steps only, and `False` none. Neither adds correctors.
             bulk: The part of a linear model's squared estimate that a pass of enrichment marks.
             loading: Loads and boundary values that are not in F.
             linear: The linear model that F is, or is near to. It chooses the local estimator.
+            nodal_laws: A cheaper way to F.
             advice: The end of the warning of a poor estimate.
             dof_numbers: For each owned dof, a number that orders the fields of `state`.
             progress: As for `MultiscaleSpace`.
@@ -128,6 +136,11 @@ class TransientProblem:
         _check_time_terms(F, u, previous, sizes, linear)
         self.u, self.space, self._advice, self._dof_numbers = u, space, advice, dof_numbers
         grid = TimeGrid(steps, breaks, even=len(previous) > len(sizes))
+        control = None if time_tolerance is None else TimeControl(time_tolerance, step_limits)
+        if control and len(previous) > 1:
+            raise InputError(
+                "time_tolerance: F must be a step of backward Euler, with one `previous`"
+            )
         snes, ksp = split_options(petsc_options, multiscale=isinstance(space, MultiscaleSpace))
         settings = Settings(
             tolerance=tolerance,
@@ -142,10 +155,20 @@ class TransientProblem:
             "jit_options": dict(jit_options or {}),
         }
         equation = Equation(
-            F, u, J, compiler, previous=previous, step_sizes=sizes, loading=loading, linear=linear
+            F,
+            u,
+            J,
+            compiler,
+            previous=previous,
+            step_sizes=sizes,
+            loading=loading,
+            linear=linear,
+            nodal_laws=nodal_laws,
+            staged=control is not None,
         )
         self._outputs = equation.functionals(outputs or {})
         self._initial = [f.x.array[: equation.size].copy() for f in (u, *previous[1:])]
+        self._initial *= 2 if control and F is not None else 1
         with single_threaded():
             setup = Setup(
                 equation,
@@ -159,7 +182,7 @@ class TransientProblem:
                 ksp_options=ksp,
                 progress=progress,
             )
-            self._begin(setup, settings, grid, update)
+            self._begin(setup, settings, grid, update, control)
 
     def __enter__(self) -> Self:
         return self
@@ -175,6 +198,17 @@ class TransientProblem:
     @property
     def time(self) -> float:
         return self._grid.times[self.step]
+
+    @property
+    def time_error(self) -> float | None:
+        """The estimate of what `time_tolerance` bounds. A run with a loading makes it without one
+        too, unless it is not to `estimate` anything."""
+        return self._loop.error.so_far if self._loop.error else None
+
+    @property
+    def time_tolerance(self) -> float | None:
+        """The one in force. A restored run keeps that with which it began."""
+        return self._loop.control.tolerance if self._loop.control else None
 
     @property
     def dimension(self) -> int:
@@ -198,15 +232,13 @@ class TransientProblem:
         driver, number = self._driver, self.step + 1
         with single_threaded():
             try:
-                parts = self._grid.take(number, self._take_part)
+                parts = self._loop.advance(number)
             except SolverError as error:
                 self._failure = str(error)
                 raise
             finally:
-                if self._outputs or driver.setup.equation.form is not None:
+                if self._outputs or driver.setup.equation.has_form:
                     self.solution()
-            with driver.turn():
-                driver.end_step()
         self.step = number
         comm = self.u.function_space.mesh.comm
         own = [form.assemble_scalar() for form in self._outputs.values()]
@@ -215,12 +247,16 @@ class TransientProblem:
             self._has_warned = warn_of_rounding(comm, max(s.unresolved for _, s in parts))
         if number == len(self._grid.sizes):
             self.accuracy()
+            self._warn_of_time_error()
         return TimeStep(
             number,
             self.time,
             sum(solved.iterations for _, solved in parts),
             dict(zip(self._outputs, values, strict=True)),
             [(length, solved.outputs) for length, solved in parts],
+            len(parts) // self._loop.stages,
+            driver.stepper.regime.copy(),
+            np.sum([length * solved.storing for length, solved in parts], axis=0),
         )
 
     def finish(self) -> list[TimeStep]:
@@ -270,12 +306,13 @@ class TransientProblem:
         settings = replace(settings, estimate=settings.estimate if estimate is None else estimate)
         setup = driver.setup if driver.setup.is_current else driver.setup.renewed()
         if copies is not None:
-            if setup.equation.form or setup.galerkin is None or settings.tolerance:
+            has_tolerance = settings.tolerance or self.time_tolerance
+            if setup.equation.has_form or setup.galerkin is None or has_tolerance:
                 raise InputError("copies: they need a multiscale linear model with no tolerance")
             settings = replace(settings, estimate=False)
         with single_threaded():
             grid = self._grid.changed(steps=steps, breaks=breaks)
-            other._begin(setup, settings, grid, update or self._update)
+            other._begin(setup, settings, grid, update or self._update, self._loop.control)
         if copies is not None:
             assert isinstance(other._driver.stepper, LinearStepper)
             other._driver.stepper.repeat(copies)
@@ -302,7 +339,9 @@ class TransientProblem:
         run = self.restarted(breaks=[*self._grid.breaks, *breaks], estimate=False)
         setup, rehearsal = run._driver.setup, _rehearsal(run._grid, self._update)
         equation = setup.equation
-        if equation.form or not (equation.has_loading and isinstance(self.space, MultiscaleSpace)):
+        if equation.has_form or not (
+            equation.has_loading and isinstance(self.space, MultiscaleSpace)
+        ):
             raise InputError("candidates: they need a multiscale linear model with a loading")
         offline, boundary = offline_of(self.space), setup.discrete.boundary
         with single_threaded(), run._driver.turn(), plain(offline, equation, boundary) as discrete:
@@ -317,9 +356,9 @@ class TransientProblem:
         """
         with self._driver.turn():
             fields, shared = self._driver.state()
-        return self._exchange.gather(
-            fields, shared | {"step": self.step, "version": _STATE_VERSION}, spread
-        )
+            own_fields, own_shared = self._loop.state(self._driver.stepper.to_field)
+        shared |= own_shared | {"step": self.step, "version": _STATE_VERSION}
+        return self._exchange.gather(fields | own_fields, shared, spread)
 
     def restore(self, state: State | None) -> None:
         """Continue a new run from rank 0's `state`. A spread one's rows may be on any ranks."""
@@ -330,24 +369,49 @@ class TransientProblem:
             raise InputError("the state has a newer format than this release reads")
         if not 0 <= shared["step"] <= len(self._grid.sizes):
             raise InputError(f"the state is after step {shared['step']}, which this run has not")
+        began_with = float(shared.get("time_tolerance", 0.0)) or None
+        if began_with and not self.time_tolerance:
+            raise InputError(f"the state is of a run with a time tolerance of {began_with:g}")
+        if began_with != self.time_tolerance:
+            steps = f"a time tolerance of {began_with:g}" if began_with else "undivided steps"
+            warn(self.u.function_space.mesh.comm, f"the run goes on with {steps}, as it began")
         with self._driver.turn(), single_threaded():
             self._driver.restore(fields, shared)
+            self._loop.restore(fields, shared, self._driver.stepper.from_field)
         self.step = int(shared["step"])
         self.solution()
 
     def _begin(
-        self, setup: Setup, settings: Settings, grid: TimeGrid, update: Update | None
+        self,
+        setup: Setup,
+        settings: Settings,
+        grid: TimeGrid,
+        update: Update | None,
+        control: TimeControl | None,
     ) -> None:
         self._grid, self._update, self.step = grid, update, 0
         self.estimated_error, self._failure, self._has_warned = None, None, False
         before = [grid.parts[0][0][1]] * len(self._initial)
-        settings = replace(settings, steps=len(grid.sizes))
-        self._driver = Driver(setup, settings, list(self._initial), before)
+        settings, equation = replace(settings, steps=len(grid.sizes)), setup.equation
+        self._driver = driver = Driver(setup, settings, list(self._initial), before)
+        trajectory = None
+        if equation.has_form:
+            dofs = int(largest(equation.comm, equation.size))
+            trajectory = Trajectory(driver.past(), dofs)
+        is_euler = equation.has_loading and len(equation.previous) <= 1 + equation.is_staged
+        estimates = is_euler and settings.estimate is not False
+        self._loop = TimeLoop(
+            grid, driver, update, control, estimates=estimates, trajectory=trajectory
+        )
 
-    def _take_part(self, start: float, length: float) -> Solved:
-        if self._update is not None:
-            self._update(start, start + length)
-        return self._driver.take(length, self.step + 1)
+    def _warn_of_time_error(self) -> None:
+        error, tolerance = self.time_error, self.time_tolerance
+        if error and tolerance and error > tolerance:
+            warn(
+                self.u.function_space.mesh.comm,
+                f"the time tolerance {tolerance:g} was not met: the estimate of the error in time "
+                f"is {error:.2g}. Give shorter steps, or a smaller tolerance.",
+            )
 
     def _for_scenarios(self, outputs: Mapping[str, ufl.Form] | None) -> tuple[Any, ...]:
         """The arguments of a reduced model's `Sweep`."""

@@ -10,14 +10,16 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.compiler import compiled_form
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.kernels.integrals import CompiledForm, assign
 from cem_dolfinx.parallel import fail_together, summed
 from cem_dolfinx.solve.loading import LinearModel, Loading
+from cem_dolfinx.solve.nodal_laws import AppliedLaws, NodalLaws
 from cem_dolfinx.solve.spaces.fine import RepeatedAssembly, assembled_matrix, at_vertices
+from cem_dolfinx.solve.steps.stages import as_stage, require_backward_euler
 
 
 class Equation:
@@ -34,7 +36,10 @@ class Equation:
         step_sizes: Sequence[fem.Constant] = (),
         loading: Loading | None = None,
         linear: LinearModel | None = None,
+        nodal_laws: NodalLaws | None = None,
+        staged: bool = False,
     ) -> None:
+        """A `staged` equation can start from beyond the last state: see `time/schemes.py`."""
         V = u.function_space
         self.u, self.comm, self.compiler = u, V.mesh.comm, compiler
         self.size: int = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
@@ -44,18 +49,40 @@ class Equation:
         with fail_together(self.comm):
             if (self.size,) * 2 != (self.loading.columns.shape[0], self.loading.shapes.shape[0]):
                 raise InputError("loading: its columns and shapes need a row for each owned dof")
+        self.has_form, self.is_staged = F is not None, staged
+        self.carry: fem.Constant | None = None
         self._F, self._J = F, J
-        self.form = None
+        self.source = F if nodal_laws is None else nodal_laws.form  # what is assembled
+        laws = list(nodal_laws.laws) if nodal_laws else []
         if F is not None:
             _check_forms(F, u, J)
-            self.form = CompiledForm(F, compiler)
+        if F is not None and staged:
+            if loading is None:
+                require_backward_euler(F, u, previous[0], step_sizes[0], compiler)
+            self.carry, self.previous = fem.Constant(V.mesh, 0.0), [*previous, fem.Function(V)]
+            earlier = {previous[0]: self.previous[1]}
+            for state, target, law in list(laws):
+                if state is previous[0]:
+                    earlier[target] = fem.Function(target.function_space)
+                    laws.append((self.previous[1], earlier[target], law))
+            self._F, self.source = (as_stage(G, earlier, self.carry) for G in (F, self.source))
+        self._has_laws, self.laws = nodal_laws is not None, AppliedLaws(laws)
+        if F is not None:
+            self._residual = CompiledForm(self.source, compiler)
             if linear is None:  # it is certain to be needed, so a solve does not wait for it
                 _ = self._assembler
+
+    @cached_property
+    def form(self) -> CompiledForm | None:
+        """F itself, which needs no nodal laws."""
+        if not self.has_form:
+            return None
+        return CompiledForm(self._F, self.compiler) if self._has_laws else self._residual
 
     @property
     def functions_like_u(self) -> list[fem.Function]:
         """The form's other functions in the space of u, which may hold earlier solutions."""
-        functions = self.form.functions if self.form else []
+        functions = self._residual.functions if self.has_form else []
         return [
             f for f in functions if f is not self.u and f.function_space == self.u.function_space
         ]
@@ -71,12 +98,16 @@ class Equation:
         """That of F itself, whatever Jacobian the user gave."""
         return CompiledForm(ufl.derivative(self._F, self.u), self.compiler)
 
-    def set_past(self, fields: Sequence[Floats], durations: Sequence[float]) -> None:
+    def set_past(
+        self, fields: Sequence[Floats], durations: Sequence[float], carry: float = 0.0
+    ) -> None:
         """The accepted states and the steps' sizes, the newest first."""
         for function, field in zip(self.previous, fields, strict=False):
             assign(function, field)
         for constant, duration in zip(self.step_sizes, durations, strict=False):
             constant.value = duration
+        if self.carry is not None:
+            self.carry.value = carry
 
     def readings(self, field: Floats) -> Floats:
         columns = self.loading.columns
@@ -89,10 +120,21 @@ class Equation:
         linear = self.linear
         return values if linear is None or linear.transform is None else linear.transform(values)
 
-    def residual(self, field: Floats, amplitudes: Floats) -> Floats:
-        assert self.form is not None
+    def norms(self, field: Floats) -> Floats:
+        """The Euclidean one of each part of a mixed space, since each has its own units."""
+        V = self.u.function_space
+        parts = [self._dofs_of(n) for n in range(V.num_sub_spaces * V.ufl_element().is_mixed)]
+        pieces = [field[dofs] for dofs in parts] or [field]
+        return np.sqrt(summed(self.comm, [piece @ piece for piece in pieces]))
+
+    def move_to(self, field: Floats) -> None:
+        """Make the forms read this state."""
         assign(self.u, field)
-        residual = self.form.assemble_vector()
+        self.laws.refresh()
+
+    def residual(self, field: Floats, amplitudes: Floats) -> Floats:
+        self.move_to(field)
+        residual = self._residual.assemble_vector()
         if len(amplitudes):
             residual -= self.loading.columns @ amplitudes
         return residual
@@ -113,7 +155,7 @@ class Equation:
 
     def jacobian(self, field: Floats, lumped: bool, *, exact: bool = False) -> MeshOperator:
         """Unless it must be `exact`, it has the loading's `safe_slopes`."""
-        assign(self.u, field)
+        self.move_to(field)
         matrix = assembled_matrix(self._lumped_jacobian) if lumped else self._assembler.assembled()
         columns = self.loading.columns
         slopes = self.loading.slopes if exact else self.loading.safe_slopes
@@ -131,13 +173,18 @@ class Equation:
             raise SolverError("the Jacobian is not finite")
         return operator
 
+    def _dofs_of(self, part: int) -> Mask:
+        found = np.zeros(len(self.u.x.array), dtype=bool)
+        found[self.u.function_space.sub(part).dofmap.list] = True
+        return found[: self.size]
+
     @cached_property
     def _assembler(self) -> RepeatedAssembly:
         return RepeatedAssembly(compiled_form(self._jacobian, **self.compiler))
 
     @cached_property
     def _jacobian(self) -> ufl.Form:
-        return ufl.derivative(self._F, self.u) if self._J is None else self._J
+        return ufl.derivative(self.source, self.u) if self._J is None else self._J
 
     @cached_property
     def _lumped_jacobian(self) -> fem.Form:

@@ -33,17 +33,23 @@ class Extrapolation:
 
     def __init__(self, discrete: Discrete) -> None:
         self._trial, self._lasting = discrete.trial, discrete.lasting
-        self._predictor = Predictor(discrete.trial.inner)
+        self._predictors = [Predictor(discrete.trial.inner) for _ in range(2)]
+        self.stage = 0  # each stage of a scheme has increments of its own
+
+    @property
+    def _predictor(self) -> Predictor:
+        return self._predictors[self.stage]
 
     def controls_changed(self) -> None:
-        self._predictor.clear()
+        for predictor in self._predictors:
+            predictor.clear()
 
     def space_changed(self) -> bool:
         """Whether the present step can still be recorded."""
         return True
 
     def forget(self) -> None:
-        self._predictor.clear()
+        self.controls_changed()
 
     def record(self, start: Start, stepper: Stepper) -> None:
         shared = slice(min(len(stepper.x), len(start.x)))

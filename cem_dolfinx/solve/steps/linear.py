@@ -26,12 +26,16 @@ class LinearStepper(Stepper):
         assert self.equation.linear is not None
         self._model, self._matrices = self.equation.linear, matrices
         self._field: Floats | None = None  # of the last solve, once it is needed
-        self._old_x, self._duration = x, 0.0
+        self._old_x, self._x_is_past = x, True
+        self._earlier: Floats | None = None  # the accepted field before the last, for a stage
         self._flow_at = np.empty(0), np.empty(0)  # the last x, and the stiffness times it
 
-    def solve(self, duration: float | None) -> Solved:
+    def solve(self, duration: float | None, carry: float = 0.0) -> Solved:
         assert duration is not None
-        self.mass_factor, self._duration = self._model.capacity / duration, duration
+        if carry and self._earlier is not None:  # the mass is linear, so the field can carry it
+            (last,), earlier = self.past()[0], self._earlier
+            self.continue_from([last + carry * (last - earlier)], [], held=False)
+        self.mass_factor, self.duration = self._model.capacity / duration, duration
         trial, x = self.trial, self.discrete.boundary.imposed(self.x)
         is_unmoved = self._holds_past and np.array_equal(x, self._old_x)
         is_unmoved = not trial.anywhere(not is_unmoved)
@@ -45,23 +49,25 @@ class LinearStepper(Stepper):
         else:
             x, residual, unresolved = self._refined(x, residual)
         self.x, self._field = x, None
-        self._readings = trial.inner(self.discrete.columns(), x)
+        self.readings = trial.inner(self.discrete.columns(), x)
         if trial.anywhere(not np.isfinite(x.sum())):
             raise SolverError("the linear solve gave values that are not finite")
         reactions = self.discrete.boundary.reactions(residual)
-        return Solved(1, self.loading.outputs(self._readings, reactions), unresolved)
+        return Solved(1, self.loading.outputs(self.readings, reactions), unresolved)
 
     def accept(self) -> None:
+        self._earlier = self.past()[0][0] if self.equation.is_staged else None
+        self._x_is_past = True
         self._stored, self._old_x, self._old_field = self._new_stored, self.x, self._field
         self._content, self._holds_past = self._new_content, True
 
     def past(self) -> tuple[list[Floats], list[float]]:
         if self._old_field is None:
             self._old_field = self.trial.expand(self._old_x)
-        return [self._old_field], [self._duration]
+        return [self._old_field], [self.duration or 0.0]
 
     def continue_from(self, fields: list[Floats], durations: list[float], *, held: bool) -> None:
-        self._old_field, self._field = fields[0], None
+        self._old_field, self._field, self._earlier, self._x_is_past = fields[0], None, None, held
         load = self._restrict_old_field()
         self._content = self._new_content = summed(self.equation.comm, load.sum())
 
@@ -74,10 +80,18 @@ class LinearStepper(Stepper):
             self._field = self.trial.expand(self.x)
         return self._field
 
+    def start_coordinates(self) -> Floats:
+        return self._old_x if self._x_is_past else self.trial.closest(self.past()[0][0], self.x)
+
+    def start_readings(self) -> Floats:
+        if self.in_fields:
+            return super().start_readings()
+        return self.trial.inner(self.discrete.columns(), self.start_coordinates())
+
     def fine_residual(self) -> Floats:
         assert self._matrices is not None
         field, (old,) = self.unknown(), self.past()[0]
-        loads = self.loading.columns @ self.loading.amplitudes(self._readings)
+        loads = self.loading.columns @ self.loading.amplitudes(self.readings)
         return np.asarray(self._matrices.step(field, self.mass_factor, field - old) - loads)
 
     def space_changed(self, x: Floats) -> None:

@@ -1,6 +1,7 @@
 """A step by Newton's method on the form's residual."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from cem_dolfinx.solve.spaces.trial import LinearOperator, Scaled, jacobi_weight
 from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.guess import CorrectedExtrapolation, Extrapolation, Guess, Start
 from cem_dolfinx.solve.steps.newton import Newton, NewtonResult
+from cem_dolfinx.solve.steps.response import FormResponse, Response
 from cem_dolfinx.solve.steps.stepper import Discrete, Memory, Solved, Stepper
 
 _SAME_STEP = 1.5  # a Jacobian serves step sizes within this factor
@@ -68,10 +70,10 @@ class NewtonStepper(Stepper):
         self._matrices, self._model = matrices, self.equation.linear
         self._newton = Newton(self.equation.comm, prefix, options, tolerances)
         self._guesses = Extrapolation(discrete)
-        if self._model is not None and self.is_direct:
+        if self._model is not None and self.is_direct and not self.equation.is_staged:
             self._guesses = CorrectedExtrapolation(discrete, tolerances.change)
         self._jacobian: _Jacobian | None = None
-        self._duration: float | None = None
+        self._carry = 0.0
         self._flowed = self._flowing = 0.0  # in and out: before this step, and in it
         self._scale: float | None = None  # set once the step has been solved
         self._controls = self._last_controls = np.empty(0)
@@ -79,9 +81,10 @@ class NewtonStepper(Stepper):
         self._guess: Guess | None = None  # until Newton's method has moved to it
         self._slope_at: tuple[Floats, Floats | float] = np.empty(0), 1.0  # the last field's
 
-    def solve(self, duration: float | None) -> Solved:
+    def solve(self, duration: float | None, carry: float = 0.0) -> Solved:
         trial, predicted, start = self.trial, None, self.x
-        self.equation.set_past(self._fields, [duration or 0.0, *self._durations])
+        self._carry, self._guesses.stage = carry, int(carry != 0)
+        self.equation.set_past(self._fields, [duration or 0.0, *self._durations], carry)
         if self._scale is None:
             start = self.x = self._begin(duration)
             if self._start and self.predicts:
@@ -101,10 +104,11 @@ class NewtonStepper(Stepper):
         reactions = np.empty(0)
         if self.loading.shapes.shape[1]:
             # The last update is so small that its effect on the residual is linear.
-            change = self._linearised().dot(self.x - self._evaluated.x)
+            change = self.linearised().dot(self.x - self._evaluated.x)
             reactions = self.discrete.boundary.reactions(self._evaluated.coarse + change)
-        outputs = self.loading.outputs(self._readings, reactions)
-        return Solved(result.iterations, outputs, result.unresolved)
+        outputs = self.loading.outputs(self.readings, reactions)
+        gain = self.loading.stored(self.readings) - self.stored_at_start
+        return Solved(result.iterations, outputs, result.unresolved, gain / (duration or np.inf))
 
     def accept(self) -> None:
         if self._start:
@@ -113,10 +117,10 @@ class NewtonStepper(Stepper):
             self._guesses.forget()
         kept, self._flowed = max(len(self.equation.previous), 1), self._flowed + self._flowing
         self._fields = [self._field, *self._fields][:kept]
-        self._durations = [self._duration or 0.0, *self._durations][:kept]
+        self._durations = [self.duration or 0.0, *self._durations][:kept]
         self._scale, self._last_controls, self._holds_past = None, self._controls, True
         assert self.memory is not None
-        stored = self.loading.stored(self._readings), self.memory.stored[0]
+        stored = self.loading.stored(self.readings), self.memory.stored[0]
         self.memory = Memory(stored, self.regime)
 
     def discard(self) -> None:
@@ -136,13 +140,49 @@ class NewtonStepper(Stepper):
     def unknown(self) -> Floats:
         return self._field
 
+    def start_coordinates(self) -> Floats:
+        return self._start_x
+
+    def slopes(self) -> Floats | float:
+        slope = self._model and self._model.slope
+        if slope and self._slope_at[0] is not self._field:
+            self._slope_at = self._field, self.trial.factors(slope, self._field)
+        return self._slope_at[1]
+
+    def response(self, solved: Solved) -> Response:
+        return FormResponse(self, solved.outputs) if self.in_fields else super().response(solved)
+
+    def residual_change(self, past: list[Floats]) -> Floats:
+        """Of the last residual, if the step had started from these fields."""
+        last, durations = self._evaluated, [self.duration or 0.0, *self._durations]
+        self.equation.set_past(past, durations, self._carry)
+        residual = self.equation.residual(last.field, self.loading.amplitudes(last.readings))
+        self.equation.set_past(self._fields, durations, self._carry)
+        return residual - last.fine
+
+    @contextmanager
+    def storing(self, more: Floats) -> Iterator[None]:
+        """For a while, the loading has started the step with so much more."""
+
+        def begin(stored: Floats) -> None:
+            if more.any():
+                regime = self.regime
+                self._begin_loading(stored=stored)
+                self.loading.regime = regime
+
+        begin(self.stored_at_start + more)
+        try:
+            yield
+        finally:
+            begin(self.stored_at_start)
+
     def fine_residual(self) -> Floats:
         assert self._matrices is not None
         last, transformed = self._evaluated, self.equation.transformed
         residual = last.fine
         if not self._was_close:
             update = transformed(self._field) - transformed(last.field)
-            change = self.loading.amplitudes(self._readings) - last.amplitudes
+            change = self.loading.amplitudes(self.readings) - last.amplitudes
             residual = residual + self._matrices.step(update, self.mass_factor, update)
             residual -= self.loading.columns @ change
         slope = self._model and self._model.slope  # for the error of u, not of its transform
@@ -175,11 +215,11 @@ class NewtonStepper(Stepper):
         if guess and field is not None and self.trial.anywhere((guess.x != self._present).any()):
             field = None
         self._field = self.trial.expand(self._present) if field is None else field
-        self._readings = self.equation.readings(self._field)
+        self.readings = self.equation.readings(self._field)
         return self._field
 
     def residual(self) -> Floats:
-        readings = self._readings
+        readings = self.readings
         amplitudes = self.loading.amplitudes(readings)
         fine = self.equation.residual(self._field, amplitudes)
         coarse = self.trial.restrict(fine)
@@ -192,10 +232,10 @@ class NewtonStepper(Stepper):
         field = self._field if at is None else at
         assemble = partial(self.equation.jacobian, field)
         operator = self.trial.jacobian(assemble)
-        self._jacobian = _Jacobian(operator, self._duration, self.regime.tobytes())
+        self._jacobian = _Jacobian(operator, self.duration, self.regime.tobytes())
 
     def weights(self) -> Floats:
-        return self.trial.own(jacobi_weights(self._linearised(), self.trial.unknowns))
+        return self.trial.own(jacobi_weights(self.linearised(), self.trial.unknowns))
 
     def relative_energy(self, update: Floats) -> float:
         energy = self.trial.energy(self._present, roughly=True)
@@ -203,25 +243,25 @@ class NewtonStepper(Stepper):
 
     def imbalance(self) -> float:
         constant, last = self.trial.constant(), self._evaluated
-        if constant is None or not (self._duration and self.equation.has_loading):
+        if constant is None or not (self.duration and self.equation.has_loading):
             return 0.0
         reactions = self.discrete.boundary.reactions(last.coarse)
-        self._flowing = self._duration * (np.abs(last.rates).sum() + np.abs(reactions).sum())
+        self._flowing = self.duration * (np.abs(last.rates).sum() + np.abs(reactions).sum())
         net = self.trial.inner(constant * self.trial.unknowns, last.coarse)
-        return float(abs(net) * self._duration / (self._flowed + self._flowing or np.inf))
+        return float(abs(net) * self.duration / (self._flowed + self._flowing or np.inf))
 
     def rates(self) -> Floats:
         last = self._evaluated
         if last.field is self._field or not last.rates.size:
             return last.rates
-        return self.loading.rates(self._readings)
+        return self.loading.rates(self.readings)
 
     def apply_jacobian(self, x: Floats) -> Floats:
-        product = self._linearised().dot(self.trial.whole(x))
+        product = self.linearised().dot(self.trial.whole(x))
         return self.trial.own(np.where(self.trial.unknowns, product, 0.0))
 
     def solve_jacobian(self, residual: Floats, rtol: float) -> Floats:
-        return self.trial.own(self._linearised().solve(self.trial.whole(residual), rtol))
+        return self.trial.own(self.linearised().solve(self.trial.whole(residual), rtol))
 
     def _settled(self, x: Floats, predicted: Floats | None, *, careful: bool) -> NewtonResult:
         """Solve with fixed controls, and choose them again, until they stay: an active-set method.
@@ -234,7 +274,7 @@ class NewtonStepper(Stepper):
         scale, solved = self._scale, set()
         for switches in range(_MOST_SWITCHES):
             is_eager = switches < _EAGER_SWITCHES
-            interrupts = (lambda: loading.switch(self._readings)) if is_eager else bool
+            interrupts = (lambda: loading.switch(self.readings)) if is_eager else bool
             result = solve(trial.own(x), predicted=predicted, scale=scale, interrupts=interrupts)
             self.x = x = trial.whole(result.x)
             if trial.anywhere(not np.array_equal(x, self._present)):
@@ -243,7 +283,7 @@ class NewtonStepper(Stepper):
                 active = self.regime
                 solved.add(active.tobytes())
                 # Back at controls that were left, the choice lies within the solver's tolerance.
-                if not loading.switch(self._readings) or (
+                if not loading.switch(self.readings) or (
                     self.regime.tobytes() in solved and np.sum(active != self.regime) == 1
                 ):
                     loading.regime = active
@@ -254,12 +294,16 @@ class NewtonStepper(Stepper):
 
     def _begin(self, duration: float | None) -> Floats:
         """The coordinates of the accepted state, with the new boundary values."""
-        self._duration, jacobian, last = duration, self._jacobian, self.memory
+        self.duration, jacobian, last = duration, self._jacobian, self.memory
         readings = self.equation.readings(self._fields[0])
         if last is None:
             stored = self.loading.at_rest(readings)[0]
             self.memory = last = Memory((stored, stored), np.zeros(0, dtype=int))
-        self.loading.begin(readings, last.stored[0], duration or np.inf, last.regime)
+        self.stored_at_start = last.stored[0] + self._carry * (last.stored[0] - last.stored[1])
+        self._begin_loading = partial(
+            self.loading.begin, readings, duration=duration or np.inf, last=last.regime
+        )
+        self._begin_loading(stored=self.stored_at_start)
         self._controls = np.concatenate([[duration or 0.0], self.regime, self.loading.controls])
         if self._model is not None and duration:
             self.mass_factor = self._model.capacity / duration
@@ -277,17 +321,15 @@ class NewtonStepper(Stepper):
         if not self._holds_past:
             x = self.trial.closest(self._fields[0], x)
         self._start = Start(self._fields[0], old, x) if is_continued else None
+        self._start_x = old if is_continued else x
         return x
 
     def _linear_operator(self) -> LinearOperator:
-        slope = self._model and self._model.slope
-        if not slope:
+        if not (self._model and self._model.slope):
             return self.step_operator()
-        if self._slope_at[0] is not self._field:
-            self._slope_at = self._field, self.trial.factors(slope, self._field)
-        return Scaled(self.step_operator(), self._slope_at[1])
+        return Scaled(self.step_operator(), self.slopes())
 
-    def _linearised(self) -> LinearOperator:
+    def linearised(self) -> LinearOperator:
         if self._jacobian is not None and self._jacobian.regime != self.regime.tobytes():
             self._drop_jacobian()
         if self._jacobian is None:

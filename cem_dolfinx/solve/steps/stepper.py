@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from cem_dolfinx.accuracy.defect import Linearisation
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.solve.spaces.trial import Boundary, LinearOperator, Tracked, TrialSpace
 from cem_dolfinx.solve.steps.equation import Equation
+from cem_dolfinx.solve.steps.response import LinearResponse, Response
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Solved:
     iterations: int
     outputs: Floats  # of the loading
     unresolved: float = 0.0  # the relative energy error that rounding has left
+    storing: Floats = field(default_factory=lambda: np.zeros(0))  # how fast the loading fills
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,15 @@ class Memory:
 
     stored: tuple[Floats, Floats]  # after the last solve, and after the one before it
     regime: Any
+
+
+@dataclass(frozen=True)
+class Past:
+    """An accepted state: all that a run needs to go on from there."""
+
+    fields: list[Floats]  # the newest first
+    durations: list[float]  # of the solves that led to them
+    memory: Memory | None
 
 
 @dataclass(frozen=True)
@@ -44,13 +55,23 @@ class Stepper(ABC):
     """`solve` may be repeated for a step, as its space grows, until `accept` or `discard`.
 
     Everything is collective.
+
+    Attributes:
+        readings: The loading's, of the present iterate.
+        in_fields: Whether a `vector` is a field. Coordinates are cheaper, in a space that stays.
+        origin: The run's initial field.
     """
+
+    readings: Floats
 
     def __init__(self, discrete: Discrete, x: Floats) -> None:
         self.discrete, self.x = discrete, x
         self.equation, self.trial = discrete.equation, discrete.trial
         self.loading = discrete.equation.loading
-        self.mass_factor = 0.0
+        self.mass_factor, self.in_fields = 0.0, True
+        self.duration: float | None = None
+        self.origin: Floats | float = 0.0
+        self.stored_at_start = np.zeros(0)
         self.memory: Memory | None = None  # of the accepted state; the initial one has none
         self._operator: tuple[tuple[float, bytes], LinearOperator] | None = None
 
@@ -59,8 +80,11 @@ class Stepper(ABC):
         return self.loading.regime
 
     @abstractmethod
-    def solve(self, duration: float | None) -> Solved:
-        """Take a step from the accepted state. A steady problem has no duration."""
+    def solve(self, duration: float | None, carry: float = 0.0) -> Solved:
+        """Take a step from the accepted state. A steady problem has no duration.
+
+        `carry` is that of a stage: see `time/schemes.py`.
+        """
 
     @abstractmethod
     def accept(self) -> None: ...
@@ -83,6 +107,44 @@ class Stepper(ABC):
     @abstractmethod
     def fine_residual(self) -> Floats:
         """What the last `solve` leaves of the fine-grid equations of the linear model."""
+
+    def snapshot(self) -> Past:
+        return Past(*self.past(), self.memory)
+
+    def resume(self, past: Past) -> None:
+        self.continue_from(past.fields, past.durations, held=False)
+        self.memory = past.memory
+
+    def response(self, solved: Solved) -> Response:
+        """Of the last solve."""
+        return LinearResponse(self, solved.outputs)
+
+    def vector(self) -> Floats:
+        """The solution of the last solve."""
+        return self.unknown() if self.in_fields else self.x
+
+    def to_field(self, vector: Floats) -> Floats:
+        return vector if self.in_fields else self.trial.expand(vector)
+
+    def from_field(self, field: Floats) -> Floats:
+        return field if self.in_fields else self.trial.closest(field, 0 * self.x)
+
+    def start_vector(self) -> Floats:
+        """The state that it started from."""
+        return self.past()[0][0] if self.in_fields else self.start_coordinates()
+
+    @abstractmethod
+    def start_coordinates(self) -> Floats: ...
+
+    def start_readings(self) -> Floats:
+        return self.equation.readings(self.past()[0][0])
+
+    def travelled(self) -> Floats:
+        return self.unknown() - self.origin
+
+    def slopes(self) -> Floats | float:
+        """Of the linear model's transform, as factors of the coordinates."""
+        return 1.0
 
     def residual_at(self, field: Floats, offsets: Mapping[fem.Function, Floats]) -> Floats:
         return self.equation.residual_at(field, offsets)

@@ -1,0 +1,126 @@
+"""How a solve would change if it started from another state. The error in time is made of that."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cem_dolfinx.arrays import Floats
+
+if TYPE_CHECKING:
+    from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
+    from cem_dolfinx.solve.steps.stepper import Stepper
+
+_NUDGE = 1e-3  # of a change: so little of it acts linearly, and is far above rounding
+_RTOL = 0.05  # of an iterative solve, whose result is only an estimate
+
+
+@dataclass(frozen=True)
+class Change:
+    solution: Floats
+    stored: Floats
+    outputs: Floats
+
+
+class Response(ABC):
+    """Of the last solve, before it is accepted. Everything here is collective.
+
+    A solution is a field, or else coordinates if the stepper's `vector`s are.
+    """
+
+    def __init__(self, stepper: "Stepper", outputs: Floats) -> None:
+        self._stepper, self._trial, self._loading = stepper, stepper.trial, stepper.loading
+        self.outputs, self.duration = outputs, stepper.duration or 0.0
+
+    @abstractmethod
+    def rate(self) -> Floats:
+        """The solution's rate of change, in the form that `to` takes."""
+
+    @abstractmethod
+    def to(self, rate: Floats | None, shift: Floats | None, stored: Floats) -> Change:
+        """To a start that is changed by duration * rate + shift, and by `stored` in the loading."""
+
+    def change(self) -> Floats:
+        """Of the solution in this solve."""
+        return self._stepper.vector() - self._stepper.start_vector()
+
+    def stored_rate(self) -> Floats:
+        stepper = self._stepper
+        return (self._loading.stored(stepper.readings) - stepper.stored_at_start) / self.duration
+
+    def setting(self) -> Floats:
+        return np.append(self.duration, self._loading.controls)
+
+    def at_rest(self) -> Floats:
+        """The loading's outputs for the state that the solve started from."""
+        return self._loading.at_rest(self._stepper.start_readings())[1]
+
+    def fits(self, vector: Floats) -> bool:
+        """Coordinates do not outlive their space."""
+        return not self._trial.anywhere(len(vector) != len(self._stepper.vector()))
+
+    def norms(self, error: Floats) -> Floats:
+        """[0, part] is the norm of an error, and [1, part] that of the solution's change."""
+        stepper = self._stepper
+        if stepper.in_fields:
+            return np.array([stepper.equation.norms(each) for each in (error, stepper.travelled())])
+        squares = [self._trial.inner(x, self._trial.mass(x)) for x in (error, stepper.x)]
+        return np.sqrt(np.abs(squares))[:, None]
+
+    def _outputs(self, readings: Floats, residual: Floats) -> Floats:
+        """The outputs' change, for changes of the readings and of the residual's coordinates."""
+        reactions = self._stepper.discrete.boundary.reactions(residual)
+        return self._loading.outputs(self._stepper.readings + _NUDGE * readings, _NUDGE * reactions)
+
+
+class LinearResponse(Response):
+    """From the linear model, which needs no fine-grid vector in a multiscale space."""
+
+    def rate(self) -> Floats:
+        return self.change() / self.duration
+
+    def to(self, rate: Floats | None, shift: Floats | None, stored: Floats) -> Change:
+        stepper, trial = self._stepper, self._trial
+        start = (0.0 if rate is None else self.duration * rate) + (0.0 if shift is None else shift)
+        assert isinstance(start, np.ndarray)
+        load = trial.restrict(trial.mass_load(start)) if stepper.in_fields else trial.mass(start)
+        load, operator = stepper.mass_factor * load, stepper.step_operator()
+        x = operator.solve(load, _RTOL)
+        residual = operator.dot(x) - load if self._loading.shapes.shape[1] else load
+        readings = trial.inner(stepper.discrete.columns(), x * stepper.slopes())
+        outputs = self._outputs(readings, residual) - self._outputs(0 * readings, 0 * residual)
+        solution = trial.expand(x) if stepper.in_fields else x
+        return Change(solution, stored, np.nan_to_num(outputs / _NUDGE))
+
+
+class FormResponse(Response):
+    """From differences of the form's residual, and the Jacobian that Newton's method has kept."""
+
+    _stepper: "NewtonStepper"
+
+    def rate(self) -> Floats:
+        """As the term that it is in the residual, so that storage may be nonlinear."""
+        stepper = self._stepper
+        return -stepper.residual_change([stepper.unknown()] * len(stepper.past()[0]))
+
+    def to(self, rate: Floats | None, shift: Floats | None, stored: Floats) -> Change:
+        stepper, trial, loading = self._stepper, self._trial, self._loading
+        readings, load = stepper.readings, 0.0 if rate is None else rate
+        before = self._outputs(0 * readings, 0 * stepper.x), loading.stored(readings)
+        with stepper.storing(_NUDGE * stored):
+            if shift is not None or stored.any():
+                past = [
+                    field + _NUDGE * (0 if shift is None else shift) for field in stepper.past()[0]
+                ]
+                load = load - stepper.residual_change(past) / _NUDGE
+            assert isinstance(load, np.ndarray)
+            operator, load = stepper.linearised(), trial.restrict(load)
+            x = operator.solve(load, _RTOL)
+            solution = trial.expand(x)
+            residual = operator.dot(x) - load if loading.shapes.shape[1] else load
+            moved = stepper.equation.readings(stepper.unknown() + _NUDGE * solution) - readings
+            moved /= _NUDGE
+            after = self._outputs(moved, residual), loading.stored(readings + _NUDGE * moved)
+        outputs, stored = ((new - old) / _NUDGE for new, old in zip(after, before, strict=True))
+        return Change(solution, stored, np.nan_to_num(outputs))
