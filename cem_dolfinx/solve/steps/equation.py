@@ -142,7 +142,7 @@ class Equation:
     def residual_at(self, field: Floats, offsets: Mapping[fem.Function, Floats]) -> Floats:
         """The residual with offsets added to some functions, which are then as they were."""
         saved = {function: function.x.array.copy() for function in (self.u, *offsets)}
-        regime = self.loading.regime.copy()
+        regime = self.loading.regime
         try:
             for function, offset in offsets.items():
                 assign(function, saved[function][: self.size] + offset)

@@ -152,11 +152,11 @@ class NewtonStepper(Stepper):
     def response(self, solved: Solved) -> Response:
         return FormResponse(self, solved.outputs) if self.in_fields else super().response(solved)
 
-    def residual_change(self, past: list[Floats]) -> Floats:
-        """Of the last residual, if the step had started from these fields."""
+    def residual_change(self, past: list[Floats], move: Floats | float) -> Floats:
+        """Of the last residual, if the step had started from these fields, and its field moved."""
         last, durations = self._evaluated, [self.duration or 0.0, *self._durations]
         self.equation.set_past(past, durations, self._carry)
-        residual = self.equation.residual(last.field, self.loading.amplitudes(last.readings))
+        residual = self.equation.residual_at(last.field + move, {})
         self.equation.set_past(self._fields, durations, self._carry)
         return residual - last.fine
 

@@ -38,8 +38,14 @@ class Response(ABC):
         """The solution's rate of change, in the form that `to` takes."""
 
     @abstractmethod
-    def to(self, rate: Floats | None, shift: Floats | None, stored: Floats) -> Change:
-        """To a start that is changed by duration * rate + shift, and by `stored` in the loading."""
+    def to(
+        self, rate: Floats | None, shift: Floats | None, stored: Floats, guess: Floats | None
+    ) -> Change:
+        """To a start that is changed by duration * rate + shift, and by `stored` in the loading.
+
+        Only the distance from the `guess` is solved for. The solve is rough, and its error would
+        else pile up in what is handed from step to step.
+        """
 
     def change(self) -> Floats:
         """Of the solution in this solve."""
@@ -80,13 +86,18 @@ class LinearResponse(Response):
     def rate(self) -> Floats:
         return self.change() / self.duration
 
-    def to(self, rate: Floats | None, shift: Floats | None, stored: Floats) -> Change:
+    def to(
+        self, rate: Floats | None, shift: Floats | None, stored: Floats, guess: Floats | None
+    ) -> Change:
         stepper, trial = self._stepper, self._trial
         start = (0.0 if rate is None else self.duration * rate) + (0.0 if shift is None else shift)
         assert isinstance(start, np.ndarray)
         load = trial.restrict(trial.mass_load(start)) if stepper.in_fields else trial.mass(start)
         load, operator = stepper.mass_factor * load, stepper.step_operator()
-        x = operator.solve(load, _RTOL)
+        if guess is None or trial.is_direct:
+            x = operator.solve(load, _RTOL)
+        else:
+            x = guess + operator.solve(load - operator.dot(guess), _RTOL)
         residual = operator.dot(x) - load if self._loading.shapes.shape[1] else load
         readings = trial.inner(stepper.discrete.columns(), x * stepper.slopes())
         outputs = self._outputs(readings, residual) - self._outputs(0 * readings, 0 * residual)
@@ -102,22 +113,23 @@ class FormResponse(Response):
     def rate(self) -> Floats:
         """As the term that it is in the residual, so that storage may be nonlinear."""
         stepper = self._stepper
-        return -stepper.residual_change([stepper.unknown()] * len(stepper.past()[0]))
+        return -stepper.residual_change([stepper.unknown()] * len(stepper.past()[0]), 0.0)
 
-    def to(self, rate: Floats | None, shift: Floats | None, stored: Floats) -> Change:
+    def to(
+        self, rate: Floats | None, shift: Floats | None, stored: Floats, guess: Floats | None
+    ) -> Change:
         stepper, trial, loading = self._stepper, self._trial, self._loading
         readings, load = stepper.readings, 0.0 if rate is None else rate
         before = self._outputs(0 * readings, 0 * stepper.x), loading.stored(readings)
         with stepper.storing(_NUDGE * stored):
-            if shift is not None or stored.any():
-                past = [
-                    field + _NUDGE * (0 if shift is None else shift) for field in stepper.past()[0]
-                ]
-                load = load - stepper.residual_change(past) / _NUDGE
+            start, known = (0.0 if each is None else each for each in (shift, guess))
+            if shift is not None or guess is not None or stored.any():
+                past = [field + _NUDGE * start for field in stepper.past()[0]]
+                load = load - stepper.residual_change(past, _NUDGE * known) / _NUDGE
             assert isinstance(load, np.ndarray)
             operator, load = stepper.linearised(), trial.restrict(load)
             x = operator.solve(load, _RTOL)
-            solution = trial.expand(x)
+            solution = known + trial.expand(x)
             residual = operator.dot(x) - load if loading.shapes.shape[1] else load
             moved = stepper.equation.readings(stepper.unknown() + _NUDGE * solution) - readings
             moved /= _NUDGE

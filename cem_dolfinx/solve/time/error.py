@@ -78,7 +78,7 @@ class TimeError:
         old = self.solution if self.solution is not None and response.fits(self.solution) else None
         old_stored = self.stored if self.stored.size else 0 * last.stored
         shift = b * old if old is not None and b else None
-        found = response.to(rate / response.duration, shift, b * old_stored + stored)
+        found = response.to(rate / response.duration, shift, b * old_stored + stored, shift)
         flowed = flowed + response.duration * found.outputs
         if not is_short:
             shift, stored = found.solution, found.stored + (1 - b) * old_stored
@@ -90,7 +90,7 @@ class TimeError:
                     stored + first * stages[0].stored,
                     flowed + first * stages[0].outputs,
                 )
-            found = response.to(None, shift, stored)
+            found = response.to(None, shift, stored, old)
             flowed = flowed + response.duration * found.outputs
 
         outputs, values = self.outputs, self.values
