@@ -1,6 +1,7 @@
 """A flow model in the two-point scheme."""
 
 from dataclasses import fields
+from functools import cached_property
 
 import numpy as np
 
@@ -112,7 +113,13 @@ class TwoPointScheme(Discretisation):
             through[axis, cells] += (2 * upper - 1) * to_face[cells] * drops * mobility[cells]
 
         through = (through / np.where(network.volumes > 0, network.volumes, np.inf)).T
+        through = through.reshape(*grid.cells, 3)
         if not isinstance(grid, CornerPointGrid):
-            return np.asarray(through.reshape(*grid.cells, 3) * cell_extents(grid) / 2)
-        ways = np.stack([hexahedra.half_axes(grid.corners, axis) for axis in range(3)], axis=-2)
-        return np.asarray(np.einsum("...a,...ax->...x", through.reshape(*grid.cells, 3), ways))
+            return np.asarray(through * cell_extents(grid) / 2)
+        return np.asarray(np.einsum("...a,...ax->...x", through, self._half_axes))
+
+    @cached_property
+    def _half_axes(self) -> Floats:
+        grid = self.model.grid
+        assert isinstance(grid, CornerPointGrid)
+        return np.stack([hexahedra.half_axes(grid.corners, axis) for axis in range(3)], axis=-2)
