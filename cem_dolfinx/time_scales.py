@@ -9,7 +9,7 @@ from cem_dolfinx.arrays import Floats
 
 SAME_TIME = 1e-9  # of a step: a change this close to a step's end belongs to the next step
 STEPS_PER_TIME_SCALE = 5
-_POLE_RATIO = 10.0  # one chain serves the steps within the root of this from its own
+_POLE_RATIO = 10.0  # one sequence serves the steps within the root of this from its own
 
 
 def step_parts(start: float, size: float, breaks: Sequence[float]) -> list[tuple[float, float]]:
@@ -27,11 +27,11 @@ def mean_over(parts: Sequence[tuple[float, Floats]]) -> Floats:
     return np.asarray(total / sum(length for length, _ in parts))
 
 
-def chain_poles(basis_factor: float, step_factors: Iterable[float]) -> list[float]:
-    """The mass factors s at which chains for A + s M serve steps with the given mass factors.
+def krylov_poles(basis_factor: float, step_factors: Iterable[float]) -> list[float]:
+    """The mass factors s at which sequences for A + s M serve steps with the given mass factors.
 
     The first is that of the basis, and even steps need no other. The rest are whole powers of ten
-    from it, so that a saved chain serves other steps too. They leave no gap, since the response
+    from it, so that a saved sequence serves other steps too. They leave no gap, since the response
     to a change passes through every time scale from the shortest step on.
     """
     factors = np.fromiter(step_factors, float)

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse, offsets_of
+from cem_dolfinx.basis.mode_cache import ModeCache
 from cem_dolfinx.basis.spectral import ModeRule, Modes, default_weight
-from cem_dolfinx.basis.twins import Twins
 from cem_dolfinx.blocks.element import dof_points
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.blocks.functions import BlockFunctions
@@ -103,7 +103,7 @@ def solve_blocks(
     points = layout.to_blocks(dof_points(layout.V)[: layout.owned_size])
     parts = layout.cell_dofs.parts[layout.copy_components]
     tasks = [n for n, block in enumerate(layout.blocks) if changed is None or changed[block]]
-    found, constraints, twins = {}, {}, Twins(prefix)
+    found, constraints, cache = {}, {}, ModeCache(prefix)
     progress("eigenproblems", 0, len(tasks))
     with fail_together(layout.comm):
         for done, index in enumerate(tasks, 1):
@@ -114,7 +114,7 @@ def solve_blocks(
             else:
                 s = diagonal_block(weight, span)
             _check_block(a, s, parts[span], block)
-            modes = _block_modes(layout, span, a, s, points[span], rule, twins)
+            modes = _block_modes(layout, span, a, s, points[span], rule, cache)
             found[index], constraints[index] = (modes.values, modes.dropped), (s @ modes.vectors).T
             progress("eigenproblems", done, len(tasks))
 
@@ -139,7 +139,7 @@ def _block_modes(
     weight: Sparse,
     points: Floats,
     rule: ModeRule,
-    twins: Twins,
+    cache: ModeCache,
 ) -> Modes:
     """The modes of a block: those of each set of parts that the forms do not couple, in turn.
 
@@ -151,7 +151,7 @@ def _block_modes(
         # A sliver of a block cannot carry more modes than its share of the dofs.
         room = max(int(np.sum(1 / layout.multiplicity[span][dofs])), 1)
         fitted = rule.fitted(len(np.unique(components[dofs])), room)
-        modes = twins.lowest_modes(a, s, points[dofs], fitted)
+        modes = cache.lowest_modes(a, s, points[dofs], fitted)
         vectors = np.zeros((len(points), len(modes.values)))
         vectors[dofs] = modes.vectors
         found.append((modes.values, vectors, modes.dropped))

@@ -32,8 +32,8 @@ class PatchOptions:
     rtol: float
     mass_factor: float  # 1 / tau
     prefix: str
-    global_solves: bool = True  # whether a chain of correctors may solve on all blocks at once
-    global_loads: int = 12  # up to so many loads get their chains on all blocks
+    global_solves: bool = True  # whether a sequence of correctors may solve on all blocks at once
+    global_loads: int = 12  # up to so many loads get their sequences on all blocks
 
     @property
     def penalty(self) -> float:

@@ -7,7 +7,7 @@ from cem_dolfinx.flow.defaults import contrast, resolved_settings, step_factors
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.settings import MultiscaleSettings
-from cem_dolfinx.time_scales import chain_poles
+from cem_dolfinx.time_scales import krylov_poles
 
 _PROGRAM, _DRAWING = 170e6, 70e6  # on each rank, and on rank 0 alone
 _WHOLE_COARSE, _FACTORED_COARSE = 5000, 50_000  # unknowns, as in the engine
@@ -48,7 +48,7 @@ def _multiscale(
         local = 12 * len(model.driven_cells) * _reach(coarse, settings.layers + 1) / blocks
     drives *= settings.correctors
     factor = model.fluid.compressibility / (settings.time_scale or np.inf)
-    correctors = local + 4 * size * drives * len(chain_poles(factor, step_factors(model)))
+    correctors = local + 4 * size * drives * len(krylov_poles(factor, step_factors(model)))
     matrices = stencil * (16 + 6 * bool(model.wells))
 
     faces = min(np.log2(ranks) / grid.dim, 2.0)

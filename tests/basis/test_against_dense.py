@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem, mesh
 
 from cem_dolfinx import MultiscaleSpace
+from cem_dolfinx.basis.mode_cache import ModeCache
 from cem_dolfinx.basis.spectral import ModeRule
-from cem_dolfinx.basis.twins import Twins
 
 CELLS, BLOCKS, SIDE, MODES = (12, 12, 4), (3, 3, 1), 4, 4
 NODES = np.arange(13 * 13 * 5).reshape(13, 13, 5)
@@ -171,11 +171,11 @@ def test_blocks_share_their_modes_only_if_their_matrices_agree():
         return sp.csr_array(steps.T @ sp.diags_array(conductances) @ steps)
 
     weight, points = sp.eye_array(80, format="csr"), np.arange(80.0)[:, None]
-    twins, even = Twins("twins_"), np.ones(79)
-    first = twins.lowest_modes(chain(even), weight, points, ModeRule(3, 3))
-    assert twins.lowest_modes(chain(even * (1 + 1e-15)), weight, points, ModeRule(3, 3)) is first
-    assert len(twins.lowest_modes(chain(even), weight, points, ModeRule(4, 4)).values) == 4
+    cache, even = ModeCache("cached_"), np.ones(79)
+    first = cache.lowest_modes(chain(even), weight, points, ModeRule(3, 3))
+    assert cache.lowest_modes(chain(even * (1 + 1e-15)), weight, points, ModeRule(3, 3)) is first
+    assert len(cache.lowest_modes(chain(even), weight, points, ModeRule(4, 4)).values) == 4
     for stiffer, heavier in ((1 + 1e-6, 1.0), (1 + 1e-6, 2.0)):
-        found = twins.lowest_modes(chain(stiffer * even), heavier * weight, points, ModeRule(3, 3))
+        found = cache.lowest_modes(chain(stiffer * even), heavier * weight, points, ModeRule(3, 3))
         exact = stiffer / heavier * 4 * np.sin(np.pi * np.arange(1, 3) / 160) ** 2
         assert found.values[1:] == pytest.approx(exact, rel=1e-8)

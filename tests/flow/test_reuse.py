@@ -124,11 +124,11 @@ def test_a_moved_source_costs_only_its_own_correctors(
     Reservoir(box).multiscale_run(SETTINGS, basis=tmp_path)
     moved = Reservoir(replace(box, sources=(box.sources[0], Source(cell(5, 15), 1 / DAY))))
     expected = final_pressure(moved.multiscale_run(SETTINGS))
-    chains, solved = Correctors.chains, []
+    sequences, solved = Correctors.krylov_sequences, []
     monkeypatch.setattr(
         Correctors,
-        "chains",
-        lambda self, loads, *rest: solved.append(loads.shape[1]) or chains(self, loads, *rest),
+        "krylov_sequences",
+        lambda self, loads, *rest: solved.append(loads.shape[1]) or sequences(self, loads, *rest),
     )
     forbid(monkeypatch, Offline, "build")
     found = final_pressure(moved.multiscale_run(SETTINGS, basis=tmp_path))

@@ -16,7 +16,7 @@ from cem_dolfinx.flow import (
     Well,
     WellControl,
 )
-from cem_dolfinx.time_scales import chain_poles
+from cem_dolfinx.time_scales import krylov_poles
 
 DAY, MILLIDARCY = 86400.0, 9.869233e-16
 WATER = Fluid(1e-3, 1e-9, 1000.0, 2e7)
@@ -81,7 +81,7 @@ def test_a_partly_open_well_in_graded_layers(cell, compare):
     assert result["energy"] < 0.005
 
 
-def test_even_steps_need_one_chain_and_uneven_ones_leave_no_gap():
-    assert chain_poles(0.2, 1 / np.array([1.0, 0.9, 1.1, 2.0])) == [0.2]
-    assert chain_poles(0.2, [1.0, 1000.0, 0.1]) == pytest.approx([0.2, 0.02, 2, 20, 200])
-    assert chain_poles(0.0, [0.0, 0.0]) == [0.0]
+def test_even_steps_need_one_sequence_and_uneven_ones_leave_no_gap():
+    assert krylov_poles(0.2, 1 / np.array([1.0, 0.9, 1.1, 2.0])) == [0.2]
+    assert krylov_poles(0.2, [1.0, 1000.0, 0.1]) == pytest.approx([0.2, 0.02, 2, 20, 200])
+    assert krylov_poles(0.0, [0.0, 0.0]) == [0.0]

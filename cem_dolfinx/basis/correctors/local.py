@@ -1,7 +1,7 @@
 """Correctors that live on the blocks near their load, in time and in memory.
 
 For a load f with the coarse solution P x, the corrector is z = B^-1 (f - E P x) on a region of
-blocks. The residual vanishes on the basis, so z falls off within a layer or two. A chain goes on
+blocks. The residual vanishes on the basis, so z falls off within a layer or two. A sequence goes on
 with the load M (P x + z).
 
 A well also joins the rock along its bore, which the basis knows nothing of. That crossflow gets a
@@ -23,14 +23,14 @@ from cem_dolfinx.blocks.regions import Regions
 from cem_dolfinx.coarse.galerkin import GalerkinSpace
 from cem_dolfinx.parallel import summed
 
-_LINKS = 3
+_MOMENTS = 3
 _STORED = np.float32  # a corrector is not more exact
 _CROSSFLOW = 0.01  # the energy of a flow through the well, over that of the functions that drive it
 _CANDIDATE_CROSSFLOW = 1e-4  # its correctors are not kept, so it can afford more
 
 
 @dataclass(frozen=True)
-class _Link:
+class _Moment:
     """P x + z on each region: x in columns, and the values of P x and of z."""
 
     x: Floats
@@ -52,7 +52,7 @@ class LocalCorrectors:
         self._patches = RegionPatches(galerkin.layout, supports, patches)
         self._coarse = galerkin.step_matrix(mass_factor).base
         self._energy = galerkin.forms.step(mass_factor)
-        self._length = _LINKS if mass_factor else 1
+        self._length = _MOMENTS if mass_factor else 1
         self.batches = self._patches.batches
 
     def solve(
@@ -69,9 +69,9 @@ class LocalCorrectors:
         `balance` is a unit load on the blocks that takes up each load's sum. `exchanging` says that
         each load is also a diagonal, which it alone adds to E.
         """
-        galerkin, chain = self._galerkin, Regions(self._layout, self._supports[:, batch])
+        galerkin, sequence = self._galerkin, Regions(self._layout, self._supports[:, batch])
         patterns = [nodes.weights[span, None] for span in nodes.spans]
-        own = chain.functions(chain.values_of(nodes.loads(patterns))) if exchanging else None
+        own = sequence.functions(sequence.values_of(nodes.loads(patterns))) if exchanging else None
         if crossflow:
             patterns = list(self._with_crossflow(nodes, exchanging))
         widths = [pattern.shape[1] for pattern in patterns]
@@ -84,35 +84,35 @@ class LocalCorrectors:
             values -= regions.values_of(copies) * regions.spread(sums)
             tested -= np.outer(galerkin.basis.tested(balance), sums)
         tested = galerkin.basis.sharing.collected(tested)
-        link = self._link(regions, np.repeat(batch, widths), values, tested, own)
-        found = [regions.normalised(link.z, _STORED).split(widths)]
+        moment = self._moment(regions, np.repeat(batch, widths), values, tested, own)
+        found = [regions.normalised(moment.z, _STORED).split(widths)]
 
         is_load = np.isin(np.arange(regions.count), offsets_of(widths))
         chosen = regions.spread(is_load)
-        link = _Link(link.x[:, is_load], link.coarse[chosen], link.z[chosen])
+        moment = _Moment(moment.x[:, is_load], moment.coarse[chosen], moment.z[chosen])
         for _ in range(1, self._length):
             assert galerkin.mass is not None
-            values = chain.times(galerkin.forms.mass, link.z)
-            tested = galerkin.mass.base.dot(link.x) + chain.tested(galerkin.basis, values)
-            values += chain.times(galerkin.forms.mass, link.coarse)
-            link = self._link(chain, batch, values, tested, own)
-            found.append(chain.normalised(link.z, _STORED).split([1] * len(batch)))
+            values = sequence.times(galerkin.forms.mass, moment.z)
+            tested = galerkin.mass.base.dot(moment.x) + sequence.tested(galerkin.basis, values)
+            values += sequence.times(galerkin.forms.mass, moment.coarse)
+            moment = self._moment(sequence, batch, values, tested, own)
+            found.append(sequence.normalised(moment.z, _STORED).split([1] * len(batch)))
         return [BlockFunctions.side_by_side(parts) for parts in zip(*found, strict=True)]
 
-    def _link(
+    def _moment(
         self,
         regions: Regions,
         numbers: Indices,
         loads: Floats,
         tested: Floats,
         exchanges: BlockFunctions | None,
-    ) -> _Link:
+    ) -> _Moment:
         """For loads on the regions with these numbers, which it overwrites, and P^T times them."""
         x, coarse = self._coarse.solve(tested), regions.functions(np.zeros(regions.size))
         self._galerkin.basis.add_to_each(coarse, x)
         loads -= coarse.times(self._energy).values
         self._patches.solve(regions.functions(loads), numbers, exchanges)
-        return _Link(x, coarse.values, loads)
+        return _Moment(x, coarse.values, loads)
 
     def _with_crossflow(self, nodes: Nodes, exchanging: bool) -> Iterator[Floats]:
         """[node, pattern] for each load: itself, and the flows that the basis drives through it."""

@@ -17,7 +17,7 @@ from cem_dolfinx.petsc_options import M_MATRIX_GAMG, set_up_solver
 _CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-4, "ksp_max_it": 200}
 _ROUNDING = 1e-12  # of the diagonal
 _LEAST_DOFS = 20_000
-_PATIENCE = 25  # iterations with B that cost as much as a solve by multigrid
+_MOST_ITERATIONS = 25  # iterations with B that cost as much as a solve by multigrid
 
 
 def suits_multigrid(layout: BlockLayout, energy: Sparse) -> bool:
@@ -46,7 +46,7 @@ class SwitchingSolver:
     def solve(self, residual: Floats, allowed: Floats) -> Floats:
         """As `RegionSolver.solve`, perhaps with E in the place of B."""
         if not self._ksp:
-            values, is_solved = self._with_b.attempt(residual, allowed, _PATIENCE)
+            values, is_solved = self._with_b.attempt(residual, allowed, _MOST_ITERATIONS)
             if is_solved:
                 return values
             self._set_up()

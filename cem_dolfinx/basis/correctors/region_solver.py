@@ -99,6 +99,6 @@ class RegionSolver:
 
     def _relaxed_times(self, fields: Floats) -> Floats:
         regions, operator, product = self._regions, self._operator, self.energy_times(fields)
-        moments = operator.penalty * regions.tested(operator.constraints, fields)
-        operator.constraints.add_to_each(regions.functions(product), moments)
+        along_modes = operator.penalty * regions.tested(operator.constraints, fields)
+        operator.constraints.add_to_each(regions.functions(product), along_modes)
         return product

@@ -8,7 +8,7 @@ import numpy as np
 
 from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.basis.auxiliary import Auxiliary
-from cem_dolfinx.basis.correctors.chains import ACCURACY, Chains, Relaxation
+from cem_dolfinx.basis.correctors.krylov import ACCURACY, KrylovSequences, Relaxation
 from cem_dolfinx.basis.correctors.local import LocalCorrectors
 from cem_dolfinx.basis.correctors.multigrid import SwitchingSolver, suits_multigrid
 from cem_dolfinx.basis.correctors.region_solver import BlockOperator, RegionSolver
@@ -41,7 +41,7 @@ class Correctors:
         """Functions of low energy that keep the given values at the fixed dofs."""
         return self._rescaled(self._own_patches().extend(values))
 
-    def chains(
+    def krylov_sequences(
         self, loads: Floats, lifts: Floats, states: Floats, length: int, progress: Progress
     ) -> list[BlockFunctions]:
         """`length` correctors for each load, on all blocks. Each has a size near 1."""
@@ -55,11 +55,15 @@ class Correctors:
         solver = RegionSolver(regions, self._operator, self._options.prefix + "patch_")
         coarse = galerkin.step_matrix(factor).base
         with self._relaxation(regions, solver) as relax:
-            links = Chains(galerkin, factor, regions, solver, relax, coarse.solve).links(
+            moments = KrylovSequences(
+                galerkin, factor, regions, solver, relax, coarse.solve
+            ).moments(
                 regions.values_of(loads), lifted, uneven, length, partial(progress, "correctors")
             )
-        each = [regions.normalised(links.pop(0)).split([1] * regions.count) for _ in range(length)]
-        return [BlockFunctions.side_by_side(chain) for chain in zip(*each, strict=True)]
+        each = [
+            regions.normalised(moments.pop(0)).split([1] * regions.count) for _ in range(length)
+        ]
+        return [BlockFunctions.side_by_side(sequence) for sequence in zip(*each, strict=True)]
 
     def responses(self, residuals: Floats, rtol: float) -> Floats:
         """B^-1 times some loads, on all blocks at once."""

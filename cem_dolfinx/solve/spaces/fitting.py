@@ -17,17 +17,17 @@ from cem_dolfinx.coarse.galerkin import AddedFunctions
 from cem_dolfinx.parallel import on_root, summed
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solve.loading import LinearModel, Loading
-from cem_dolfinx.time_scales import chain_poles
+from cem_dolfinx.time_scales import krylov_poles
 
-_CHAIN = 4  # correctors for each load, boundary shape and initial state
+_MOMENTS = 4  # correctors for each load, boundary shape and initial state
 _LARGEST_REGION = 0.5  # of all blocks: a load that reaches further is not local
-_LOADS_AT_ONCE = 8, 4  # for a small mesh and for a large one: bounds the chains' memory
+_LOADS_AT_ONCE = 8, 4  # for a small mesh and for a large one: bounds the sequences' memory
 _LARGE_MESH = 2_000_000  # dofs
 
 
 @dataclass(frozen=True)
 class _Drive:
-    """What starts a chain of correctors, as block vectors."""
+    """What starts a sequence of correctors, as block vectors."""
 
     load: Floats | float = 0.0
     lift: Floats | float = 0.0
@@ -60,13 +60,13 @@ class Fitting:
 
     def fit(self, durations: Sequence[float], progress: Progress, kept: str = "") -> None:
         """Give the space the groups that steps of these sizes need, and no others but `kept`."""
-        singles, chains, own = self._single_functions(), self._chains(), self._own_factor
+        singles, sequences, own = self._single_functions(), self._sequences(), self._own_factor
         capacity = self._linear.capacity if self._linear else self._loading.capacity
-        _, *others = chain_poles(own, [capacity / duration for duration in durations])
+        _, *others = krylov_poles(own, [capacity / duration for duration in durations])
         poles = {own: ""} | {pole: f" at {pole / own:.0e}" for pole in others}
         wanted = {CONSTANTS, kept, self._lifts_key, *singles}
         known = {group.key for group in self._galerkin.groups}
-        plans = {pole: self._plan(chains, suffix, known) for pole, suffix in poles.items()}
+        plans = {pole: self._plan(sequences, suffix, known) for pole, suffix in poles.items()}
         wanted |= {key for plan in plans.values() for keys in plan for key in keys}
         self._galerkin.remove(lambda group: group.key not in wanted)
         present = {group.key: group.functions for group in self._galerkin.groups}
@@ -128,27 +128,27 @@ class Fitting:
             singles[f"level of {self._lifts_key}"] = lambda: 1 - self._lifts.sum(axis=1)
         return singles
 
-    def _chains(self) -> _Drives:
+    def _sequences(self) -> _Drives:
         loading = self._loading
         if not self._has_correctors:
             return {}
-        chains: _Drives = {
+        sequences: _Drives = {
             name: partial(self._unit_load, column)
             for column, name in enumerate(loading.column_names)
             if name is not None
         }
         for index, name in enumerate(loading.shape_names):
-            chains[f"{name} of {self._lifts_key}"] = partial(self._unit_value, index)
+            sequences[f"{name} of {self._lifts_key}"] = partial(self._unit_value, index)
         if self._uneven:
-            chains[f"decay of {self._start_key}"] = self._decay
-        return chains
+            sequences[f"decay of {self._start_key}"] = self._decay
+        return sequences
 
     def _plan(
-        self, chains: _Drives, suffix: str, known: set[str]
+        self, sequences: _Drives, suffix: str, known: set[str]
     ) -> tuple[_Drives, dict[str, int]]:
-        """By their keys: the chains on all blocks, and the columns whose chains are local."""
+        """By their keys: the sequences on all blocks, and the columns whose sequences are local."""
         everywhere, nearby = {}, {}
-        for name, drive in chains.items():
+        for name, drive in sequences.items():
             key, column = name + suffix + self._everywhere_stamp, self._local_columns.get(name)
             if column is None or key in known:
                 everywhere[key] = drive
@@ -211,11 +211,13 @@ class Fitting:
                     rows[n] = given
         if offline.options.global_solves:
             offline.release_patches()
-        length = _CHAIN if self._own_factor else 1
-        chains = offline.correctors(pole).chains(loads.T, lifts.T, states.T, length, progress)
-        for chain in chains:
-            chain.values = chain.values.astype(offline.storage_type)
-        return list(map(AddedFunctions, drives, chains))
+        length = _MOMENTS if self._own_factor else 1
+        sequences = offline.correctors(pole).krylov_sequences(
+            loads.T, lifts.T, states.T, length, progress
+        )
+        for sequence in sequences:
+            sequence.values = sequence.values.astype(offline.storage_type)
+        return list(map(AddedFunctions, drives, sequences))
 
     def _local_groups(
         self, columns: dict[str, int], pole: float, progress: Progress

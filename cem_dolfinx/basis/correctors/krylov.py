@@ -1,7 +1,7 @@
-"""Chains of correctors: what the basis misses of a load's response in time.
+"""Correctors from rational Krylov sequences: what the basis misses of a load's response in time.
 
-With the basis, a chain spans w_1 = E^-1 (f + s M state) and w_(k+1) = E^-1 M w_k, for the energy
-E = A + s M. Each w is P x + z, with the corrector z.
+With the basis, they span the moments w_1 = E^-1 (f + s M state) and w_(k+1) = E^-1 M w_k, for
+the energy E = A + s M. Each w is P x + z, with the corrector z.
 """
 
 from collections.abc import Callable
@@ -14,9 +14,9 @@ from cem_dolfinx.basis.correctors.region_solver import RegionSolver
 from cem_dolfinx.blocks.regions import AssembledRegions
 from cem_dolfinx.coarse.galerkin import GalerkinSpace
 
-ACCURACY = 5e-3  # the part of a link that a pass may leave uncorrected
-_FIRST_LINK = 1e-3  # the same for the first link's later passes
-_TWO_PASSES = 1  # so many of the later links get a second pass, for what localisation leaves
+ACCURACY = 5e-3  # the part of a moment that a pass may leave uncorrected
+_FIRST_MOMENT = 1e-3  # the same for the first moment's later passes
+_TWO_PASSES = 1  # so many of the later moments get a second pass, for what localisation leaves
 _MOST_PASSES = 12
 
 type Relaxation = Callable[[Floats, Floats], Floats]
@@ -32,8 +32,8 @@ class _Field:
 
 
 @dataclass(frozen=True)
-class Chains:
-    """One chain on each region. Loads and fields are the regions' values. All is collective."""
+class KrylovSequences:
+    """One sequence on each region. Loads and fields are the regions' values. All is collective."""
 
     galerkin: GalerkinSpace
     mass_factor: float
@@ -42,7 +42,7 @@ class Chains:
     relax: Relaxation
     solve_coarse: Callable[[Floats], Floats]
 
-    def links(
+    def moments(
         self,
         loads: Floats,
         lifts: Floats | None,
@@ -55,13 +55,13 @@ class Chains:
         progress(0, length)
         if states is not None:
             loads = loads + self.mass_factor * regions.times(forms.mass, states)
-        first = self._first_link(loads, lifts, states)
-        links = [first.z if lifts is None else first.z - lifts]
+        first = self._first_moment(loads, lifts, states)
+        moments = [first.z if lifts is None else first.z - lifts]
         answer = first.values if states is None else first.values - states
         del first
         earlier: list[Floats] = []
-        for link in range(1, length):
-            progress(link, length)
+        for moment in range(1, length):
+            progress(moment, length)
             loads = regions.times(forms.mass, answer)
             for before in earlier:
                 answer -= regions.spread(regions.dots(before, loads)) * before
@@ -69,21 +69,21 @@ class Chains:
             scale = np.sqrt(_quotient(np.ones(regions.count), regions.dots(answer, loads)))
             answer *= regions.spread(scale)
             loads *= regions.spread(scale)
-            earlier = [*earlier, answer] if link + 1 < length else []
+            earlier = [*earlier, answer] if moment + 1 < length else []
 
             answer = self._field(self._tested(loads)).values
             energies = regions.dots(answer, regions.times(forms.stiffness, answer))
-            links.append(np.zeros(regions.size))
-            for accuracy in (ACCURACY, _FIRST_LINK)[: 1 + (link <= _TWO_PASSES)]:
+            moments.append(np.zeros(regions.size))
+            for accuracy in (ACCURACY, _FIRST_MOMENT)[: 1 + (moment <= _TWO_PASSES)]:
                 residual = regions.assemble(loads - self.solver.energy_times(answer))
                 z = self._relaxed(residual, energies, accuracy)
-                links[-1] += z
-                if link + 1 < length:
+                moments[-1] += z
+                if moment + 1 < length:
                     answer += self._completed(z).values
         progress(length, length)
-        return links
+        return moments
 
-    def _first_link(self, loads: Floats, lifts: Floats | None, states: Floats | None) -> _Field:
+    def _first_moment(self, loads: Floats, lifts: Floats | None, states: Floats | None) -> _Field:
         """By conjugate gradients over passes.
 
         Two passes mostly do. A well in a channel needs more: nearly all of its load goes back into
@@ -106,7 +106,9 @@ class Chains:
                 if not unfinished.any():
                     break
                 left *= regions.spread_assembled(unfinished)
-            turn = self._completed(self._relaxed(left, energies, _FIRST_LINK if done else ACCURACY))
+            turn = self._completed(
+                self._relaxed(left, energies, _FIRST_MOMENT if done else ACCURACY)
+            )
             if last is not None:
                 overlap = _quotient(regions.dots(turn.z, last[1]), regions.dots(last[0].z, last[1]))
                 self._add(turn, -overlap, last[0])

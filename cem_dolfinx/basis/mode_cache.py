@@ -10,7 +10,7 @@ _ROUNDING = 1e-13  # of the smaller diagonal entry: what the place in the mesh m
 _KEPT = 64
 
 
-class Twins:
+class ModeCache:
     """Solves eigenproblems, and remembers the last ones."""
 
     def __init__(self, prefix: str) -> None:
