@@ -171,15 +171,15 @@ WCONINJE
  'W*' GAS OPEN GRUP 3E6 1* 200 /
 /
 {summer}
--- Winter: 9 million sm3 a day come out, as long as the wells stay above 115 bar.
+-- Winter: 8.5 million sm3 a day come out, as long as the wells stay above 125 bar.
 GCONINJE
  FIELD GAS NONE /
 /
 GCONPROD
- FIELD GRAT 2* 9E6 /
+ FIELD GRAT 2* 8.5E6 /
 /
 WCONPROD
- 'W*' OPEN GRUP 2* 4E6 2* 115 /
+ 'W*' OPEN GRUP 2* 4E6 2* 125 /
 /
 {winter}
 """

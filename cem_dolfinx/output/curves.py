@@ -57,6 +57,9 @@ def _panels(shown: Presentation, first: Outcome) -> Iterator[_Panel]:
     wells, word = [well.name for well in model.wells], shown.pressure_name
     in_well = "Head in the well" if shown.heads else "Bottom-hole pressure"
     yield _Panel("Well rate into the rock", rate, wells, lambda o: o.well_rates, is_mean=True)
+    if shown.start and len(wells) > 1:
+        ways = ["Injection", "Production"]
+        yield _Panel("Field rate", rate, ways, _field_rates, is_mean=True)
     yield _Panel(in_well, level, wells, lambda o: o.well_pressures)
     faces = list(model.boundary)
     yield _Panel("Boundary rate into the rock", rate, faces, lambda o: o.face_rates, is_mean=True)
@@ -67,6 +70,10 @@ def _panels(shown: Presentation, first: Outcome) -> Iterator[_Panel]:
         yield _Panel(f"Average {word}", level, names, lambda o: o.mean_pressures[:, : len(names)])
     if shown.is_gas and shown.start:
         yield _Panel("Gas in place", shown.volume, ["Field"], lambda o: o.in_place[:, :1])
+
+
+def _field_rates(outcome: Outcome) -> Floats:
+    return np.transpose([np.maximum(way * outcome.well_rates, 0).sum(axis=1) for way in (1, -1)])
 
 
 def _draw_panel(axes: Axes, shown: Presentation, runs: Sequence[Outcome], panel: _Panel) -> None:
@@ -126,6 +133,7 @@ def _draw_balance(axes: Axes, shown: Presentation, runs: Sequence[Outcome]) -> N
         axes.plot(unit.of(volumes)[known], ratios[known], f"C0{style}", fillstyle="none", ms=4)
     axes.set(title="p/z", xlabel=f"Net production ({unit.name})", ylabel=shown.pressure.name)
     axes.ticklabel_format(useOffset=False)
+    axes.locator_params(axis="x", nbins=6)
     axes.grid(alpha=0.3)
 
 

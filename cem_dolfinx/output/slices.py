@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection, PolyCollection
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import ScalarFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, ScalarFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
 from cem_dolfinx.case.groundwater import PERMEABILITY_PER_CONDUCTIVITY
@@ -22,7 +22,9 @@ from cem_dolfinx.output.figure import DAY, MILLIDARCY, png_figure
 from cem_dolfinx.output.summary import METHOD_TITLES
 
 _MOST_NAMED_WELLS = 12
-_LEAST_CHANGE_SHOWN = 0.05  # of the largest
+_LEAST_CHANGE_SHOWN = 0.1  # of the largest
+_FULL_LAYER = 0.9  # of the most active cells in a layer: one that pinches out makes a poor cut
+_LABEL_GAP = 0.04  # of the picture's size
 
 
 @dataclass(frozen=True)
@@ -115,9 +117,13 @@ def _draw(
     window: tuple[Floats, ...] = (),
 ) -> None:
     panels, cuts = [_permeability(model, shown), *panels], _cuts(model)
+    if shown.is_graded and not np.ndim(model.rock.permeability):
+        panels = panels[1:]
     # True to scale, except that a thin reservoir is stretched until it can be seen.
     shapes = [float(np.clip(_height_over_width(model, cut), 0.3, 2.0)) for cut in cuts]
-    with png_figure(path, 0.6 + 3.2 * len(panels), sum(3.0 * s + 0.5 for s in shapes) + 1.0) as fig:
+    with png_figure(
+        path, max(0.6 + 3.2 * len(panels), 4.6), sum(3.0 * s + 0.5 for s in shapes) + 1.0
+    ) as fig:
         fig.suptitle(title)
         grid = fig.subplots(len(cuts), len(panels), squeeze=False, height_ratios=shapes)
         for column, panel in zip(grid.T, panels, strict=True):
@@ -147,6 +153,10 @@ def _paint(
     if not isinstance(model.grid, CornerPointGrid):
         edges = (_shown(model.grid.nodes[axis], axis, shown) for axis in cut.axes)
         colours = np.where(active, values, np.nan).T
+        if shown.is_graded and panel.clipped and min(colours.shape) > 1:  # far cells are huge
+            centres = [(ends[1:] + ends[:-1]) / 2 for ends in edges]
+            levels = MaxNLocator(12).tick_values(panel.norm.vmin or 0.0, panel.norm.vmax or 0.0)
+            return axes.contourf(*centres, colours, levels, cmap=panel.colours, extend="both")
         return axes.pcolormesh(*edges, colours, cmap=panel.colours, norm=panel.norm)
     outlines = list(shown.length.of(_outlines(model.grid, cut, active)))
     cells = PolyCollection(outlines, array=values[active], cmap=panel.colours, norm=panel.norm)
@@ -183,7 +193,8 @@ def _cuts(model: FlowModel) -> list[_Cut]:
         return [_Cut()]
     active, cuts = active_cells(model), []
     for normal in (2, 1):
-        layers = np.flatnonzero(active.any(axis=(0, 3 - normal)))
+        counts = active.sum(axis=(0, 3 - normal))
+        layers = np.flatnonzero(counts >= _FULL_LAYER * counts.max())
         cuts.append(_Cut(normal, int(layers[len(layers) // 2])))
     return cuts
 
@@ -238,11 +249,16 @@ def _mark_features(axes: Axes, model: FlowModel, cut: _Cut, shown: Presentation)
             axes.plot(*(nodes[a][[lower[a], upper[a]]] for a in cut.axes), color="red", lw=1.5)
     marked = [(well.name, well.cells, "o") for well in model.wells]
     marked += [(name, box, "^") for name, box in model.probes.items() if shown.is_graded]
+    labelled: list[complex] = []
     for name, cells, marker in marked if cut.normal == 2 else ():
         centres = cell_centres(model.grid, cell_index(cells, model.grid)).T
         x, y = (_shown(centres[axis], axis, shown) for axis in (0, 1))
         axes.plot(x, y, marker, color="white", markeredgecolor="black", ms=5)
-        if len(x) and len(marked) <= _MOST_NAMED_WELLS:
+        place = complex(*axes.transLimits.transform((x[0], y[0]))) if len(x) else None
+        if place is None or any(abs(place - other) < _LABEL_GAP for other in labelled):
+            continue
+        if len(marked) <= _MOST_NAMED_WELLS:
+            labelled.append(place)
             side = 1 if x[0] < np.mean(axes.get_xlim()) or shown.is_graded else -1
             label = axes.annotate(name, (x[0], y[0]), (7 * side, 0), textcoords="offset points")
             label.set(ha="left" if side > 0 else "right", va="center", size=8, in_layout=False)
