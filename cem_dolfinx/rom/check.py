@@ -2,29 +2,29 @@
 
 A sample cannot see what happens outside it, such as a threshold that no training run has passed.
 The residual does. Its part within the modes is the sample's fault. The rest is the modes' fault,
-and a few conjugate-gradient steps with the space's energy turn it into an error.
+and a rough solve with the space's energy turns it into an error. Solved a little better, that
+error is also the snapshot that the modes lack, at a small part of the cost of a run.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from cem_dolfinx.accuracy.estimate import relative
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.errors import SolverError
 from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.parallel import summed
+from cem_dolfinx.rom.energy_solver import EnergySolver
 from cem_dolfinx.rom.equation import DenseJacobian
 from cem_dolfinx.rom.snapshots import Snapshots
 from cem_dolfinx.rom.sweep import Sweep
 from cem_dolfinx.rom.training import PodBasis
 
 _ENTITIES_PER_STEP = 15_000  # a residual on so many cells and facets costs about a reduced step
-_FEWEST_STATES = 2
-_ITERATIONS = 2, 6  # on a mesh so large that few states are checked, and on one where all are
+_STATES = 2, 16  # the fewest and the most that are checked
+_CORRECTED_SHARE = 0.2  # of a run's steps: the others' errors are much like theirs
+_ITERATIONS = 2, 6  # of a check on a large mesh; and on a small one, or for a snapshot
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,10 @@ class Findings:
     of_sample: float
     of_modes: float
     steps: list[int]
-    outputs: Floats  # [checked step, functional], with the sample's error taken out
+    outputs: Floats  # [checked step, functional], with those errors taken out
+    corrected: Floats | None = (
+        None  # the states' fields with them taken out, if they were asked for
+    )
 
 
 class MeshCheck:
@@ -54,70 +57,61 @@ class MeshCheck:
     def __init__(self, sweep: Sweep, snapshots: Snapshots) -> None:
         self._sweep, self._snapshots, self._comm = sweep, snapshots, snapshots.comm
         entities = summed(self._comm, sum(map(len, sweep.form.integrals)))
-        self._count = max(int(sweep.steps * _ENTITIES_PER_STEP / entities), _FEWEST_STATES)
-        self._iterations = _ITERATIONS[bool(entities <= _ENTITIES_PER_STEP)]
-        self._inverse = np.divide(
-            snapshots.free,
-            snapshots.diagonal,
-            where=snapshots.diagonal > 0,
-            out=0 * snapshots.diagonal,
-        )
-        self._on_aggregates: Callable[[Floats], Floats] = np.zeros_like
-        none = sp.csc_array((len(self._inverse), 0))
-        with suppress(SolverError):  # singular, on every rank alike: Jacobi's step must do
-            matrix = snapshots.step_matrix()
-            self._on_aggregates = sweep.setup.pieces.solver(matrix, none, none, definite=False)
+        self._count = int(np.clip(sweep.steps * _ENTITIES_PER_STEP / entities, *_STATES))
+        self._is_small = bool(entities <= _ENTITIES_PER_STEP)
+        self._solver = EnergySolver(sweep, snapshots)
 
-    def chosen(self, states: Sequence[State], initial: Floats) -> list[State]:
+    def chosen(self, states: Sequence[State], initial: Floats, *, to_correct: bool) -> list[State]:
         """Each lies farthest from the initial state and those before it: a threshold is passed
         at the extremes of a run first."""
-        if len(states) <= self._count:
+        count = self._count
+        if to_correct:
+            count = int(np.clip(_CORRECTED_SHARE * len(states), *_STATES))
+        if len(states) <= count:
             return list(states)
         points, numbers = np.array([state.coordinates[0] for state in states]), set()
         distances = np.linalg.norm(points - initial, axis=1)
-        for _ in range(self._count):
+        for _ in range(count):
             numbers.add(best := int(distances.argmax()))
             distances = np.minimum(distances, np.linalg.norm(points - points[best], axis=1))
         return [states[number] for number in sorted(numbers)]
 
-    def findings(self, modes: PodBasis, states: Sequence[State], size: float) -> Findings:
+    def findings(
+        self, modes: PodBasis, states: Sequence[State], size: float, *, to_correct: bool
+    ) -> Findings:
         """`size` is the run's mean squared energy norm. The form's Functions must be the run's."""
-        sweep, columns = self._sweep, self._sweep.equation.loading.columns
-        squares, outputs = np.zeros(2), []
-        for state in states:
-            fields = modes.fields(state.coordinates)
-            sweep.set_constants(state.constants)
-            for function, field in zip(sweep.states, fields, strict=True):
-                assign(function, field)
-            residual = sweep.form.assemble_vector() - columns @ state.amplitudes
-            residual = np.where(self._snapshots.free, residual, 0.0)
-            tested = modes.tested(residual[None])[0]
-            if not np.isfinite(tested).all():
-                return Findings(0.0, np.inf, [], np.empty((0, len(sweep.outputs))))
-            correction = state.jacobian.solve(tested, 0.0)
-            # The modes have unit energy, so this is the factor between the form and that energy.
-            scale = np.median(np.abs(state.jacobian.diagonal()[: modes.count]))
-            rest = self._snapshots.energy(self._rough_solution(residual / scale)[None])
-            squares += modes.mean_energy(correction[None]), rest
-            if sweep.outputs:
-                outputs.append(sweep.outputs_at(fields[0] - modes.fields(correction)))
-        of_sample, of_modes = (relative(square / len(states), size) for square in squares)
-        steps = [state.step for state in states]
-        return Findings(
-            of_sample, of_modes, steps, np.reshape(outputs, (len(steps), len(sweep.outputs)))
-        )
+        sweep, snapshots, count = self._sweep, self._snapshots, len(states)
+        fields = modes.fields(np.vstack([state.coordinates for state in states]))
+        fields = fields.reshape(count, len(sweep.states), -1)
+        residuals = np.array(list(map(self._residual, states, fields)))
+        tested = modes.tested(residuals)
+        if not np.isfinite(tested).all():
+            return Findings(0.0, np.inf, [], np.empty((0, len(sweep.outputs))))
+        within = np.array([s.jacobian.solve(t, 0.0) for s, t in zip(states, tested, strict=True)])
+        scales = [state.jacobian.stiffness for state in states]
+        iterations = _ITERATIONS[self._is_small or to_correct]
+        pairs = zip(residuals, scales, strict=True)
+        solved = [self._solver.solve(r / s, iterations, with_basis=to_correct) for r, s in pairs]
+        errors, images = np.array([e for e, _ in solved]), np.array([i for _, i in solved])
+        of_sample = relative(modes.mean_energy(within), size)
+        of_modes = relative(snapshots.energy(errors) / count, size)
+        steps, outputs, corrected = [state.step for state in states], [], None
+        if sweep.outputs or to_correct:
+            along = modes.tested(images)  # what a rough solve leaves within the modes is not true
+            along[:, modes.count :] = 0.0
+            corrected = fields[:, 0] - errors + modes.fields(along - within)
+            for state, field, own in zip(states, corrected, fields, strict=True):
+                self._set(state, own)
+                outputs.append(sweep.outputs_at(field))
+        values = np.reshape(outputs, (count, len(sweep.outputs)))
+        return Findings(of_sample, of_modes, steps, values, corrected if to_correct else None)
 
-    def _rough_solution(self, load: Floats) -> Floats:
-        """Of (A + M / time_scale) e = load, with Jacobi's step and one level for each aggregate."""
-        free, error, direction, last = self._snapshots.free, 0 * load, 0 * load, np.inf
-        for _ in range(self._iterations):
-            step = self._inverse * load + free * self._on_aggregates(load)
-            square = float(summed(self._comm, step @ load))
-            direction = step + square / last * direction
-            image = free * self._snapshots.product(direction)
-            curvature = float(summed(self._comm, direction @ image))
-            if not (square > 0 and curvature > 0):
-                break
-            length, last = square / curvature, square
-            error, load = error + length * direction, load - length * image
-        return error
+    def _set(self, state: State, fields: Floats) -> None:
+        self._sweep.set_constants(state.constants)
+        for function, field in zip(self._sweep.states, fields, strict=True):
+            assign(function, field)
+
+    def _residual(self, state: State, fields: Floats) -> Floats:
+        self._set(state, fields)
+        loads = self._sweep.equation.loading.columns @ state.amplitudes
+        return np.where(self._snapshots.free, self._sweep.form.assemble_vector() - loads, 0.0)

@@ -4,6 +4,7 @@ A field is its coordinates here: those of the modes, of the lifts, and of the in
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -17,6 +18,8 @@ from cem_dolfinx.errors import SolverError
 from cem_dolfinx.parallel import summed
 from cem_dolfinx.rom.sample import Rows, SampledForm, basis_at
 from cem_dolfinx.rom.sweep import Sweep
+
+_SOFT = 0.1  # a quantile: the very softest mode may be one that only a well or the storage holds
 
 
 class Readings:
@@ -98,6 +101,12 @@ class DenseJacobian:
 
     def dot(self, x: Floats) -> Floats:
         return np.asarray(self._matrix @ x)
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The modes have unit energy, so this is the form over that energy where it is soft."""
+        values = scipy.linalg.svdvals(self._matrix[: self._modes, : self._modes])
+        return float(np.quantile(values, _SOFT))
 
     def diagonal(self) -> Floats:
         return self._matrix.diagonal()

@@ -96,6 +96,7 @@ class Calibration:
         trials, raw, tolerance = self._trials[is_member], record.indicator, self._tolerance
         if raw == np.inf:
             return
+        trials = trials or [Trial(raw, raw, raw**2)]  # as for a well, until there is one
         factor = max(trial.field_error / (trial.raw or np.inf) for trial in trials)
         least = 0.5 * min(trials[-1].field_error, tolerance)  # what no check sees does not go away
         field = float(np.hypot(max(max(factor, 1.0) * raw, least), self._own_error))

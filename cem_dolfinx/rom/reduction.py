@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 import ufl
 
-from cem_dolfinx.accuracy.estimate import relative
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.kernels.integrals import CompiledForm
@@ -22,7 +21,6 @@ from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
 from cem_dolfinx.solve.steps.stepper import Discrete, Solved
 
 _NEWTON_SHARE = 0.1  # of the tolerance
-_WEAK_SHARE = 0.3  # of the modes: the last ones, whose use foretells what no mode holds
 
 
 class Reduction:
@@ -97,10 +95,7 @@ class Reduction:
         except SolverError:
             return record, []
         x = np.array([state.coordinates[0] for state in states.values()])
-        weak = x * space.unknowns
-        weak[:, : modes.count - max(int(_WEAK_SHARE * modes.count), 1)] = 0.0
         record.size = modes.mean_energy(x)
-        record.indicator = relative(modes.mean_energy(weak) * (modes.count > 2), record.size)
         record.coordinates, record.is_reduced = x[:, : modes.count] @ modes.vectors, True
         return record, list(states.values())
 

@@ -1,10 +1,12 @@
 """What the multiscale runs have taught: their states, and the range of their data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cem_dolfinx.arrays import Floats, Sparse
+from cem_dolfinx import kernels
+from cem_dolfinx.arrays import Floats
 from cem_dolfinx.parallel import summed
 from cem_dolfinx.rom.pod import SnapshotBasis
 from cem_dolfinx.rom.sweep import Record, Sweep
@@ -22,6 +24,7 @@ class TrainingRun:
     constants: Floats
     features: Floats
     size: float  # the root of the sum of its squared energy norms
+    is_whole: bool = True  # or else it is a reduced run, of which a few steps were corrected
 
 
 @dataclass(frozen=True)
@@ -47,13 +50,15 @@ class Snapshots:
         self.comm, self._matrices = layout.comm, offline.galerkin.mesh_matrices
         self.free, self.storage_type = ~layout.fixed_on_mesh, offline.storage_type
 
-        def product(field: Floats) -> Floats:
-            # The shift keeps a constant from vanishing where nothing holds or stores it.
-            return self._matrices.step(field, factor, field) + shift * field
-
+        self.mass_factor, self.step_matrix = factor, offline.galerkin.forms.step(factor)
+        # The shift keeps a constant from vanishing where nothing holds or stores it.
         shift = 1e-11 * layout.sum_to_mesh(offline.galerkin.forms.energy.diagonal())
-        self._forms, self._mass_factor = offline.galerkin.forms, factor
-        self.diagonal = layout.sum_to_mesh(self.step_matrix().diagonal()) + shift
+        self.diagonal = layout.sum_to_mesh(self.step_matrix.diagonal()) + shift
+
+        def product(field: Floats) -> Floats:
+            on_blocks = kernels.multiply(self.step_matrix, layout.to_blocks(field))
+            return layout.sum_to_mesh(on_blocks) + shift * field
+
         self.product, self.basis = product, SnapshotBasis(layout.comm, layout.owned_size, product)
         lifts = sweep.boundary_shapes()
         if layout.comm.allreduce(int(lifts.any())):
@@ -61,10 +66,6 @@ class Snapshots:
             offline.release_patches()
         self.lift_count, self.fixed = len(lifts), np.vstack([lifts, *sweep.initial])
         self.runs: list[TrainingRun] = []
-
-    def step_matrix(self) -> Sparse:
-        """That of `product`, on the blocks."""
-        return self._forms.step(self._mass_factor)
 
     def energy(self, fields: Floats) -> float:
         """The sum of the squared energy norms of some rows."""
@@ -103,6 +104,24 @@ class Snapshots:
         new = np.pad(coordinates[:, known:], ((0, 0), (known, 0)))
         if self.energy(split[1] - self.basis.fields(new)) <= (3 * error * size) ** 2:
             record.coordinates = coordinates
+
+    def learn_corrected(
+        self, runs: Sequence[tuple[Record, Floats, list[int], Floats]], error: float
+    ) -> None:
+        """Keep reduced runs, each with its features, some steps, and better fields for those."""
+        sizes = [np.sqrt(record.size * len(record.constants)) for record, *_ in runs]
+        rows = []
+        for (record, _, steps, fields), size in zip(runs, sizes, strict=True):
+            lifted = np.array(record.boundaries)[steps] @ self.fixed[: self.lift_count]
+            rows.append((fields - lifted) * self.free / size)
+        found = self.basis.learn(*self.basis.split(np.vstack(rows)), error**2 * len(runs))
+        shares = np.split(found, np.cumsum([len(each) for each in rows])[:-1])
+        for (record, features, steps, _), size, share in zip(runs, sizes, shares, strict=True):
+            assert record.coordinates is not None
+            coordinates = self.basis.padded(record.coordinates)
+            coordinates[steps] = size * share
+            data = np.array(record.boundaries), np.array(record.constants), features
+            self.runs.append(TrainingRun(coordinates, *data, size, is_whole=False))
 
     def ranges(self) -> Ranges:
         features = np.vstack([run.features for run in self.runs])

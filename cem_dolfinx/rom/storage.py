@@ -50,7 +50,8 @@ class Saver:
             save(self._path)  # a path that cannot be written must fail before the long work
 
     def save_if_due(self) -> None:
-        if self._path is not None and self._comm.bcast(time.monotonic() >= self._due):
+        is_new = self._path is not None and self._saved != self._state()
+        if is_new and self._comm.bcast(time.monotonic() >= self._due):
             self.save()
 
     def save(self) -> None:
@@ -126,8 +127,9 @@ def load(
     manifest = json.loads(str(shared["manifest"]))
     snapshots.basis.blocks.append(vectors["library"].T.copy())
     for number in range(manifest["runs"]):
-        values = {field.name: shared[f"run{number}_{field.name}"] for field in fields(TrainingRun)}
-        values["size"] = float(values["size"])
+        names = {field.name: f"run{number}_{field.name}" for field in fields(TrainingRun)}
+        values = {name: shared[key] for name, key in names.items() if key in shared}
+        values |= {"size": float(values["size"]), "is_whole": bool(values.get("is_whole", True))}
         snapshots.runs.append(TrainingRun(**values))
     saved = shared["probe"]
     if vectors["fixed"].T.shape == snapshots.fixed.shape and snapshots.fits(sweep):

@@ -22,10 +22,10 @@ from cem_dolfinx.rom.snapshots import Snapshots
 from cem_dolfinx.rom.sweep import Sweep
 
 _LEFT_OUT = 0.05  # of the tolerance: what the modes may leave of the snapshots
-_MODES = 12, 250  # the fewest cost nothing, and the indicator needs some weak ones
+_FEWEST_MODES, MOST_MODES = 12, 250  # a few cost nothing; dense work grows as their square
 _PER_MODE, _FEWEST, _MOST = 25, 400, 3000  # entities in the sample
 _OF_AN_OUTPUT = 720  # entities
-_STATES, _SCORED_STATES = 90, 8
+_STATES, _SCORED_STATES = 60, 8
 _PERTURBATION = 0.3  # of a state: it makes the fit hold near the snapshots too
 _SKETCH = 6
 _MOST_MEMBERS = 30
@@ -55,7 +55,10 @@ class PodBasis:
             snapshots.basis.padded(run.coordinates) / (run.size or 1.0) for run in snapshots.runs
         ]
         allowed = (_LEFT_OUT * tolerance) ** 2 * len(rows)
-        return cls(snapshots, *pod_modes(snapshots.comm, np.vstack(rows), allowed, *_MODES))
+        return cls(
+            snapshots,
+            *pod_modes(snapshots.comm, np.vstack(rows), allowed, _FEWEST_MODES, MOST_MODES),
+        )
 
     def rows(self, dofs: Any) -> Floats:
         return np.asarray(self._fields[:, dofs])
