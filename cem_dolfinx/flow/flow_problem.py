@@ -34,8 +34,10 @@ from cem_dolfinx.flow.physics.connectivity import face_cells
 from cem_dolfinx.flow.physics.forcing import change_times, forcing_at, has_further_limits
 from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.settings import Formulation
-from cem_dolfinx.parallel import fail_together, on_root
+from cem_dolfinx.parallel import fail_together, on_root, warn
 from cem_dolfinx.time_scales import mean_over
+
+_POOR_STEPS = 0.05  # as for the error in space
 
 
 def check_formulation(flow: Discretisation, formulation: Formulation) -> None:
@@ -107,6 +109,14 @@ class FlowProblem:
             estimate=estimate,
         )
         return other
+
+    def warn_of_long_steps(self, time_error: float) -> None:
+        if self.transient.time_tolerance is None and time_error > _POOR_STEPS:
+            warn(
+                self.flow.comm,
+                f"the steps are too long: the estimated error in time is {time_error:.2g} of "
+                "the results' range. Set time.tolerance, or give shorter steps.",
+            )
 
     def excess(self) -> Floats:
         """The accepted pressure less the datum, at the owned dofs."""

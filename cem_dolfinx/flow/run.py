@@ -21,7 +21,6 @@ from cem_dolfinx.parallel import largest, on_root, smallest, warn
 type State = dict[str, Any]
 
 _POOR_BALANCE = 1e-5
-_POOR_STEPS = 0.05  # as for the error in space
 _POOR_ROUNDING = 5e-5  # above a tenth, the field is flat to rounding, and nothing is lost
 _AT_REST = 1e-9  # of the mass in place
 
@@ -179,12 +178,7 @@ class Run:
 
     def _check_end(self) -> None:
         self._balance()
-        if self._problem.transient.time_tolerance is None and self._time_error > _POOR_STEPS:
-            warn(
-                self._flow.comm,
-                f"the steps are too long: the estimated error in time is {self._time_error:.2g} of "
-                "the results' range. Set time.tolerance, or give shorter steps.",
-            )
+        self._problem.warn_of_long_steps(self._time_error)
         if _POOR_ROUNDING < (error := rounding_error(self._flow, self._problem.excess())) < 0.1:
             warn(
                 self._flow.comm,

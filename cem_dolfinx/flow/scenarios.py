@@ -30,7 +30,8 @@ class Scenarios:
     """By name, indexed [scenario, step]: pressures at the steps' ends, and mean rates.
 
     Attributes:
-        indicators: For each scenario, its estimated relative energy error.
+        final_well_rates: Those at the steps' ends.
+        indicators: For each scenario, its estimated relative error.
         reduced: For each scenario, whether the reduced model ran it, not the multiscale space.
     """
 
@@ -41,6 +42,7 @@ class Scenarios:
     indicators: Floats = field(default_factory=lambda: np.empty(0))
     reduced: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
     _pressure: Callable[[int, int], Floats | None] | None = field(default=None, repr=False)
+    final_well_rates: dict[str, Floats] = field(default_factory=dict)
 
     def pressure(self, scenario: int, step: int = -1) -> Floats | None:
         """As `Run.pressure`, at the end of a step, counted from 0. Collective."""
@@ -58,6 +60,7 @@ class _Found:
     reduced: Mask
     unknown: Callable[[int, int], Floats]
     is_at_hand: Mask  # whether a scenario's fields cost little
+    time_error: float  # the largest estimate
 
 
 class ScenarioRunner:
@@ -66,7 +69,7 @@ class ScenarioRunner:
     def __init__(self, *, enriches: bool) -> None:
         self._enriches = enriches
         self._models: dict[object, ReducedModel] = {}
-        self._estimates: dict[object, float] = {}  # of linear runs, by their steps and drives
+        self._estimates: dict[object, tuple[float, float]] = {}  # of linear runs, in space and time
 
     def run(
         self,
@@ -97,6 +100,7 @@ class ScenarioRunner:
 
         pressures = np.concatenate([ends.well_pressures, ends.probe_pressures])
         warn_of_pressures(flow, pressures, labels)
+        problem.warn_of_long_steps(found.time_error)
         if found.is_at_hand.any():
             # Of the fields, one is looked at: that of the scenario that is driven hardest.
             swings = np.nan_to_num(np.abs(pressures - flow.potential.datum)).sum(axis=(0, 2))
@@ -111,6 +115,7 @@ class ScenarioRunner:
             found.indicators,
             found.reduced,
             lambda *at: flow.pressure_on_grid(excess(*at)),
+            dict(zip(wells, ends.well_rates, strict=True)),
         )
 
     def _reduced(
@@ -132,12 +137,12 @@ class ScenarioRunner:
                 loading_groups=_kinds_of_output(problem),
             )
         updates = [
-            PreparedScenario(partial(_update, problem, schedules, n))
+            PreparedScenario(
+                partial(_update, problem, schedules, n), None, partial(schedules.change_times, n)
+            )
             for n in range(schedules.count)
         ]
-        results = self._models[key].run(
-            updates, breaks=schedules.breaks(), names=names, save_to=trained, progress=progress
-        )
+        results = self._models[key].run(updates, names=names, save_to=trained, progress=progress)
         means, ends = (
             np.moveaxis(table, -1, 0)
             if table.shape[-1]
@@ -148,7 +153,9 @@ class ScenarioRunner:
         def unknown(scenario: int, step: int) -> Floats:
             return np.asarray(results.field(scenario, step).x.array)
 
-        return _Found(means, ends, results.indicators, results.reduced, unknown, results.has_fields)
+        time_error = np.fmax.reduce(results.time_errors, initial=0.0)
+        about = results.indicators, results.reduced, unknown, results.has_fields, time_error
+        return _Found(means, ends, *about)
 
     def _linear(
         self,
@@ -162,10 +169,11 @@ class ScenarioRunner:
         kinds: dict[object, list[int]] = {}
         for number in range(count):
             kinds.setdefault(schedules.kind(number), []).append(number)
-        done, size = 0, 1 if self._enriches else _AT_ONCE
+        alone = self._enriches or problem.transient.time_tolerance is not None
+        done, size = 0, 1 if alone else _AT_ONCE
         for batch in (batch for numbers in kinds.values() for batch in batched(numbers, size)):
             progress("Scenarios", done, count)
-            runs.run(list(batch), alone=self._enriches)
+            runs.run(list(batch), alone=alone, estimate=None if self._enriches else False)
             done += len(batch)
         progress("Scenarios", count, count)
         if runs.failures:
@@ -183,8 +191,9 @@ class ScenarioRunner:
                 number = good[np.argsort(drives[good].sum(axis=1), kind="stable")[-1]]
                 checked = runs.started(number, estimate="sampled")
                 checked.finish()
-                self._estimates[key] = checked.estimated_error or 0.0
-            indicators[good] = self._estimates[key]
+                self._estimates[key] = checked.estimated_error or 0.0, checked.time_error or 0.0
+            indicators[good], time_error = self._estimates[key]
+            runs.time_error = max(runs.time_error, time_error)
         is_good = np.array([n not in runs.failures for n in range(count)], dtype=bool)
         if (worst := indicators[is_good].max(initial=0.0)) > tolerance:
             warn(
@@ -193,7 +202,9 @@ class ScenarioRunner:
                 "above their tolerance. Raise multiscale.layers, or set multiscale.tolerance.",
             )
         reduced = np.zeros(count, dtype=bool)
-        return _Found(runs.means, runs.ends, indicators, reduced, runs.unknown, is_good)
+        return _Found(
+            runs.means, runs.ends, indicators, reduced, runs.unknown, is_good, runs.time_error
+        )
 
 
 class _LinearRuns:
@@ -205,17 +216,19 @@ class _LinearRuns:
         self.means, self.ends = np.full(shape, np.nan)
         self.indicators = np.full(schedules.count, np.inf)
         self.failures: dict[int, str] = {}
+        self.time_error = 0.0
 
-    def run(self, numbers: list[int], *, alone: bool) -> None:
+    def run(self, numbers: list[int], *, alone: bool, estimate: bool | None = None) -> None:
         """Several scenarios are copies of one run. If that fails, each half is tried."""
         chosen = numbers[0] if alone else numbers
-        run = self.started(chosen, copies=None if alone else len(numbers))
+        run = self.started(chosen, copies=None if alone else len(numbers), estimate=estimate)
         try:
             for step in range(len(self._schedules.times)):
                 parts = run.advance().parts
                 self.means[:, chosen, step] = mean_over(parts)
                 self.ends[:, chosen, step] = parts[-1][1]
             self.indicators[chosen] = run.estimated_error or 0.0
+            self.time_error = max(self.time_error, run.time_error or 0.0)
         except SolverError as error:
             if not (half := len(numbers) // 2):
                 self.failures[numbers[0]] = str(error)
@@ -225,7 +238,8 @@ class _LinearRuns:
 
     def started(self, chosen: int | list[int], **options: Any) -> TransientProblem:
         update = partial(_update, self._problem, self._schedules, chosen)
-        return self._problem.transient.restarted(update=update, breaks=self._breaks, **options)
+        breaks = self._breaks if isinstance(chosen, list) else self._schedules.change_times(chosen)
+        return self._problem.transient.restarted(update=update, breaks=breaks, **options)
 
     def unknown(self, scenario: int, step: int) -> Floats:
         again = self.started(scenario, estimate=False)

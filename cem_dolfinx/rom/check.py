@@ -34,6 +34,7 @@ class State:
     step: int  # counted from 0
     coordinates: Floats  # in rows: of u, and then of the previous states
     constants: Floats
+    carry: float
     amplitudes: Floats
     jacobian: DenseJacobian
 
@@ -107,7 +108,7 @@ class MeshCheck:
         return Findings(of_sample, of_modes, steps, values, corrected if to_correct else None)
 
     def _set(self, state: State, fields: Floats) -> None:
-        self._sweep.set_constants(state.constants)
+        self._sweep.set_constants(state.constants, state.carry)
         for function, field in zip(self._sweep.states, fields, strict=True):
             assign(function, field)
 

@@ -55,7 +55,11 @@ class SampledEquation:
 
     comm, linear, has_loading = MPI.COMM_SELF, None, False
 
-    def __init__(self, sweep: Sweep, form: SampledForm, readings: Readings) -> None:
+    def __init__(
+        self, sweep: Sweep, form: SampledForm, readings: Readings, products: Floats
+    ) -> None:
+        """`products` are the Euclidean ones of the fields that the coordinates multiply."""
+        self._products = products
         self.form, self._readings, self._whole = form, readings, sweep.equation
         self.loading, self.previous = sweep.equation.loading, sweep.equation.previous
 
@@ -68,6 +72,9 @@ class SampledEquation:
 
     def readings(self, field: Floats) -> Floats:
         return self._readings.at(field)
+
+    def norms(self, field: Floats) -> Floats:
+        return np.sqrt(np.abs([field @ self._products @ field]))
 
     def transformed(self, values: Floats) -> Floats:
         return values

@@ -126,7 +126,7 @@ class Learner:
         assert reduction is not None
 
         def run(plan: Plan) -> tuple[Record, list[State]]:
-            record, states = reduction.run(plan.update)
+            record, states = reduction.run(plan.update, plan.begin(self._sweep))
             return record, self._check.chosen(states, reduction.start, to_correct=to_correct)
 
         def checked(record: Record, states: list[State]) -> tuple[Record, Findings | None]:
@@ -232,13 +232,18 @@ class Learner:
 
     def in_multiscale_space(self, plan: Plan, record: Record) -> Floats:
         """Other Functions are first tried on the basis as it is. If they are far, it follows."""
-        run = partial(self._sweep.run, plan.update, _MULTISCALE * self._tolerance, record)
+
+        def run(*, follow: bool) -> Floats:
+            vars(record).update(vars(plan.begin(self._sweep)))
+            return self._sweep.run(
+                plan.update, _MULTISCALE * self._tolerance, record, follow=follow
+            )
+
         if plan.is_member or not plan.is_reducible:
             with suppress(SolverError):
                 fields = run(follow=False)
                 if record.indicator <= self._tolerance:
                     return fields
-            vars(record).update(vars(Record()))
         return run(follow=True)
 
     def _learn(self, plan: Plan, plans: Sequence[Plan]) -> Record:

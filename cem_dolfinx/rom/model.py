@@ -113,8 +113,9 @@ class ReducedModel:
 
         saver = storage.Saver(snapshots.comm, save_to, self.save, learnt)
         with single_threaded(), sweep.leaving_no_trace():
-            sweep.set_breaks(breaks)
-            plans = [plan_of(sweep, given, number, label) for number, label in enumerate(labels)]
+            plans = [
+                plan_of(sweep, given, number, label, breaks) for number, label in enumerate(labels)
+            ]
             ordered = learner.answer(plans, tell)
         saver.save()
         if poor := [
@@ -127,6 +128,17 @@ class ReducedModel:
                 "indicators.",
             )
 
+        if (
+            sweep.control
+            and (worst := max((r.time_error or 0 for r in ordered), default=0))
+            > sweep.control.tolerance
+        ):
+            warn(
+                snapshots.comm,
+                f"the time tolerance {sweep.control.tolerance:g} was not met: the estimate of the "
+                f"error in time is up to {worst:.2g}. Give shorter steps, or a smaller tolerance.",
+            )
+
         def field(scenario: int, step: int) -> Floats:
             if ordered[scenario].coordinates is not None:
                 return snapshots.fields(ordered[scenario], step)
@@ -135,7 +147,6 @@ class ReducedModel:
         @lru_cache(maxsize=1)
         def run_again(scenario: int) -> Floats:
             with single_threaded(), sweep.leaving_no_trace(), plans[scenario].coefficients():
-                sweep.set_breaks(breaks)
                 return learner.in_multiscale_space(plans[scenario], Record())
 
         return ScenarioResults(sweep, ordered, field)

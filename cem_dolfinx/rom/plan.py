@@ -14,9 +14,11 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.parallel import anywhere, fail_together
 from cem_dolfinx.rom.scenario import PreparedScenario, Scenario, is_function
-from cem_dolfinx.rom.sweep import Sweep, Update
+from cem_dolfinx.rom.sweep import Record, Sweep, Update
 
 type Coefficients = Callable[[], AbstractContextManager[object]]
+
+_TIMED = 4  # the first scenarios of a call tell whether its steps are too long
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Plan:
         coefficients: Within this, the form's Functions have the scenario's values. Collective.
         features: As `Sweep.features`.
         is_reducible: Not if a Function changes in time, or one of a boundary condition at all.
+        checks_time: Whether its run estimates the error in time, also without a tolerance for it.
     """
 
     label: str
@@ -35,9 +38,18 @@ class Plan:
     features: Floats
     is_member: bool
     is_reducible: bool
+    breaks: list[float] | None
+    checks_time: bool
+
+    def begin(self, sweep: Sweep) -> Record:
+        """Make the sweep ready for a run of this, and give that run's record."""
+        sweep.set_breaks(self.breaks)
+        return Record(time_error=0.0 if self.checks_time else None)
 
 
-def plan_of(sweep: Sweep, scenarios: Sequence[Scenario], number: int, label: str) -> Plan:
+def plan_of(
+    sweep: Sweep, scenarios: Sequence[Scenario], number: int, label: str, breaks: list[float] | None
+) -> Plan:
     """Collective."""
     scenario, comm = scenarios[number], sweep.equation.comm
     update: Any = scenario
@@ -45,6 +57,7 @@ def plan_of(sweep: Sweep, scenarios: Sequence[Scenario], number: int, label: str
     given: dict[int, Floats] = {}
     if isinstance(scenario, PreparedScenario):
         update, coefficients = scenario.update, scenario.coefficients
+        breaks = list(scenario.breaks()) if scenario.breaks else breaks
     elif isinstance(scenario, Mapping):
         update = {key: np.array(v, float) for key, v in scenario.items() if not is_function(key)}
         with fail_together(comm):
@@ -52,6 +65,7 @@ def plan_of(sweep: Sweep, scenarios: Sequence[Scenario], number: int, label: str
         coefficients = partial(_given_functions, sweep, scenarios, number, label) if given else None
     elif not callable(scenario):
         raise InputError(f"scenario {label}: expected a mapping or a function")
+    sweep.set_breaks(breaks)
     is_fixed = isinstance(scenario, PreparedScenario) or not (callable(update) or sweep.has_update)
     if is_fixed and not given:
         features, is_reducible = sweep.features(update, bool), sweep.keeps_boundary_functions()
@@ -65,8 +79,8 @@ def plan_of(sweep: Sweep, scenarios: Sequence[Scenario], number: int, label: str
     if not np.isfinite(features).all():
         raise InputError(f"scenario {label}: a value is not finite")
     is_reducible = not anywhere(comm, not is_reducible)
-    is_member = coefficients is not None
-    return Plan(label, update, coefficients or nullcontext, features, is_member, is_reducible)
+    found = features, coefficients is not None, is_reducible, breaks, number < _TIMED
+    return Plan(label, update, coefficients or nullcontext, *found)
 
 
 def _arrays(sweep: Sweep, scenario: Mapping[Any, Any], label: str) -> dict[int, Floats]:

@@ -1,5 +1,6 @@
 """A trained reduced model, which one rank can run alone."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
@@ -18,7 +19,8 @@ from cem_dolfinx.rom.sweep import Record, Sweep, Update
 from cem_dolfinx.rom.training import PodBasis, Samples
 from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
-from cem_dolfinx.solve.steps.stepper import Discrete, Solved
+from cem_dolfinx.solve.steps.response import Response
+from cem_dolfinx.solve.steps.stepper import Discrete, Past, Solved
 
 _NEWTON_SHARE = 0.1  # of the tolerance
 
@@ -39,7 +41,7 @@ class Reduction:
         self._tolerances = Tolerances.within(_NEWTON_SHARE * tolerance, conserving=False)
         derivative, dtype = sweep.equation.derivative, snapshots.storage_type
         form = SampledForm(sweep.form, samples.solved, sweep.states, modes.rows, derivative, dtype)
-        self._equation = SampledEquation(sweep, form, Readings(sweep, modes.rows))
+        self._equation = SampledEquation(sweep, form, Readings(sweep, modes.rows), modes.products())
         start = modes.fixed_in_modes[snapshots.lift_count]
         if sweep.grid is None:  # a steady solve starts from the mean of the solutions
             start = np.mean(
@@ -64,32 +66,14 @@ class Reduction:
         for output in self._outputs:
             output.read_functions()
 
-    def run(self, scenario: Update) -> tuple[Record, list[State]]:
-        """A record, and the state of each step's end; none if Newton's method fails."""
-        sweep, modes, equation, space = self._sweep, self.modes, self._equation, self._space
-        discrete = Discrete(cast(Any, equation), cast(Any, space), space, lambda: None)
-        stepper = NewtonStepper(
-            discrete, np.zeros(modes.size), None, "cem_reduced_", {}, self._tolerances
-        )
-        stepper.continue_from(modes.initial(), sweep.first_durations(), held=False)
-        record, states = Record(), dict[int, State]()
-
-        def solve(length: float | None, number: int) -> Solved:
-            try:
-                solved = stepper.solve(length)
-            except SolverError:
-                stepper.discard()
-                raise
-            x = np.vstack([stepper.x, equation.form.coordinates[1:]])
-            amplitudes = equation.loading.amplitudes(equation.readings(stepper.x))
-            jacobian = space.last_jacobian or space.jacobian(partial(equation.jacobian, stepper.x))
-            states[number] = State(number - 1, x, sweep.constant_values(), amplitudes, jacobian)
-            stepper.accept()
-            return solved
-
+    def run(self, scenario: Update, record: Record) -> tuple[Record, list[State]]:
+        """Fill a record, and give the state of each step's end; none if Newton's method fails."""
+        sweep, modes = self._sweep, self.modes
+        stepping = _ReducedStepping(sweep, modes, self._equation, self._space, self._tolerances)
+        states = stepping.states
         try:
             with np.errstate(all="ignore"):
-                for number, parts in enumerate(sweep.march(scenario, solve), 1):
+                for number, parts in enumerate(sweep.march(scenario, stepping, record), 1):
                     outputs = [output.at(states[number].coordinates) for output in self._outputs]
                     record.add(parts, np.array(outputs), sweep)
         except SolverError:
@@ -98,6 +82,55 @@ class Reduction:
         record.size = modes.mean_energy(x)
         record.coordinates, record.is_reduced = x[:, : modes.count] @ modes.vectors, True
         return record, list(states.values())
+
+
+class _ReducedStepping:
+    """Solves the stages of one run for the time loop. `states` has each step's last solve."""
+
+    def __init__(
+        self,
+        sweep: Sweep,
+        modes: PodBasis,
+        equation: SampledEquation,
+        space: ModeSpace,
+        tolerances: Tolerances,
+    ) -> None:
+        self._sweep, self._equation, self._space = sweep, equation, space
+        self.has_loading, self.states = sweep.equation.has_loading, dict[int, State]()
+        discrete = Discrete(cast(Any, equation), cast(Any, space), space, lambda: None)
+        self._stepper = stepper = NewtonStepper(
+            discrete, np.zeros(modes.size), None, "cem_reduced_", {}, tolerances
+        )
+        stepper.continue_from(*sweep.starting_from(modes.initial()), held=False)
+        stepper.origin = modes.initial()[0]
+
+    def take(
+        self, duration: float, number: int, carry: float, inspect: Callable[[Response], None] | None
+    ) -> Solved:
+        stepper, equation, space = self._stepper, self._equation, self._space
+        try:
+            solved = stepper.solve(duration, carry)
+        except SolverError:
+            stepper.discard()
+            raise
+        self.states[number] = State(
+            number - 1,
+            np.vstack([stepper.x, equation.form.coordinates[1:]]),
+            self._sweep.constant_values(),
+            carry,
+            equation.loading.amplitudes(stepper.readings),
+            space.last_jacobian or space.jacobian(partial(equation.jacobian, stepper.x)),
+        )
+        if inspect is not None:
+            inspect(stepper.response(solved))
+        stepper.accept()
+        return solved
+
+    def past(self) -> Past:
+        return self._stepper.snapshot()
+
+    def mark(self) -> Callable[[], None]:
+        return partial(self._stepper.resume, self.past())
 
 
 class _AffineOutput:

@@ -20,6 +20,7 @@ class ScenarioResults:
         outputs: Each functional, by name.
         indicators: For each scenario, the estimated relative error; infinite for a failure.
         reduced: For each scenario, whether the reduced model ran it, and not the multiscale space.
+        time_errors: As `TransientProblem.time_error`; NaN where it was not estimated.
         has_fields: For each scenario, whether `field` has them at hand, or must run it again.
         loading_means: The loading's outputs, along a third axis, averaged over each step.
         loading_ends: Those of each step's last part.
@@ -42,6 +43,7 @@ class ScenarioResults:
         self.outputs = dict(zip(sweep.outputs, table("outputs").transpose(2, 0, 1), strict=True))
         self.loading_means, self.loading_ends = table("loading_means"), table("loading_ends")
         self.indicators = np.array([record.indicator for record in records])
+        self.time_errors = np.array([record.time_error for record in records], dtype=float)
         self.reduced = np.array([record.is_reduced for record in records], dtype=bool)
         self.has_fields = np.array([r.coordinates is not None for r in records], dtype=bool)
         self._field, self._space, self._steps = field, sweep.equation.u.function_space, sweep.steps

@@ -23,10 +23,12 @@ class PreparedScenario:
     """A scenario whose `update` is known to change no Function, and never communicates.
 
     Within `coefficients()`, which is collective, the form's Functions have the scenario's values.
+    Its own `breaks` stand in for those of the call.
     """
 
     update: Callable[..., object] | Mapping[fem.Constant, Any]
     coefficients: Callable[[], AbstractContextManager[object]] | None = None
+    breaks: Callable[[], Iterable[float]] | None = None
 
 
 type Scenario = Callable[..., object] | Mapping[fem.Constant | fem.Function, Any] | PreparedScenario

@@ -172,7 +172,7 @@ def _probe(sweep: Sweep, snapshots: Snapshots) -> Any:
         basis.fields(run.coordinates[-1])
         + run.boundaries[-1] @ snapshots.fixed[: snapshots.lift_count]
     )
-    for function, field in zip(sweep.states[1:], sweep.initial, strict=False):
+    for function, field in zip(sweep.states[1:], sweep.initial * 2, strict=False):
         assign(function, field)
     outputs = sweep.outputs_at(0.9 * state)
     columns = sweep.equation.loading.columns

@@ -1,10 +1,10 @@
 """A problem whose data a scenario may set, and its multiscale runs."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dolfinx import fem
@@ -17,12 +17,11 @@ from cem_dolfinx.parallel import anywhere, summed
 from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.setup import Setup
 from cem_dolfinx.solve.spaces.fine import boundary_values
-from cem_dolfinx.solve.steps.stepper import Solved
+from cem_dolfinx.solve.time.loop import Parts, Stepping, TimeControl, TimeLoop
 from cem_dolfinx.solve.time_grid import TimeGrid
 from cem_dolfinx.time_scales import mean_over
 
 type Update = Callable[..., object] | Mapping[fem.Constant, Any]
-type Parts = list[tuple[float, Solved]]
 
 
 @dataclass
@@ -41,6 +40,7 @@ class Record:
     output_error: float = 0.0  # of a reduced run's functionals, against the whole mesh
     kept_functions: bool = True  # whether they stayed as they were all through a multiscale run
     error_share: float = 1.0  # of the indicator: what its fields keep of that error
+    time_error: float | None = None  # a number before the run asks for this estimate
     is_reduced: bool = False
 
     def add(self, parts: Parts, outputs: Floats, sweep: "Sweep") -> None:
@@ -49,6 +49,16 @@ class Record:
         self.outputs.append(outputs)
         self.boundaries.append(sweep.boundary_factors())
         self.constants.append(sweep.constant_values())
+
+
+class _Training(Driver):
+    follows: bool
+    look: Callable[[], None]  # at the Functions, before each solve
+
+    def notice_changes(self) -> None:
+        self.look()
+        if self.follows:
+            super().notice_changes()
 
 
 class Sweep:
@@ -62,9 +72,12 @@ class Sweep:
         initial: list[Floats],
         update: Callable[[float, float], object] | None,
         outputs: Mapping[str, CompiledForm],
+        control: TimeControl | None = None,
     ) -> None:
         self.setup, self.grid, self.initial, self.outputs = setup, grid, initial, dict(outputs)
-        self._own_grid = grid
+        self._own_grid, self.control = grid, control
+        if setup.equation.is_staged:  # its earlier state starts as a copy
+            self.initial = initial[:1]
         self.equation, self._settings, self._update = setup.equation, settings, update
         if self.equation.form is None:
             raise InputError("problem: a reduced model needs a form. A linear model has `copies`.")
@@ -98,7 +111,8 @@ class Sweep:
     def constant_values(self) -> Floats:
         return np.concatenate([[], *(constant.value.ravel() for constant in self.constants)])
 
-    def set_constants(self, values: Floats) -> None:
+    def set_constants(self, values: Floats, carry: float = 0.0) -> None:
+        self.equation.set_past((), (), carry)
         _spread(values, self.constants)
 
     def boundary_factors(self) -> Floats:
@@ -180,20 +194,27 @@ class Sweep:
                 )
             constant.value = value if value.shape == constant.value.shape else value[number - 1]
 
-    def march(
-        self, scenario: Update, solve: Callable[[float | None, int], Solved]
-    ) -> Iterator[Parts]:
-        """Each step's parts. `solve` gets a part's length and the step's number, and accepts."""
+    def march(self, scenario: Update, stepping: Stepping, record: Record) -> Iterator[Parts]:
+        """Each step's parts, by the time loop of any run. The record gets the error in time."""
+        if (grid := self.grid) is None:
+            self.apply(scenario, 1, 0.0, 1.0)
+            yield [(1.0, stepping.take(cast(Any, None), 1, 0.0, None))]
+            return
+
+        def update(start: float, end: float) -> None:
+            self.apply(scenario, number, start, end - start)
+
+        is_euler = self.equation.has_loading and len(self.initial) == 1
+        estimates = is_euler and record.time_error is not None
+        loop = TimeLoop(grid, stepping, update, self.control, estimates=estimates)
         for number in range(1, self.steps + 1):
+            yield loop.advance(number)
+        record.time_error = loop.error.so_far if loop.error else None
 
-            def part(start: float, length: float, number: int = number) -> Solved:
-                self.apply(scenario, number, start, length)
-                return solve(length if self.grid else None, number)
-
-            yield self.grid.take(number, part) if self.grid else [(1.0, part(0.0, 1.0))]
-
-    def first_durations(self) -> list[float]:
-        return [self.grid.parts[0][0][1]] * len(self.initial) if self.grid else []
+    def starting_from(self, initial: Sequence[Floats]) -> tuple[list[Floats], list[float]]:
+        """The past of a run that has taken no step, given what stands for the `initial` states."""
+        past = list(initial) * (1 + self.equation.is_staged)
+        return past, [self.grid.parts[0][0][1]] * len(past) if self.grid else []
 
     def run(self, scenario: Update, accuracy: float, record: Record, *, follow: bool) -> Floats:
         """Fill a record from the multiscale space, and return the solutions in rows. Collective.
@@ -207,23 +228,11 @@ class Sweep:
             settings = replace(settings, tolerance=min(1.5 * accuracy, settings.tolerance or 1.0))
         if not self.setup.is_current:
             self.setup = self.setup.renewed()
-        driver = Driver(self.setup, settings, list(self.initial), self.first_durations())
-        fields = []
-        with self.watching_functions() as (look, changed):
-
-            def take(duration: float | None, number: int) -> Solved:
-                look()
-                if follow:
-                    driver.notice_changes()
-                with driver.turn():
-                    solved = driver.solve(duration, number)
-                    driver.accept(number)
-                return solved
-
+        driver, fields = _Training(self.setup, settings, *self.starting_from(self.initial)), []
+        with self.watching_functions() as (driver.look, changed):
+            driver.follows = follow
             try:
-                for parts in self.march(scenario, take):
-                    with driver.turn():
-                        driver.end_step()
+                for parts in self.march(scenario, driver, record):
                     assert driver.estimate is not None
                     field, record.error_share = driver.estimate.improved(driver.stepper.unknown())
                     fields.append(field)

@@ -74,6 +74,10 @@ class PodBasis:
         """Of the squared energy norms of some rows of coordinates."""
         return abs(float(np.sum(x * (x @ self._energy)))) / len(x)
 
+    def products(self) -> Floats:
+        """The fields' Euclidean ones with each other. Collective."""
+        return self.tested(self._fields)
+
     def initial(self) -> list[Floats]:
         """The coordinates of the initial states, the newest first."""
         norms = self.norms[self._snapshots.lift_count :]
@@ -165,7 +169,7 @@ class Trainer:
         spread = np.sqrt(modes.values / modes.values.sum()) if modes.values.any() else 0.0
         for run, step in (steps[n] for n in order):
             solutions = modes.coordinates(run.coordinates[: step + 1], run.boundaries[: step + 1])
-            x = np.array([*solutions[::-1], *modes.initial()][: earlier + 1])
+            x = np.array([*solutions[::-1], *modes.initial() * 2][: earlier + 1])
             size = run.size / np.sqrt(len(run.coordinates)) or 1.0
             x[0, : modes.count] += (
                 _PERTURBATION * size * spread * self._random.normal(size=modes.count)

@@ -136,9 +136,6 @@ class Driver:
             if x is not self.stepper.x:
                 self.stepper.space_changed(x)
 
-    def end_step(self) -> None:
-        """`accept` has done it."""
-
     def state(self) -> tuple[State, State]:
         """The owned values of fields, and the values that all ranks share."""
         (now, *earlier), durations = self.stepper.past()

@@ -1,6 +1,6 @@
 """The steps of a transient problem, and the parts into which they are cut."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.errors import InputError, NewtonFailure, SolverError
+from cem_dolfinx.errors import InputError
 from cem_dolfinx.time_scales import step_parts
-
-_MOST_HALVINGS = 8
 
 
 @dataclass(frozen=True)
@@ -68,20 +66,3 @@ class TimeGrid:
     ) -> "TimeGrid":
         sizes = self.sizes if steps is None else steps
         return TimeGrid(sizes, self.breaks if breaks is None else breaks, even=self.is_even)
-
-    def take[T](self, number: int, solve: Callable[[float, float], T]) -> list[tuple[float, T]]:
-        """Solve each part of a step, given its start and length; in halves if Newton fails."""
-
-        def part(start: float, length: float, halvings: int) -> list[tuple[float, T]]:
-            try:
-                return [(length, solve(start, length))]
-            except NewtonFailure as failure:
-                if self.is_even or halvings == _MOST_HALVINGS:
-                    tried = f", also in {2**halvings} parts" if halvings else ""
-                    raise NewtonFailure(f"step {number}: {failure}{tried}") from None
-            except SolverError as failure:
-                raise SolverError(f"step {number}: {failure}") from None
-            half = length / 2
-            return part(start, half, halvings + 1) + part(start + half, half, halvings + 1)
-
-        return [solved for span in self.parts[number - 1] for solved in part(*span, 0)]

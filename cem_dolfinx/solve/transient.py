@@ -417,7 +417,7 @@ class TransientProblem:
         """The arguments of a reduced model's `Sweep`."""
         setup, settings = self._driver.setup, self._driver.settings
         forms = self._outputs if outputs is None else setup.equation.functionals(outputs)
-        return setup, settings, self._grid, self._initial, self._update, forms
+        return setup, settings, self._grid, self._initial, self._update, forms, self._loop.control
 
     @cached_property
     def _exchange(self) -> StateExchange:

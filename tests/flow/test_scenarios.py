@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cem_dolfinx import InputError
+from cem_dolfinx import CemWarning, InputError
 from cem_dolfinx.flow import FlowModel, Fluid, Grid, Reservoir, Rock, Well, WellControl
 
 BAR, DAY, STEPS = 1e5, 86400.0, 4
@@ -88,3 +88,25 @@ def test_a_pressure_below_zero_is_named(reservoir):
     pressures[:, :, 1], pressures[1, 2, 0] = 0.0, -BAR
     with pytest.raises(InputError, match="scenario 1 holds P at -100000 Pa in step 3"):
         reservoir.multiscale_run().scenarios(well_pressures=pressures)
+
+
+@pytest.mark.parametrize("formulation", ["pressure", "density"])
+def test_scenarios_obey_the_time_tolerance_or_warn(reservoir, formulation):
+    well = Well("P", np.s_[4:5, 5:6], 0.1, (WellControl(pressure=150 * BAR),))
+    fluid, rock = Fluid(1e-3, 1e-9, 1000.0, 200 * BAR), Rock(1e-14, 0.1)
+    model = replace(reservoir.model, fluid=fluid, rock=rock, wells=(well,))
+    pressures = BAR * np.random.default_rng(2).uniform(60, 180, (12, 1, 1)).repeat(STEPS, 1)
+    with pytest.warns(CemWarning, match="the steps are too long"):
+        Reservoir(model).multiscale_run(formulation=formulation).scenarios(well_pressures=pressures)
+
+    run = Reservoir(replace(model, time_tolerance=0.005)).multiscale_run(formulation=formulation)
+    found = run.scenarios(well_pressures=pressures)
+    number = int(found.reduced.argmax())
+    assert found.reduced[number] == (formulation == "pressure")
+    held = {"P": [WellControl(pressure=pressures[number, 0, 0])]}
+    fine = Reservoir(model).fine_run(formulation="density")
+    reports = fine.rerun(well_controls=held, step_sizes=[0.3 * DAY] * 100 * STEPS).finish()
+    exact = np.reshape([each.well_rates["P"] for each in reports], (STEPS, 100))
+    margin = 0.015 * np.abs(exact.mean(axis=1)).max()
+    assert found.well_rates["P"][number] == pytest.approx(exact.mean(axis=1), abs=margin)
+    assert found.final_well_rates["P"][number] == pytest.approx(exact[:, -1], abs=margin)

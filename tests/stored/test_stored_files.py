@@ -56,7 +56,8 @@ def test_a_deck_resumes_in_its_basis_with_the_steps_that_it_began_with(capsys):
 
 @pytest.mark.ranks(1, 2)
 def test_a_deck_s_trained_model_answers_without_new_training(capsys):
-    assert cli.main([*SAMPLES["SCENARIOS"].split(), "--out", "found"]) == 0
+    line = f"{SAMPLES['SCENARIOS']} --set time.tolerance=off --out found"
+    assert cli.main(line.split()) == 0
     printed = MPI.COMM_WORLD.bcast(capsys.readouterr().out)
     assert "By the reduced model 12" in " ".join(printed.split())
     assert_same_wells("found/scenarios.csv", "expected/scenarios.csv", 2e-3)

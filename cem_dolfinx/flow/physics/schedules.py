@@ -82,6 +82,9 @@ class Schedules:
             given.append(np.reshape(sizes, (self.count, -1)))
         return np.hstack([np.empty((self.count, 0)), *given])
 
+    def change_times(self, number: int) -> list[float]:
+        return change_times(self.model(number))
+
     def breaks(self) -> list[float]:
         """The times within steps at which some scenario changes."""
         model = self._model
