@@ -24,7 +24,8 @@ from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.flow import Reservoir, StepReport
 
 TOLERANCE = 0.01
-EQUAL_STEPS = []
+EQUAL_STEPS = ["time.tolerance=off"]
+OPTIONS = *STRICT, "--parsing-strictness=low", "--newton-max-iterations=80"
 _EXCUSES = "OPM Flow differs", "below zero"
 
 
@@ -45,7 +46,7 @@ def compare(seed: int, folder: Path) -> Outcome:
     except (InputError, SolverError) as error:
         return Outcome("refused" if isinstance(error, InputError) else "failed", remark=str(error))
     try:
-        theirs = simulate_deck(path, folder, deck.steps, *STRICT, "--parsing-strictness=low")
+        theirs = simulate_deck(path, folder, deck.steps, *OPTIONS)
     except RuntimeError as error:
         return Outcome("not run by OPM", remark=" ".join(str(error).split())[-300:])
     if (difference := misfit(reports, theirs)) <= TOLERANCE:

@@ -28,9 +28,9 @@ _PASSED_OVER = {
 
 
 class RandomDeck:
-    """`text` has `steps` report steps."""
+    """`text` has `steps` report steps, of `stretch` times 1 to 30 days."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, stretch: int = 1) -> None:
         self._dice = dice = Dice(seed)
         self._scales = Scales(dice.pick("WATER", "GAS"), dice.pick("METRIC", "METRIC", "FIELD"))
         self._is_gas = self._scales.phase == "GAS"
@@ -38,7 +38,7 @@ class RandomDeck:
         self._inactive = [dice.cell() for _ in range(dice.pick(0, 0, 1, 2))]
         sections = [*self._runspec(), *self._grid(), *self._props(), *self._regions()]
         sections += [*self._solution(), *self._summary()]
-        schedule = RandomSchedule(dice, self._scales)
+        schedule = RandomSchedule(dice, self._scales, stretch)
         self.steps = schedule.steps
         self.text = "\n".join([*sections, *schedule.lines, "END\n"])
 

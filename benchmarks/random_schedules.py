@@ -65,15 +65,18 @@ def keyword(name: str, *records: Iterable) -> str:
 class RandomSchedule:
     """`lines` has `steps` report steps."""
 
-    def __init__(self, dice: Dice, scales: Scales) -> None:
+    def __init__(self, dice: Dice, scales: Scales, stretch: int) -> None:
+        self._stretch = stretch
         self._dice, self._scales, self._is_gas = dice, scales, scales.phase == "GAS"
         self._heads: dict[str, tuple[int, ...]] = {}
         self._roles: dict[str, str] = {}
         self._lists: list[str] = []
+        self._orders: list[list[str]] = []
         self._day, self.steps, self.lines = 0, 0, ["SCHEDULE"]
+        # Without oil, OPM Flow fails on tubing and on a least liquid rate, so those are rare.
         self._has_groups, self._has_tubing = (
             dice.chance(0.4),
-            dice.chance(0.15 if self._is_gas else 0.01),
+            dice.chance(0.02),
         )
         self._has_drag = self._is_gas and dice.chance(0.2)
         self._add("GRUPTREE", ["G1", "TOP"], ["G2", dice.pick("TOP", None)])
@@ -84,7 +87,8 @@ class RandomSchedule:
             self._limit_group("P1")
         events = [self._control] * 4 + [self._retarget, self._switch] * 2
         events += [self._complete, self._multiply, self._lump, self._list, self._respecify]
-        events += [self._set_uptime, self._limit_economically, self._test]
+        events += [self._set_uptime, self._test]
+        events += [self._limit_economically] * 2 * (self._is_gas or dice.chance(0.03))
         events += [self._limit_group, self._limit_group, self._guide] * self._has_groups
         events += [self._set_d_factor] * 3 * self._has_drag
         for period in range(dice.pick(3, 4, 5)):
@@ -99,7 +103,12 @@ class RandomSchedule:
         self.lines.append(keyword(name, *records, ()))
 
     def _advance(self) -> None:
-        sizes = [self._dice.pick(1, 5, 10, 30) for _ in range(self._dice.pick(1, 2))]
+        if self._orders:
+            self._add("COMPORD", *self._orders)
+            self._orders.clear()
+        sizes = [
+            self._stretch * self._dice.pick(1, 5, 10, 30) for _ in range(self._dice.pick(1, 2))
+        ]
         ends = self._day + np.cumsum(sizes)
         if self._dice.chance(0.7):
             self.lines.append(keyword("TSTEP", sizes))
@@ -114,7 +123,7 @@ class RandomSchedule:
         depth = dice.pick(None, None, -1, dice.between(1980, 2040) * self._scales.length)
         self._add("WELSPECS", [name, self._group(), *head, depth, *self._well_options()])
         if dice.chance(0.3):
-            self._add("COMPORD", [name, dice.pick("TRACK", "DEPTH", "INPUT")])
+            self._orders.append([name, dice.pick("TRACK", "DEPTH", "INPUT")])
         actions = [self._complete] * dice.pick(1, 1, 2) + [self._control]
         for action in actions[::-1] if dice.chance(0.04) else actions:
             action(name)
@@ -223,8 +232,7 @@ class RandomSchedule:
     def _limits(self, role: str, rate_mode: str) -> tuple[str, list]:
         """A control's mode; its rate, reservoir rate, pressure, head pressure and table."""
         dice, scales = self._dice, self._scales
-        # OPM Flow runs tubing only on gas injectors, so it is rare elsewhere.
-        has_tubing = self._has_tubing and (role == "I" or dice.chance(0.03))
+        has_tubing = self._has_tubing
         modes = [*[rate_mode] * 4, "BHP", "BHP", "RESV", *["THP"] * 4 * has_tubing]
         mode = dice.pick(*modes, *["GRUP"] * 8 * self._has_groups)
         head = self._pressure(role) - column_weight(scales)

@@ -20,3 +20,4 @@ class StepReport:
     boundary_rates: dict[str, float]
     probe_pressures: dict[str, float]
     final_well_rates: dict[str, float] = field(default_factory=dict)  # at the step's end
+    well_modes: dict[str, str] = field(default_factory=dict)  # what each holds then

@@ -39,6 +39,7 @@ class Run:
         self._iterations: list[int] = []
         self._net_inflow = self._gross_inflow = 0.0
         self._warned_of_suction = self._warned_of_table = False
+        self._closed: set[str] = set()  # the wells that have been named
         self._may_overshoot = self._model.scheme == "elements"
         self._in_wells: list[float] = []  # the least and the greatest pressure so far
 
@@ -69,6 +70,7 @@ class Run:
         if self.step == len(model.step_sizes) and self._is_checked:
             self._check_end()
         names = [well.name for well in model.wells]
+        self._warn_of_closures(step.regime)
         return StepReport(
             step=self.step,
             time=step.time,
@@ -79,6 +81,7 @@ class Run:
             boundary_rates=dict(zip(model.boundary, found.face_rates.tolist(), strict=True)),
             probe_pressures=dict(zip(model.probes, found.probe_pressures.tolist(), strict=True)),
             final_well_rates=dict(zip(names, final.well_rates.tolist(), strict=True)),
+            well_modes=dict(zip(names, problem.loading.modes(step.regime), strict=True)),
         )
 
     def finish(self) -> list[StepReport]:
@@ -224,6 +227,18 @@ class Run:
             "mass_balance": balance,
             "time_error": self._time_error,
         }
+
+    def _warn_of_closures(self, regime: Any) -> None:
+        for well, limit in zip(
+            self._model.wells, self._problem.loading.closing(regime), strict=True
+        ):
+            if limit == "pressure" and well.name not in self._closed:
+                self._closed.add(well.name)
+                warn(
+                    self._flow.comm,
+                    f"step {self.step}: well {well.name!r} cannot flow at its pressure limit. It "
+                    "stays closed until a test (WTEST) or a new control opens it.",
+                )
 
     def _warn_of_pressures(self, pressures: Floats) -> None:
         pressures = pressures[~np.isnan(pressures)]  # of a well that has no cell

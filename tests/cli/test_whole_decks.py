@@ -21,6 +21,7 @@ from cem_dolfinx.flow import Run
 
 WORLD = MPI.COMM_WORLD
 STEPS = 9
+EQUAL_STEPS = "--set time.tolerance=off"
 DECK = """RUNSPEC
 DIMENS
  15 10 5 /
@@ -154,10 +155,10 @@ def well_results(folder, method):
 def test_a_deck_agrees_with_opm_flow(cli, workdir, phase, units):
     pytest.importorskip("opm.simulators")
     write_deck(deck_text(phase, units))
-    outcome = cli("run MODEL.DATA --method both --out out")
-    assert outcome.err.splitlines() == [
-        "warning: well 'I1' is not open in its inactive cells: (2, 8, 4)"
-    ]
+    outcome = cli(f"run MODEL.DATA --method both --out out {EQUAL_STEPS}")
+    inactive, *others = outcome.err.splitlines()
+    assert inactive == "warning: well 'I1' is not open in its inactive cells: (2, 8, 4)"
+    assert all("well 'P2' cannot flow" in line or "too long" in line for line in others)
     theirs = simulate_deck(Path("MODEL.DATA"), workdir, STEPS, *STRICT)
     for method in ("fine", "cem"):
         pressures, rates = well_results("out", method)
@@ -170,7 +171,8 @@ def test_a_deck_agrees_with_opm_flow(cli, workdir, phase, units):
 
 def test_a_well_that_cannot_flow_stays_shut(cli):
     write_deck(deck_text(units="FIELD").replace(f"5* {135 * 14.5}", "5* 2680"))
-    cli("run MODEL.DATA --method fine --out out")
+    outcome = cli(f"run MODEL.DATA --method fine --out out {EQUAL_STEPS}")
+    assert "step 3: well 'P2' cannot flow" in outcome.err
     assert np.sign(well_results("out", "fine")[1]["P2"][:6]).tolist() == [-1, -1, 0, 0, 0, 0]
 
 
@@ -187,7 +189,7 @@ def test_spe1_agrees_with_opm_flow(cli, workdir, shared):
     pytest.importorskip("opm.simulators")
     deck = shared / "data/spe1/SPE1CASE1_WATER.DATA"
     write_deck(deck.read_text())
-    cli("run MODEL.DATA --method both --out out")
+    cli(f"run MODEL.DATA --method both --out out {EQUAL_STEPS}")
     theirs = simulate_deck(deck, workdir, 12, *STRICT)
     for method in ("fine", "cem"):
         assert max(theirs.misfits(*well_results("out", method))) < 0.005

@@ -21,6 +21,8 @@ from cem_dolfinx.flow import (
 )
 from cem_dolfinx.flow.model import Tubing
 
+pytestmark = pytest.mark.filterwarnings("ignore:the steps are too long", "ignore:.*cannot flow")
+
 BAR, DAY, START = 1e5, 86400.0, 200e5
 INDEX = 1e-3 / DAY / BAR  # gives 1 m³/day for each bar
 

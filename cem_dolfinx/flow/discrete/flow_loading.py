@@ -13,6 +13,7 @@ from cem_dolfinx.errors import SolverError
 from cem_dolfinx.flow.discrete.loads import Loads
 from cem_dolfinx.flow.physics.forcing import Forcing
 from cem_dolfinx.flow.physics.potential import Potential
+from cem_dolfinx.flow.wells.regime import Mode
 
 DEPLETED = "the reservoir is depleted: the density falls to zero. Produce less, or add support."
 
@@ -62,6 +63,14 @@ class FlowLoading(Loading, ABC):
 
     def rates(self, readings: Floats) -> Floats:
         return np.concatenate([self._forcing.source_rates, self._well_rates(readings)])
+
+    def modes(self, regime: Any) -> list[Mode]:
+        """What each well holds."""
+        return ["rate" if by_rate else "pressure" for by_rate in regime]
+
+    def closing(self, regime: Any) -> list[str | None]:
+        """For each well that has closed by itself or is about to: the limit for which it does."""
+        return [None] * len(self._loads.productivity)
 
     @abstractmethod
     def _well_rates(self, readings: Floats) -> Floats: ...

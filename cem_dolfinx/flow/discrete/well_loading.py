@@ -47,6 +47,8 @@ class WellLoading(FlowLoading):
     """
 
     regime: Floats
+    _wells: WellEquations
+    _closures: Closures
 
     def __init__(
         self,
@@ -66,27 +68,18 @@ class WellLoading(FlowLoading):
         self._remembered = slice(first if mean else self.columns.shape[1], None)
         self._cell_of_node = nodes.indices.indices[nodes.indices.indptr[:-1]]
         self.rock_factors: Floats | float = 1.0
+        self._period: object = None
         self._last: tuple[Floats, Floats, WellEquations, WellState] | None = None
 
     def set(self, forcing: Forcing) -> None:
         super().set(forcing)
-        nodes, storage, by_rate = self._well_nodes, self._storage, forcing.by_rate
-        factors = self._by_cell(forcing.index_factors) * self._by_cell(forcing.uptimes)
-        self._cell_factors = factors * self.rock_factors
-        non_darcy = None
-        if any(control.non_darcy for control in forcing.controls):
-            given = self._by_cell([control.non_darcy or 0.0 for control in forcing.controls])
-            non_darcy = (given / self._by_cell(forcing.share * forcing.uptimes))[self._cell_of_node]
-        indices = nodes.indices @ self._cell_factors
-        self._wells = WellEquations(
-            self._inflow, nodes.wells, indices, storage, storage, np.inf, non_darcy
-        )
-        self._controls = WellControls(forcing, nodes.wells, self._loads.in_wells, self._datum)
-        self._closures = Closures(forcing)
+        period = forcing.controls, forcing.group_controls, np.asarray(self.rock_factors).tobytes()
+        if period != self._period:
+            self._period = None  # in case the next line fails
+            self._period, self._limits = period, self._enter_period(forcing)
+        self._wells = replace(self._wells, stored=self._storage, duration=np.inf)
         self._lagging: Lagging | None = None
-        limits = (np.nan_to_num(forcing.well_limits) * kind for kind in (by_rate, ~by_rate))
-        numbers = *limits, factors[self._cell_of_node], self._further_limits(forcing)
-        self.controls, self.regime = np.concatenate([self.controls, *numbers]), _UNCHOSEN
+        self.controls, self.regime = np.append(self.controls, self._limits), _UNCHOSEN
 
     def at_rest(self, readings: Floats) -> tuple[Floats, Floats]:
         around = readings[self._loads.wells]
@@ -117,6 +110,9 @@ class WellLoading(FlowLoading):
 
     def modes(self, regime: Floats) -> list[Mode]:
         return Regime(regime, self._count).modes()
+
+    def closing(self, regime: Floats) -> list[str | None]:
+        return Regime(regime, self._count).closing()
 
     def amplitudes(self, readings: Floats) -> Floats:
         factors = np.zeros(len(readings))
@@ -191,6 +187,25 @@ class WellLoading(FlowLoading):
 
     def _well_rates(self, readings: Floats) -> Floats:
         return self._state(readings).rates
+
+    def _enter_period(self, forcing: Forcing) -> Floats:
+        """Set up what stays until a control changes. Gives its part of `controls`."""
+        nodes, storage, by_rate = self._well_nodes, self._storage, forcing.by_rate
+        factors = self._by_cell(forcing.index_factors) * self._by_cell(forcing.uptimes)
+        self._cell_factors = factors * self.rock_factors
+        non_darcy = None
+        if any(control.non_darcy for control in forcing.controls):
+            given = self._by_cell([control.non_darcy or 0.0 for control in forcing.controls])
+            non_darcy = (given / self._by_cell(forcing.share * forcing.uptimes))[self._cell_of_node]
+        indices = nodes.indices @ self._cell_factors
+        self._wells = WellEquations(
+            self._inflow, nodes.wells, indices, storage, storage, np.inf, non_darcy
+        )
+        self._controls = WellControls(forcing, nodes.wells, self._loads.in_wells, self._datum)
+        self._closures = Closures(forcing)
+        limits = (np.nan_to_num(forcing.well_limits) * kind for kind in (by_rate, ~by_rate))
+        numbers = *limits, factors[self._cell_of_node], self._further_limits(forcing)
+        return np.concatenate(numbers)
 
     def _by_cell(self, given: Any) -> Floats:
         """From a number, or one for each cell, for each well."""

@@ -7,7 +7,15 @@ from itertools import pairwise
 import numpy as np
 
 from cem_dolfinx.arrays import Floats, Mask
-from cem_dolfinx.flow.model import FlowModel, Group, Schedule, Well, WellControl, along_line
+from cem_dolfinx.flow.model import (
+    FlowModel,
+    Group,
+    GroupControl,
+    Schedule,
+    Well,
+    WellControl,
+    along_line,
+)
 from cem_dolfinx.flow.physics.groups import GroupTarget, GroupTree, direction, has_limit
 from cem_dolfinx.flow.physics.hydrostatics import pressure_below
 from cem_dolfinx.flow.physics.potential import Potential
@@ -31,6 +39,7 @@ class Forcing:
     index_factors: tuple[tuple[float, ...] | float, ...]  # 0 for a shut well
     time: float
     controls: list[WellControl]  # as they were given
+    group_controls: dict[str, GroupControl]
     share: float  # a volume at the datum density, over that at the reference density
     uptimes: Floats  # each well's own, times its groups'
     group_targets: list[GroupTarget]
@@ -56,6 +65,7 @@ def forcing_at(model: FlowModel, potential: Potential, time: float) -> Forcing:
         tuple(0.0 if c.shut else c.index_factors or 1.0 for c in controls),
         time,
         controls,
+        tree.controls,
         share,
         uptimes,
         tree.targets(),

@@ -7,10 +7,16 @@ import numpy as np
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.model import ShutIn
 from cem_dolfinx.flow.physics.forcing import Forcing
-from cem_dolfinx.flow.wells.regime import BY_PRESSURE, BY_RATE, IDLE, LOADED, NO_REASON, Regime
+from cem_dolfinx.flow.wells.regime import (
+    BY_PRESSURE,
+    BY_RATE,
+    IDLE,
+    LOADED,
+    NO_REASON,
+    REASONS,
+    Regime,
+)
 from cem_dolfinx.time_scales import SAME_TIME
-
-_REASONS = {BY_PRESSURE: "pressure", BY_RATE: "rate"}
 
 
 class Closures:
@@ -40,7 +46,7 @@ class Closures:
                 regime.closed[well] = NO_REASON
             elif (
                 rule.test_interval is not None
-                and _REASONS[int(regime.closed[well])] in rule.tested_for
+                and REASONS[int(regime.closed[well])] in rule.tested_for
                 and regime.tests[well] < (rule.most_tests or np.inf)
                 and time - regime.last_tried[well] >= rule.test_interval * (1 - SAME_TIME)
             ):

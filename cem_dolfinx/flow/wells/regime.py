@@ -15,6 +15,7 @@ GROUP = -10  # less the number of a group's target
 
 # Why a well has closed, or is to.
 NO_REASON, BY_PRESSURE, BY_RATE = range(3)
+REASONS = {BY_PRESSURE: "pressure", BY_RATE: "rate"}
 
 type Mode = Literal["rate", "pressure", "reservoir rate", "tubing", "group", "stopped", "shut"]
 
@@ -85,6 +86,10 @@ class Regime:
             else _MODES.get(code, "stopped")
             for code in self.active.tolist()
         ]
+
+    def closing(self) -> list[str | None]:
+        """For each well that has closed by itself or is about to: the limit for which it does."""
+        return [REASONS.get(int(reason)) for reason in np.maximum(self.closed, self.due)]
 
     def _row(self, row: int) -> Floats:
         return self.numbers[row * self.wells : (row + 1) * self.wells]

@@ -26,9 +26,10 @@ class Connection:
     index: float
     completion: Completion | None  # if the index comes from the rock
     is_open: bool
-    factor: float
+    mobility: float  # over that of its cell
     d_factor: float  # the whole well's; if it is negative, the connection's own
     resistance: Callable[[], float]  # ln(r0 / radius) + skin, which only a D factor needs
+    factor: float = 1.0  # of WPIMULT
 
 
 @dataclass

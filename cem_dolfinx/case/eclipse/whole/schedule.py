@@ -41,8 +41,8 @@ class ScheduleReader:
         self._wells: dict[str, DeckWell] = {}
         self._names = WellNames(self._wells)
         self._changed: dict[str, DeckWell] = {}  # since the last step
-        self._orders: list[Record] = []
-        self._named: set[str] = set()
+        self._orders: list[Statement] = []  # they act wherever they stand in their step
+        self._named: set[tuple[str, str]] = set()
         self._tables = TubingTables(phase, deck.unit_system or "METRIC")
         self.groups = groups = GroupReader(phase, units)
         self.steps = steps = ReportSteps(units.time)
@@ -54,7 +54,6 @@ class ScheduleReader:
             "NEXTSTEP": steps.read_next_step,
             "NEXT": steps.read_next_step,
             "WELSPECS": self._specify,
-            "COMPORD": self._orders.append,
             "WLIST": self._names.read_list,
             "WHISTCTL": targets.choose_history_mode,
             "GRUPTREE": groups.read_tree,
@@ -91,7 +90,9 @@ class ScheduleReader:
 
     def _read(self, statement: Statement) -> None:
         keyword = statement.keyword
-        if keyword in KEYWORDS.values():
+        if keyword == "COMPORD":
+            self._orders.append(statement)
+        elif keyword in KEYWORDS.values():
             self._tables.add(statement)
             self._changed |= self._wells
         for record in statement.records[: 1 if keyword == "TUNING" else None]:
@@ -113,33 +114,33 @@ class ScheduleReader:
 
     def _close_period(self, statement: Statement) -> None:
         time = self.steps.time
-        for record in self._orders:
-            with located(f"{record.place}: COMPORD"):
-                self._order(record)
+        for order in self._orders:
+            for record in order.records:
+                with located(f"{record.place}: COMPORD"):
+                    self._order(record, is_first=order is self._orders[0])
         self._orders.clear()
         for name, well in self._changed.items():
             with located(f"{statement.place}: {statement.keyword}: well {name!r}"):
                 well.close_period(time, time / self._units.time, self._tables)
         self.groups.close_period(time)
         for name, well in self._wells.items():
-            is_bound = well.follows_history and well.settings.follows_group
-            if (
-                is_bound
-                and name not in self._named
-                and self.groups.is_limited(well.settings.group, well.role)
-            ):
-                self._named.add(name)
-                warn(
-                    f"well {name!r} keeps to its history, whatever its group's target. OPM Flow "
-                    "differs: it cuts such a well, unless WGRUPCON forbids that."
-                )
+            is_shared = self.groups.is_limited(well.settings.group, well.role)
+            for remark in well.differences_from_opm(is_shared, self._properties.has_idle_water):
+                if (name, remark) not in self._named:
+                    self._named.add((name, remark))
+                    warn(f"well {name!r} {remark}")
         self._changed = {}
 
-    def _order(self, record: Record) -> None:
+    def _order(self, record: Record, *, is_first: bool) -> None:
         order = choice(record.items(2)[1], "TRACK", "DEPTH", "INPUT")
         for well in self._meant(record):
             if well.specified_at == self.steps.time:
-                well.connections.order = order
+                depth, well.connections.order = self._default_depth(well), order
+                if not is_first and well.datum_depth is None and depth != self._default_depth(well):
+                    warn(
+                        f"{record.place}: COMPORD moves the datum of well {well.name!r}. OPM Flow "
+                        "differs: it reads only the first COMPORD of a step."
+                    )
             elif order != well.connections.order and well.datum_depth is None:
                 warn(
                     f"{record.place}: COMPORD is passed over for well {well.name!r}, as in OPM "

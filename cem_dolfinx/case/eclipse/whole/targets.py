@@ -26,6 +26,7 @@ class Targets:
     role: WellRole
     mode: str | None = None
     is_history: bool = False
+    is_new_role: bool = False
     rates: dict[str, float] = field(default_factory=dict)  # by the name of their mode
     pressure: float | None = None
     reservoir_rate: float | None = None
@@ -92,6 +93,11 @@ class TargetReader:
         if mode == "BHP":
             if pressure is None and not (targets.is_history and targets.mode == "BHP"):
                 raise InputError("the control is BHP, but item 10 gives no pressure")
+            if targets.is_new_role:
+                warn(
+                    f"{record.place}: WCONHIST: the well holds its observed pressure. OPM Flow "
+                    "differs: it takes 1 atm for a well that was an injector."
+                )
             targets.rates = {}
             targets.pressure = not_negative(pressure, self._bar) or targets.pressure
         else:  # with one phase, the observed reservoir volume is that of the observed rate

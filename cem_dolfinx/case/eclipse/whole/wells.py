@@ -1,5 +1,6 @@
 """One well of a deck: its state as the schedule is read, and the `Well` that results."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -44,7 +45,6 @@ class DeckWell:
     _targets: dict[WellRole, Targets] = field(default_factory=dict)
     _why_shut: str | None = None  # if the deck did not ask for that
     _is_told_to_open: bool = False
-    _was_stopped: bool = False
     _history: list[tuple[WellControl, Openings]] = field(default_factory=list)
     _indices: dict[Entry, float] = field(default_factory=dict)
 
@@ -52,12 +52,9 @@ class DeckWell:
     def has_flowed(self) -> bool:
         return not all(control.shut for control, _ in self._history)
 
-    @property
-    def follows_history(self) -> bool:
-        return self.status == "OPEN" and bool(self.role and self._targets[self.role].is_history)
-
     def targets_as(self, role: WellRole) -> Targets:
         targets = self._targets.setdefault(role, Targets(role))
+        targets.is_new_role = self.role not in (None, role)
         if role == "injector" and self.role != role:
             targets.is_history = False  # so that no earlier limit is kept
         self.role = role
@@ -92,6 +89,30 @@ class DeckWell:
                 return
         self._history.append((replace(control, time=time), openings))
 
+    def differences_from_opm(self, has_group_target: bool, has_idle_water: bool) -> Iterator[str]:
+        """Where OPM Flow 2026.04 would do otherwise than the deck says, in the last period."""
+        control, openings = self._history[-1]
+        if control.shut or self.role is None:
+            return
+        is_shared = has_group_target and self.settings.follows_group
+        has_drag = any(non_darcy for _, non_darcy in openings.values())
+        if self.status == "STOP":
+            yield "stops, as the deck says. OPM Flow differs: it may let a stopped well flow on."
+        elif has_idle_water and self.role == "injector" and control.rate == 0:
+            yield "stands full of gas. OPM Flow differs: it may fill an idle injector with water."
+        if is_shared and self._targets[self.role].is_history:
+            yield (
+                "keeps to its history, whatever its group's target. OPM Flow differs: it cuts such "
+                "a well, unless WGRUPCON forbids that."
+            )
+        if has_drag and is_shared and control.guide_rate is None:
+            yield (
+                "has a guide rate with the non-Darcy skin at its potential. OPM Flow differs in "
+                "that skin; WGRUPCON gives a guide rate of your own."
+            )
+        if has_drag and any(each.factor != 1 for each in self.connections.by_cell.values()):
+            yield "keeps its D factor under WPIMULT. OPM Flow differs: it divides it by the factor."
+
     def finished(self, default_depth: float | None) -> Well:
         if inactive := [str(tuple(n + 1 for n in cell)) for cell in self.connections.inactive]:
             warn(f"well {self.name!r} is not open in its inactive cells: {listed(inactive)}")
@@ -118,9 +139,9 @@ class DeckWell:
         openings: Openings = {}
         for cell, each in self.connections.by_cell.items():
             each.factor *= self.whole_factor
-            if each.is_open and each.index and each.factor:
+            if each.is_open and (index := each.index * each.factor * each.mobility):
                 entry = cell, each.completion
-                openings[entry] = each.index * each.factor, self.connections.non_darcy(each)
+                openings[entry] = index, self.connections.non_darcy(each)
                 self._indices[entry] = max(self._indices.get(entry, 0.0), each.index)
         self.whole_factor = 1.0
         return openings
@@ -135,15 +156,9 @@ class DeckWell:
         own = (
             targets.control() if is_open else WellControl(rate=0.0, pressure_limit=targets.pressure)
         )
-        if self.role == "producer" and not (is_open or is_shut or self._was_stopped):
-            self._was_stopped = True
-            warn(
-                f"well {self.name!r} stops, as the deck says. OPM Flow differs: its version "
-                "2026.04 lets a stopped producer flow on."
-            )
         if self.has_own_region and targets.reservoir_rate is not None:
             raise InputError("RESV at a region's pressure (item 13 of WELSPECS) is not supported")
-        is_economic = self.role == "producer" and not targets.is_history
+        is_economic = self.role == "producer"
         return replace(
             self.settings,
             rate=own.rate,
