@@ -25,6 +25,9 @@ _MOST_NAMED_WELLS = 12
 _LEAST_CHANGE_SHOWN = 0.1  # of the largest
 _FULL_LAYER = 0.9  # of the most active cells in a layer: one that pinches out makes a poor cut
 _LABEL_GAP = 0.04  # of the picture's size
+# In inches. The left margin holds a map's coordinates, and the bottom one the colour bars.
+_PANEL_WIDTH, _BETWEEN, _BELOW_PANEL, _BAR_HEIGHT = 2.8, 0.4, 0.65, 0.15
+_LEFT, _TOP, _BOTTOM = 1.15, 0.7, 0.65
 
 
 @dataclass(frozen=True)
@@ -121,28 +124,36 @@ def _draw(
         panels = panels[1:]
     # True to scale, except that a thin reservoir is stretched until it can be seen.
     shapes = [float(np.clip(_height_over_width(model, cut), 0.3, 2.0)) for cut in cuts]
-    with png_figure(
-        path, max(0.6 + 3.2 * len(panels), 4.6), sum(3.0 * s + 0.5 for s in shapes) + 1.0
-    ) as fig:
-        fig.suptitle(title)
-        grid = fig.subplots(len(cuts), len(panels), squeeze=False, height_ratios=shapes)
-        for column, panel in zip(grid.T, panels, strict=True):
-            column[0].set_title(panel.title)
-            for axes, cut, shape in zip(column, cuts, shapes, strict=True):
+    heights = _PANEL_WIDTH * np.array(shapes)
+    lefts = _LEFT + (_PANEL_WIDTH + _BETWEEN) * np.arange(len(panels) + 1)
+    tops = _BOTTOM + np.cumsum((heights + _BELOW_PANEL)[::-1])[::-1]
+    size = max(lefts[-1], 4.6), tops[0] + _TOP
+    with png_figure(path, *size) as fig:
+        fig.set_layout_engine(None)  # which would take longer than the drawing
+
+        def placed(left: float, top: float, height: float) -> Axes:
+            return fig.add_axes(np.divide([left, top - height, _PANEL_WIDTH, height], size * 2))
+
+        fig.suptitle(title, y=1 - 0.1 / size[1])
+        grid = [[placed(x, *row) for row in zip(tops, heights, strict=True)] for x in lefts[:-1]]
+        for left, column, panel in zip(lefts[:-1], grid, panels, strict=True):
+            column[0].set_title(panel.title, y=1.0)
+            for axes, cut in zip(column, cuts, strict=True):
                 mesh = _paint(axes, model, cut, panel, shown)
                 for axis, set_limits in zip(cut.axes, (axes.set_xlim, axes.set_ylim), strict=True):
                     if axis < len(window):
                         set_limits(*_shown(window[axis], axis, shown))
-                axes.set(box_aspect=shape, facecolor="0.85")
+                axes.set_facecolor("0.85")
                 _label(axes, model, cut, shown, leftmost=panel is panels[0])
             ends = "both" if panel.clipped else "neither"
-            bar = fig.colorbar(mesh, ax=list(column), location="bottom", pad=0.02, extend=ends)
+            strip = placed(left, _BOTTOM, _BAR_HEIGHT)
+            bar = fig.colorbar(mesh, cax=strip, orientation="horizontal", extend=ends)
             if isinstance(panel.norm, LogNorm):
                 bar.formatter = StrMethodFormatter("{x:g}")
             else:
                 bar.formatter = ScalarFormatter(useOffset=False)
                 bar.ax.locator_params(nbins=4)
-        for axes, cut in zip(grid[:, 0], cuts, strict=True):
+        for axes, cut in zip(grid[0], cuts, strict=True):
             _mark_features(axes, model, cut, shown)
 
 
