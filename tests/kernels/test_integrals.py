@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from cem_dolfinx.compiler import processor_features
-from cem_dolfinx.kernels import lanes, shared_sums
+from cem_dolfinx.kernels import lanes
 from cem_dolfinx.kernels.integrals import CompiledForm
 
 
@@ -80,7 +80,7 @@ def test_several_cells_at_once_give_what_dolfinx_gives(cell, monkeypatch):
 
 @needs_lanes
 @pytest.mark.parametrize(("cell", "order"), [("quadrilateral", 2), ("hexahedron", 1)])
-def test_shared_sums_serve_mixed_spaces_and_several_rules(cell, order, monkeypatch):
+def test_lanes_serve_mixed_spaces_and_several_rules(cell, order, monkeypatch):
     monkeypatch.setattr(lanes, "LEAST_CELLS", 0)
     domain = partly_bent(cell)
     parts = [basix.ufl.element("Lagrange", cell, n) for n in (order, 1)]
@@ -93,18 +93,6 @@ def test_shared_sums_serve_mixed_spaces_and_several_rules(cell, order, monkeypat
     assert all(all(each.in_lanes) for each in compiled.integrals)
     expected = fem.assemble_vector(compiled.form).array
     assert compiled.assemble_vector() == pytest.approx(expected, abs=1e-13)
-
-
-def test_shared_sums_find_the_factors_of_a_tensor_product():
-    line = np.array([[0.8, 0.2], [0.2, 0.8]])
-    table = np.kron(np.kron(line, line), [[-1, 1], [-1, 1]])
-    sums, rows = shared_sums._merged(tuple(map(tuple, table.tolist())))
-    columns = list(np.eye(8))
-    for first, second, ratio in sums:
-        columns.append(columns[first] + ratio * columns[second])
-    rebuilt = [sum(value * columns[n] for n, value in row.items()) for row in rows]
-    assert np.array(rebuilt) == pytest.approx(table, abs=1e-15)
-    assert len(sums) + sum(map(len, rows)) < table.size / 2
 
 
 @needs_lanes
