@@ -45,7 +45,7 @@ def test_multigrid_takes_over_from_slow_solves_and_may_fail(model, cell, compare
 
     monkeypatch.setattr(multigrid.SwitchingSolver, "_by_multigrid", checked)
     monkeypatch.setattr(multigrid, "_LEAST_DOFS", 0)
-    monkeypatch.setattr(multigrid, "_PATIENCE", 1)
+    monkeypatch.setattr(multigrid, "_MOST_ITERATIONS", 1)
     assert compare(box, MultiscaleSettings(layers=1), "density")["energy"] < 0.003
     assert 0 < max(shares_left) < 1e-3
     monkeypatch.setitem(multigrid._CG, "ksp_max_it", 0)
