@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -37,6 +37,7 @@ from cem_dolfinx.flow.validation import needs_two_points
 from cem_dolfinx.names import as_path
 
 _DECK_TIME_TOLERANCE = 0.005
+_WELL_TEST_TIME_TOLERANCE = 0.001  # undivided, logarithmic steps put the derivative off by 5%
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -82,7 +83,7 @@ def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Ca
             with rates_by_mass(_reference_density(in_pressures)):
                 tables = schema.validate(in_pressures, schema.CaseFile)
             model, shown = _build_model(tables, path.parent, heads)
-    tolerance = tables.time.tolerance or (_DECK_TIME_TOLERANCE if conventions else "off")
+    tolerance = tables.time.tolerance or _usual_time_tolerance(tables)
     model = dataclasses.replace(model, time_tolerance=None if tolerance == "off" else tolerance)
     with located(path), rates_by_mass(model.fluid.reference_density * model.fluid.volume_factor):
         shown = with_units(shown, tables.output.units)
@@ -105,6 +106,12 @@ def load_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Ca
         vectors=vectors,
         output_pieces=tables.output.pieces,
     )
+
+
+def _usual_time_tolerance(tables: schema.DeckOverrides | schema.CaseFile) -> float | Literal["off"]:
+    if isinstance(tables, schema.DeckOverrides):
+        return _DECK_TIME_TOLERANCE
+    return "off" if tables.time.first is None else _WELL_TEST_TIME_TOLERANCE
 
 
 def _is_deck(path: Path) -> bool:

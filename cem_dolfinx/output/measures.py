@@ -74,9 +74,8 @@ class Measures:
             "modes": np.full(len(model.wells), np.nan),
         }
         for number, well in enumerate(model.wells if report else ()):
-            found["final_rates"][number] = getattr(report, "final_well_rates", {}).get(
-                well.name, np.nan
-            )
+            assert report is not None
+            found["final_rates"][number] = report.final_well_rates.get(well.name, np.nan)
             if mode := getattr(report, "well_modes", {}).get(well.name):
                 found["modes"][number] = MODES.index(mode)
         if pressures is None:

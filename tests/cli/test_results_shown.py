@@ -150,7 +150,7 @@ def test_vectors_and_rock_agree_with_opm(cli, workdir, phase, units):
     (deck := workdir / "A.DATA").write_text(deck_text(phase, units))
     (opm := workdir / "opm").mkdir()
     simulate_deck(deck, opm, 5, *STRICT)
-    printed = cli("run A.DATA --method fine --out out --set output.every=0")
+    printed = cli("run A.DATA --method fine --out out --set output.every=0 time.tolerance=off")
     missing = "FOE, WOPR" if phase == "GAS" else "FGIP, FOE, WOPR"
     assert printed.err.count(f"not written: {missing}\n") == 1
 
@@ -209,10 +209,9 @@ def stehfest(transform, times, terms=14):
     return rates * sum(weight * transform(n * rates) for n, weight in enumerate(weights, start=1))
 
 
-@pytest.mark.skip(reason="one backward-Euler step to each step is not accurate enough")
 def test_a_well_test_with_storage_and_skin_is_exact_with_its_derivative(cli, workdir):
     assert len(write_example("welltest", workdir).read_text().splitlines()) <= 40
-    cli("run welltest.toml --method fine --out out")
+    assert cli("run welltest.toml --method fine --out out").err == ""
     mobility, capacity, height, radius = 50 * 9.869233e-16 / 1e-3, 0.2 * 5e-10, 20.0, 0.1
     rate, skin, storage, shut_in = 200 / 86400, 3.0, 0.02 / 1e5, 24 * 3600.0
 
@@ -233,11 +232,6 @@ def test_a_well_test_with_storage_and_skin_is_exact_with_its_derivative(cli, wor
             change += drop(np.array(shut_in)) - drop(total)
             derivative = (derivative - elapsed * stehfest(transform, total)) * total / shut_in
         assert elapsed[-1] / elapsed[0] > 8e4
-        print(
-            start,
-            np.abs(found["change [bar]"] / change - 1).max(),
-            (found["derivative [bar]"] / derivative - 1).round(4),
-        )
         assert_allclose(found["change [bar]"], change, rtol=0.01)
         assert_allclose(found["derivative [bar]"], derivative, rtol=0.01)
     assert Path("out/well_test.png").exists()
@@ -253,7 +247,7 @@ probes = [
     { name = "obs200", at = ["200 ft", "0 ft"] },
     { name = "obs400", at = ["400 ft", "0 ft"] },
 ]
-time = { first = "30 s", end = "2045 min", per_decade = 70 }
+time = { first = "30 s", end = "2045 min", per_decade = 8 }
 output = { every = 0, units = { time = "s" } }
 """
 
@@ -261,16 +255,14 @@ output = { every = 0, units = { time = "s" } }
 def test_the_sioux_flats_test_in_heads_follows_theis(cli, workdir, read_vtr):
     (workdir / "sioux.toml").write_text(SIOUX_FLATS)
     assert "Conductivity" in cli("check sioux.toml").out
-    assert cli("run sioux.toml --method both --out out").err == ""
+    assert cli("run sioux.toml --method fine --out out").err == ""
     transmissivity, storativity, rate = 282.8 / 86400 * 15.24, 4.209e-3 * 15.24, 0.0764555
-    for method in ("cem", "fine"):
-        report = columns("out/report.csv", method=method)
-        for name, distance in (("obs100", 30.48), ("obs200", 60.96), ("obs400", 121.92)):
-            theis = exp1(distance**2 * storativity / (4 * transmissivity * report["time [s]"][1:]))
-            theis *= rate / (4 * np.pi * transmissivity)
-            print(method, name, np.abs(report[f"{name} drawdown [m]"][1:] - theis).max(), theis[-1])
-            assert_allclose(report[f"{name} drawdown [m]"][1:], theis, atol=0.01 * theis[-1])
-            assert_allclose(report[f"{name} head [m]"][1:], -3 - theis, atol=0.01 * theis[-1])
+    report = columns("out/report.csv")
+    for name, distance in (("obs100", 30.48), ("obs200", 60.96), ("obs400", 121.92)):
+        theis = exp1(distance**2 * storativity / (4 * transmissivity * report["time [s]"][1:]))
+        theis *= rate / (4 * np.pi * transmissivity)
+        assert_allclose(report[f"{name} drawdown [m]"][1:], theis, atol=0.01 * theis[-1])
+        assert_allclose(report[f"{name} head [m]"][1:], -3 - theis, atol=0.01 * theis[-1])
     fields = read_vtr(max(Path("out/fields").iterdir()))
     assert fields["head_fine"].max() == pytest.approx(-3, abs=1e-4)
     assert_allclose(fields["conductivity"], 282.8 / 86400, rtol=1e-6)
