@@ -141,7 +141,8 @@ def _dispatch(comm: MPI.Comm, options: argparse.Namespace) -> None:
         terminal.list(case.example_names().items())
     elif options.command == "example":
         path = on_root(comm, lambda: case.write_example(options.name, Path()))
-        terminal.say(f"Wrote {path}. Next: cem-dolfinx run {path} --method both")
+        method = "fine" if options.name in ("welltest", "pumping") else "both"  # too small to gain
+        terminal.say(f"Wrote {path}. Next: cem-dolfinx run {path} --method {method}")
     elif options.command == "check":
         loaded = run.read_case(comm, options.case, options.set)
         run.check_case(comm, terminal, loaded, options.method)

@@ -81,8 +81,10 @@ class Measures:
         if pressures is None:
             return found
         found["regions"] = self._in_regions(pressures[self._active])
-        for number, (well, blocks) in enumerate(zip(model.wells, self._blocks, strict=True)):
-            control = control_before(well, time)
+        # In a box they serve only as the wells' pressures at time zero.
+        is_needed = report is None or isinstance(model.grid, CornerPointGrid)
+        for number, blocks in enumerate(self._blocks if is_needed else ()):
+            control = control_before(model.wells[number], time)
             is_shut = control.shut or found["modes"][number] == MODES.index("shut")
             found["blocks"][number] = blocks.averages(pressures, control, is_shut=is_shut)
         for number, box in enumerate(model.probes.values() if report is None else ()):
@@ -154,7 +156,7 @@ class _WellBlocks:
     def averages(self, pressures: Floats, control: WellControl, *, is_shut: bool) -> Floats:
         """At the datum depth, by the open cells' indices. A cell counts as much as its ring."""
         weights = self._indices * (control.index_factors or 1.0)
-        around = np.where(self._exists, pressures[self._places], 0.0)
+        around = np.where(self._exists, pressures[self._places], self._fluid.reference_pressure)
         if not is_shut:  # as in OPM Flow, a shut well has no column of fluid
             own = around[:, :1]
             around = around + pressure_below(self._fluid, own, self._heads) - own

@@ -159,8 +159,8 @@ class Results:
         return bool(self._arrays) or (is_written and self.series.includes(step))
 
     def needs_cell_pressures(self, step: int) -> bool:
-        """Whether it needs them without the rest of the fields, for a deck's summary."""
-        return self._case.deck is not None and not self.needs_pressures(step)
+        """Whether it needs them without the rest of the fields, for Eclipse's summary."""
+        return bool(self._eclipse) and not self.needs_pressures(step)
 
     def piece(self, rank: int, box: CellRange, model: FlowModel, boxes: list[CellRange]) -> Piece:
         return Piece(self.path, rank, self._model.grid, box, model, boxes)
