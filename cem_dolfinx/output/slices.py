@@ -132,7 +132,9 @@ def _draw(
         fig.set_layout_engine(None)  # which would take longer than the drawing
 
         def placed(left: float, top: float, height: float) -> Axes:
-            return fig.add_axes(np.divide([left, top - height, _PANEL_WIDTH, height], size * 2))
+            wide, high = size
+            box = left / wide, (top - height) / high, _PANEL_WIDTH / wide, height / high
+            return fig.add_axes(box)
 
         fig.suptitle(title, y=1 - 0.1 / size[1])
         grid = [[placed(x, *row) for row in zip(tops, heights, strict=True)] for x in lefts[:-1]]
@@ -140,9 +142,9 @@ def _draw(
             column[0].set_title(panel.title, y=1.0)
             for axes, cut in zip(column, cuts, strict=True):
                 mesh = _paint(axes, model, cut, panel, shown)
-                for axis, set_limits in zip(cut.axes, (axes.set_xlim, axes.set_ylim), strict=True):
+                for axis, limits in zip(cut.axes, ("xlim", "ylim"), strict=True):
                     if axis < len(window):
-                        set_limits(*_shown(window[axis], axis, shown))
+                        axes.set(**{limits: _shown(window[axis], axis, shown)})
                 axes.set_facecolor("0.85")
                 _label(axes, model, cut, shown, leftmost=panel is panels[0])
             ends = "both" if panel.clipped else "neither"
