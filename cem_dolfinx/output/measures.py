@@ -73,11 +73,10 @@ class Measures:
             "final_rates": np.full(len(model.wells), np.nan),
             "modes": np.full(len(model.wells), np.nan),
         }
-        for number, well in enumerate(model.wells if report else ()):
-            assert report is not None
-            found["final_rates"][number] = report.final_well_rates.get(well.name, np.nan)
-            if mode := getattr(report, "well_modes", {}).get(well.name):
-                found["modes"][number] = MODES.index(mode)
+        if report is not None:
+            names = [well.name for well in model.wells]
+            found["final_rates"][:] = [report.final_well_rates[name] for name in names]
+            found["modes"][:] = [MODES.index(report.well_modes[name]) for name in names]
         if pressures is None:
             return found
         found["regions"] = self._in_regions(pressures[self._active])

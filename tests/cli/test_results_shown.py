@@ -159,7 +159,7 @@ def test_vectors_and_rock_agree_with_opm(cli, workdir, phase, units):
     assert {key.partition(":")[0] for key in ours} - {"TIME"} <= written
     report = columns("out/report.csv")
     titled = {heading.partition(" [")[0]: values for heading, values in report.items()}
-    compared = [key for key in theirs if key.partition(":")[0] in written - {"WMCTL"}]
+    compared = [key for key in theirs if key.partition(":")[0] in written]
     assert len(compared) > 30
     for key in compared:
         # OPM lets the idle water creep.
@@ -192,6 +192,30 @@ def test_vectors_and_rock_agree_with_opm(cli, workdir, phase, units):
     )
     assert len(theirs) > 20
     assert {pair: ours.get(pair) for pair in theirs} == pytest.approx(theirs, rel=2e-3, abs=1e-5)
+
+
+TUBING = """VFPPROD
+ 1 2000 GAS WGR OGR THP ' ' /
+ 0 50000 /
+ 1000 2000 /
+ 0 /
+ 0 /
+ 0 /
+ 1 1 1 1 1100 1600 /
+ 2 1 1 1 2200 2700 /
+WELSPECS"""
+
+
+def test_the_tubing_head_pressure_follows_the_table(cli, workdir):
+    text = deck_text("GAS", "FIELD").replace("WELSPECS", TUBING).replace("WMCTL", "WMCTL\n/\nWTHP")
+    text = text.replace("11 1 1*", "11 1 2000").replace("5* 1800 /", "5* 1800 1550 1 /")
+    (workdir / "A.DATA").write_text(text)
+    cli("run A.DATA --method fine --out out --set time.tolerance=off")
+    found = {key: values[1:] for key, values in columns("out/report.csv").items()}
+    at_head, rates = found["WTHP:P2 [psia]"], found["WGPR:P2 [Mscf/day]"]
+    assert_allclose(1.1 * at_head + rates / 100, found["WBHP:P2 [psia]"], rtol=1e-7)
+    assert set(found["WMCTL:P2"]) == {6, 7}
+    assert_allclose(at_head[found["WMCTL:P2"] == 6], 1550, rtol=1e-6)
 
 
 def stehfest(transform, times, terms=14):
