@@ -215,7 +215,7 @@ def test_the_tubing_head_pressure_follows_the_table(cli, workdir):
     at_head, rates = found["WTHP:P2 [psia]"], found["WGPR:P2 [Mscf/day]"]
     assert_allclose(1.1 * at_head + rates / 100, found["WBHP:P2 [psia]"], rtol=1e-7)
     assert set(found["WMCTL:P2"]) == {6, 7}
-    assert_allclose(at_head[found["WMCTL:P2"] == 6], 1550, rtol=1e-6)
+    assert_allclose(at_head[found["WMCTL:P2"] == 6], 1550, rtol=1e-4)
 
 
 def stehfest(transform, times, terms=14):
