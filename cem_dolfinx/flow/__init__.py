@@ -1,6 +1,7 @@
 """Single-phase compressible flow on a box or a corner-point grid, in SI units."""
 
 from cem_dolfinx.flow.defaults import resolved_settings
+from cem_dolfinx.flow.factors import Factors, Gradient
 from cem_dolfinx.flow.memory import expected_memory
 from cem_dolfinx.flow.model import (
     FlowModel,
@@ -30,9 +31,11 @@ from cem_dolfinx.flow.validation import check_model
 
 __all__ = [
     "ErrorNorms",
+    "Factors",
     "FlowModel",
     "Fluid",
     "Fracture",
+    "Gradient",
     "Grid",
     "Group",
     "GroupControl",

@@ -3,8 +3,8 @@
 import copy
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, Literal, Self
+from functools import cache, partial
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from cem_dolfinx.flow.discrete.flow_loading import (
     Outputs,
 )
 from cem_dolfinx.flow.discrete.forms import jit_options
+from cem_dolfinx.flow.discrete.rock_map import Coefficients
 from cem_dolfinx.flow.discrete.well_loading import WellLoading
 from cem_dolfinx.flow.flow_space import digest
 from cem_dolfinx.flow.model import (
@@ -31,7 +32,7 @@ from cem_dolfinx.flow.model import (
     is_range,
 )
 from cem_dolfinx.flow.physics.connectivity import face_cells
-from cem_dolfinx.flow.physics.forcing import change_times, forcing_at, has_further_limits
+from cem_dolfinx.flow.physics.forcing import Forcing, change_times, forcing_at, has_further_limits
 from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.settings import Formulation
 from cem_dolfinx.parallel import fail_together, on_root, warn
@@ -51,7 +52,11 @@ def check_formulation(flow: Discretisation, formulation: Formulation) -> None:
 
 
 class FlowProblem:
-    """The unknown is the pressure less the datum, or the potential. Everything is collective."""
+    """The unknown is the pressure less the datum, or the potential. Everything is collective.
+
+    A model that is linear in the density runs as the space's own linear model. Any other, and any
+    with `Factors`, runs in the general equation.
+    """
 
     def __init__(
         self,
@@ -60,51 +65,63 @@ class FlowProblem:
         formulation: Formulation,
         *,
         corrected: bool | Literal["lifts"] = True,
+        general: bool = False,
         **options: Any,
     ) -> None:
         """`options` are those of `TransientProblem`."""
         self.flow, self.model, self.formulation = flow, flow.given, formulation
         forms, potential, is_density = flow.forms, flow.potential, formulation == "density"
+        self.is_general = general or flow.nonlinear_key is not None
+        self.rock: Coefficients | None = None  # as the model gives it
+        self._general = cache(
+            partial(
+                FlowProblem, flow, space, "pressure", corrected=corrected, general=True, **options
+            )
+        )
         self.loading = self._loading(corrected)
         linear = None
-        if not flow.nonlinear_key:
+        if not self.is_general:
             c = potential.compressibility
             linear = LinearModel(c, potential.from_excess, lambda excess: np.exp(c * excess))
             linear = LinearModel(c, closed=flow.hardly_stores) if is_density else linear
         forms.assign(forms.excess, self.from_excess(flow.initial_excess))
         self.transient = TransientProblem(
-            None if is_density else forms.residual(),
+            None if is_density else forms.residual(general=self.is_general),
             forms.excess,
             space,
             steps=self.model.step_sizes,
             previous=() if is_density else forms.old_excess,
             dt=() if is_density else forms.step_size,
-            update=self._update(self.model),
+            update=self._update(),
             breaks=change_times(self.model),
             time_tolerance=self.model.time_tolerance,
             step_limits=_step_limits(self.model),
             loading=self.loading,
             linear=linear,
+            nodal_laws=forms.nodal_laws(),
             dof_numbers=flow.mesh.dof_numbers,
             jit_options=jit_options(),
             **options,
         )
 
     def restarted(
-        self, model: FlowModel, estimate: bool | Literal["sampled"] | None = None
-    ) -> Self:
-        if not self.flow.nonlinear_key and (
-            key := on_root(self.flow.comm, lambda: nonlinear_key(model))
-        ):
+        self,
+        model: FlowModel,
+        estimate: bool | Literal["sampled"] | None = None,
+        rock: Coefficients | None = None,
+    ) -> "FlowProblem":
+        """With this `rock`, or else with its own."""
+        key = None if self.is_general else on_root(self.flow.comm, lambda: nonlinear_key(model))
+        if key and self.formulation == "density":
             raise InputError(
-                f"well_controls: with {key} the model is no longer linear, as it was when this "
-                "run was set up. Put such a control into the model itself."
+                f"well_controls: with {key} the model is no longer linear in the density. Use the "
+                '"pressure" formulation.'
             )
-        other = copy.copy(self)
-        other.model = model
-        other.transient = self.transient.restarted(
+        other = copy.copy(self.in_general() if key or rock else self)
+        other.model, other.rock = model, rock or self.rock
+        other.transient = other.transient.restarted(
             steps=model.step_sizes,
-            update=self._update(model),
+            update=other._update(),
             breaks=change_times(model),
             estimate=estimate,
         )
@@ -117,6 +134,24 @@ class FlowProblem:
                 f"the steps are too long: the estimated error in time is {time_error:.2g} of "
                 "the results' range. Set time.tolerance, or give shorter steps.",
             )
+
+    def in_general(self) -> "FlowProblem":
+        """A problem in the same space that has the general equation."""
+        return self if self.is_general else self._general()
+
+    def set(self, forcing: Forcing, rock: Coefficients | None) -> None:
+        """Give the equation the data of a solve. Runs share the forms and the loading."""
+        if isinstance(self.loading, WellLoading):
+            self.flow.rock_map.use(rock)
+            self.loading.rock_factors = 1.0 if rock is None else rock.well_cells
+        self.loading.set(forcing)
+
+    def mass_gained(self) -> tuple[float, float]:
+        flow = self.flow
+        if self.rock is not None:
+            flow.rock_map.use(self.rock)
+        rock = flow.forms.rock if self.rock is None else flow.forms.varied
+        return flow.mass_gained(self.excess(), self.formulation == "density", rock)
 
     def excess(self) -> Floats:
         """The accepted pressure less the datum, at the owned dofs."""
@@ -140,9 +175,11 @@ class FlowProblem:
         rates = mean.source_rates, mean.well_rates, mean.face_rates
         return Outputs(*rates, last.well_pressures, last.probe_pressures)
 
-    def _update(self, model: FlowModel) -> Callable[[float, float], None]:
-        loading, potential = self.loading, self.flow.potential
-        return lambda start, end: loading.set(forcing_at(model, potential, (start + end) / 2))
+    def _update(self) -> Callable[[float, float], None]:
+        model, potential, rock = self.model, self.flow.potential, self.rock
+        shared = copy.copy(self)  # without its run, which would then never be freed
+        vars(shared).pop("transient", None)
+        return lambda start, end: shared.set(forcing_at(model, potential, (start + end) / 2), rock)
 
     def _loading(self, corrected: bool | Literal["lifts"]) -> FlowLoading:
         flow, model = self.flow, self.model
@@ -162,7 +199,7 @@ class FlowProblem:
             "capacity": flow.potential.compressibility,
             "corrected": corrected,
         }
-        if flow.nonlinear_key:
+        if self.is_general:
             nodes = flow.loads.well_nodes(model.rock.permeability_modulus)
             storage = np.array([well.storage for well in model.wells], dtype=float)
             mean = flow.mean_density() if has_further_limits(model) else None

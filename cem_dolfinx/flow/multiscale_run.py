@@ -1,7 +1,7 @@
 """A run in a multiscale space."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,16 +14,18 @@ from cem_dolfinx.clock import Clock
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.defaults import estimator_is_cheap, resolved_settings
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
+from cem_dolfinx.flow.discrete.rock_map import Coefficients
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.flow_space import as_saved, build_space, lifts_on_patches
 from cem_dolfinx.flow.model import FlowModel, Schedule, Well
+from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.physics.schedules import Schedules, WellControls
 from cem_dolfinx.flow.placement import Placement, checked_candidates, place
 from cem_dolfinx.flow.run import Run
 from cem_dolfinx.flow.scenarios import ScenarioRunner, Scenarios
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
 from cem_dolfinx.names import as_path
-from cem_dolfinx.parallel import holds_something, largest, on_root
+from cem_dolfinx.parallel import holds_something, largest, on_root, warn
 from cem_dolfinx.progress import Progress, silent
 
 _ADVICE = (
@@ -177,6 +179,7 @@ class MultiscaleRun(Run):
         next call. It is loaded from the file `trained` if that exists, and is saved as it learns.
         """
         problem, path = self._problem, None if trained is None else as_path(trained)
+        self._flow.rock_map.use(problem.rock)
         arrays = source_rates, well_rates, well_pressures, well_controls
         schedules = Schedules(self._model, self._flow.potential, *arrays)
         return self._offline.scenarios.run(
@@ -192,6 +195,10 @@ class MultiscaleRun(Run):
         wells = checked_candidates(flow, candidates)
         if not offline.settings.correctors:
             raise InputError("candidates: they need multiscale.correctors, and the default preset")
+        if problem.rock is not None:
+            raise InputError("candidates: they need the model's own rock, with no factors")
+        if self._model.time_tolerance is not None:
+            warn(flow.comm, "placement takes the steps as given, whatever the time tolerance")
         if problem.formulation != "density":
             problem = FlowProblem(flow, offline.space, "density", estimate=False)
         return place(problem.restarted(self._model), wells, progress)
@@ -214,9 +221,18 @@ class MultiscaleRun(Run):
         if not is_fitted and (self._problem.transient.estimated_error or 0.0) < 0.02:
             self._offline.checked[_kind_of(self._model)] = self._time_error
 
-    def _restarted(self, model: FlowModel) -> Self:
+    def _restarted(self, model: FlowModel, rock: Coefficients | None) -> Self:
         """A linear run like one that was found good is not checked: that costs more than it."""
         offline = self._offline
+        if (
+            rock
+            or self._problem.is_general
+            or on_root(self._flow.comm, lambda: nonlinear_key(model))
+        ):
+            # Correctors come with the estimate, and a basis for other rock needs them.
+            is_estimated = offline.is_estimated or offline.settings.estimate is None
+            problem = self._problem.restarted(model, is_estimated or "sampled", rock)
+            return type(self)(problem, replace(offline, is_estimated=is_estimated))
         is_known = self._problem.formulation == "density" and _kind_of(model) in offline.checked
         is_sampled = not (offline.is_estimated or is_known)
         problem = self._problem.restarted(model, "sampled" if is_sampled else offline.is_estimated)

@@ -10,8 +10,10 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.clock import Clock
 from cem_dolfinx.errors import InputError, NewtonFailure, SolverError
 from cem_dolfinx.flow.discrete.pressure_field import FlowField
+from cem_dolfinx.flow.discrete.rock_map import Coefficients
 from cem_dolfinx.flow.discrete.rounding import rounding_error
 from cem_dolfinx.flow.elements.element_checks import overshoot_warning
+from cem_dolfinx.flow.factors import Factors
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
 from cem_dolfinx.flow.report import StepReport
@@ -95,10 +97,12 @@ class Run:
         well_controls: Mapping[str, Sequence[WellControl]] | None = None,
         boundary: Mapping[str, float | Schedule] | None = None,
         step_sizes: Sequence[float] | None = None,
+        factors: Factors | None = None,
     ) -> Self:
-        """A new run from step 0 with other controls, which shares this run's set-up.
+        """A new run from step 0 with other controls or rock, which shares this run's set-up.
 
         `source_rates` has one entry for each source. The mappings name what is to change.
+        `factors` are on the model as it was given, in place of any that this run has.
         """
         model = self._model
         wells, boundary = dict(well_controls or {}), dict(boundary or {})
@@ -119,7 +123,8 @@ class Run:
             step_sizes=model.step_sizes if step_sizes is None else tuple(step_sizes),
         )
         on_root(self._flow.comm, lambda: check_forcing(model))
-        return self._restarted(model)
+        rock = None if factors is None else self._flow.rock_map.coefficients(factors)
+        return self._restarted(model, rock)
 
     def pressure(self) -> Floats | None:
         """On rank 0, the pressure at the grid's nodes; NaN at those that touch no active cell.
@@ -130,11 +135,11 @@ class Run:
 
     def pressure_field(self) -> FlowField | None:
         """On rank 0, `pressure` together with each side's value at the nodes that are split."""
-        return self._flow.pressure_field(self._problem.excess())
+        return self._flow.pressure_field(self._problem.excess(), self._problem.rock)
 
     def pressure_piece(self) -> FlowField:
         """On every rank, `pressure_field` in its box: see `Reservoir.piece`."""
-        return self._flow.pressure_piece(self._problem.excess())
+        return self._flow.pressure_piece(self._problem.excess(), self._problem.rock)
 
     def summary(self) -> dict[str, Any]:
         """The "fine" object of `summary.json`."""
@@ -176,8 +181,8 @@ class Run:
     def _time_error(self) -> float:
         return self._problem.transient.time_error or 0.0
 
-    def _restarted(self, model: FlowModel) -> Self:
-        return type(self)(self._problem.restarted(model), Clock(self._flow.comm))
+    def _restarted(self, model: FlowModel, rock: Coefficients | None) -> Self:
+        return type(self)(self._problem.restarted(model, None, rock), Clock(self._flow.comm))
 
     def _check_end(self) -> None:
         self._balance()
@@ -214,8 +219,7 @@ class Run:
         )
 
     def _balance(self) -> dict[str, Any]:
-        flow, problem = self._flow, self._problem
-        gained, moved = flow.mass_gained(problem.excess(), problem.formulation == "density")
+        flow, (gained, moved) = self._flow, self._problem.mass_gained()
         # Under gravity, the mass of a fluid at rest is itself a rounded number.
         least = _AT_REST * flow.pore_volume if self._model.gravity else 0.0
         gross = max(self._gross_inflow, moved, least)

@@ -272,6 +272,6 @@ def _update(
     problem: FlowProblem, schedules: Schedules, chosen: int | list[int], start: float, end: float
 ) -> None:
     if isinstance(chosen, list):
-        problem.loading.set(schedules.forcings(chosen, start, end))
+        problem.set(schedules.forcings(chosen, start, end), problem.rock)
     else:
-        problem.loading.set(schedules.forcing(chosen, start, end))
+        problem.set(schedules.forcing(chosen, start, end), problem.rock)

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 
+from cem_dolfinx import flow
 from cem_dolfinx.case import channel_field
 from cem_dolfinx.flow import ErrorNorms, FlowModel, Fluid, Grid, Reservoir, Rock
 
@@ -72,3 +75,46 @@ def solver(request):
         return make(formulation=formulation)
 
     return start
+
+
+@pytest.fixture(scope="session")
+def small_field():
+    """Makes a model of flat cells and uneven steps, whose wells pass through every control."""
+    bar, day = 1e5, 86400.0
+
+    def make(kind, *, limits=True):
+        cells, is_gas = (7, 6, 3), "gas" in kind
+        fluid = flow.Fluid(1e-3, 1e-9, 1000.0, 150 * bar)
+        if is_gas:
+            rows = [(p * bar, 0.8 * p + 1e-3 * p**2, 1e-5 + 5e-8 * p) for p in range(10, 400, 35)]
+            fluid = flow.Fluid.from_table(rows, 140.0, 150 * bar)
+        permeability = 2e-14 * np.exp(np.random.default_rng(1).normal(size=cells))
+        rock = flow.Rock(permeability * (0.03 if is_gas else 1), 0.1)
+        if kind not in ("no gravity", "elements"):
+            rock = replace(rock, compressibility=4e-10, permeability_modulus=2e-8)
+        rate, control = (200 if is_gas else 60) / day, flow.WellControl
+        controls = {"I": [control(rate=rate)], "P": [control(pressure=110 * bar)]}
+        if limits:
+            controls = {
+                "I": [
+                    control(rate=rate, pressure_limit=300 * bar),
+                    control(9 * day, 0.0, shut=True),
+                ],
+                "P": [control(rate=-9 * rate, pressure_limit=110 * bar), control(4 * day, 0.0)],
+            }
+        places = {"I": np.s_[1:2, 1:2, 0:3], "P": np.s_[5:6, 4:5, 1:3]}
+        has_gravity = kind in ("water", "gas")
+        return flow.FlowModel(
+            flow.Grid.uniform(cells, (60.0, 40.0, 4.0)),
+            rock,
+            fluid,
+            flow.Hydrostatic(0.0, 150 * bar) if has_gravity else 150 * bar,
+            tuple(day * size for size in (1, 3, 5, 2)),
+            boundary={"xmax": 145 * bar},
+            wells=tuple(flow.Well(n, places[n], 0.1, tuple(controls[n])) for n in places),
+            probes={"O": np.s_[3:4, 2:3, 1:2]},
+            scheme="elements" if "elements" in kind else "two-point",
+            gravity=9.80665 * has_gravity,
+        )
+
+    return make

@@ -6,17 +6,16 @@ from functools import cached_property, partial
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 import scipy.sparse as sp
-from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.defaults import crossing_ease
 from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh, boxes_of
-from cem_dolfinx.flow.discrete.forms import FlowForms
+from cem_dolfinx.flow.discrete.forms import FlowForms, RockFunctions
 from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
 from cem_dolfinx.flow.discrete.pressure_field import FlowField
+from cem_dolfinx.flow.discrete.rock_map import Coefficients, RockMap
 from cem_dolfinx.flow.discrete.well_loading import MeanDensity
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.outline import ON_RANK_ZERO, cropped, made_on_root
@@ -56,7 +55,7 @@ class Discretisation(ABC):
             comm, lambda: boxes_of(flowing.mask, crossing_ease(linear), comm.size)
         )
         self._discretise()
-        self._node_volumes = self._assembled(self.forms.compile(self.forms.pore_volumes()))
+        self._node_volumes = self.forms.assembled(self.forms.pore_volumes(self.forms.rock))
         self.pore_volume = float(summed(comm, self._node_volumes.sum()))
 
     @cached_property
@@ -69,7 +68,7 @@ class Discretisation(ABC):
         storage = model.fluid.compressibility * self.pore_volume / max(model.step_sizes)
         return bool(0 < storage < 1e-8 * transmissibility)
 
-    def mass_gained(self, excess: Floats, nodal: bool) -> tuple[float, float]:
+    def mass_gained(self, excess: Floats, nodal: bool, rock: RockFunctions) -> tuple[float, float]:
         """The net and the gross gain since the start, as volumes at the datum density.
 
         `nodal` says that the potential is linear between the nodes, and not the pressure.
@@ -80,8 +79,7 @@ class Discretisation(ABC):
             )
             gains = self.potential.compressibility * gain * self._node_volumes
         else:
-            self.forms.assign(self.forms.excess, excess)
-            gains = self._assembled(self._stored)
+            gains = self.forms.gains(excess, rock)
         net, gross = summed(self.comm, [gains.sum(), np.abs(gains).sum()])
         return float(net), float(gross)
 
@@ -104,6 +102,10 @@ class Discretisation(ABC):
         """The law of the flow between a well and its nodes."""
         return MeanMobility(self.forms.law, nodes.moduli)
 
+    @property
+    @abstractmethod
+    def rock_map(self) -> RockMap: ...
+
     @abstractmethod
     def region(self, label: int) -> Floats:
         """1 at the owned dofs of one of the flowing regions, and 0 at the others."""
@@ -113,10 +115,10 @@ class Discretisation(ABC):
         """On rank 0, the pressure at the grid's nodes or cells."""
 
     @abstractmethod
-    def pressure_field(self, excess: Floats) -> FlowField | None: ...
+    def pressure_field(self, excess: Floats, rock: Coefficients | None) -> FlowField | None: ...
 
     @abstractmethod
-    def pressure_piece(self, excess: Floats) -> FlowField:
+    def pressure_piece(self, excess: Floats, rock: Coefficients | None) -> FlowField:
         """The field in this rank's box."""
 
     @cached_property
@@ -130,12 +132,3 @@ class Discretisation(ABC):
 
     @abstractmethod
     def _total_transmissibility(self) -> float: ...
-
-    @cached_property
-    def _stored(self) -> fem.Form:
-        return self.forms.compile(self.forms.stored())
-
-    def _assembled(self, form: fem.Form) -> Floats:
-        vector = fem.assemble_vector(form)
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return np.array(vector.array[: self.mesh.size])

@@ -133,6 +133,12 @@ class FlowMesh:
         return None if self.comm.rank else array.reshape(shape)
 
 
+def on_cells_of(function: fem.Function, array: Floats | None = None) -> Floats:
+    """[component, owned cell], from the array of a `cell_function` or from one like it."""
+    space, array = function.function_space, function.x.array if array is None else array
+    return np.asarray(array.reshape(-1, space.dofmap.bs)[space.dofmap.list[:, 0]].T)
+
+
 def boxes_of(flowing: Mask, ease: Floats, ranks: int) -> list[CellRange]:
     """A box for each rank, with about as many flowing cells as any other.
 

@@ -2,17 +2,20 @@
 
 d(phi rho)/dt - div(mobility(p) grad p) + exchange u = loads.
 
-A model that is linear in the potential u has its wells' exchange here. Any other has its wells
-in the loading.
+A model that is linear in the potential u may have its wells' exchange here, and is then the space's
+own linear model. The general equation has its wells in the loading, and a rock that may be varied.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
+from cem_dolfinx import NodalLaws
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.compiler import compiled_form, native_flags
 from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
@@ -28,8 +31,23 @@ def jit_options() -> dict[str, Any]:
     return {"cffi_extra_compile_args": flags, "cffi_libraries": ["m"], "timeout": 120}
 
 
+@dataclass(frozen=True)
+class RockFunctions:
+    """The coefficients that factors on the rock change."""
+
+    conductance: fem.Function
+    pores: fem.Function
+    first_share: fem.Function | None = None  # of a connection's resistance, if that matters
+
+    @property
+    def functions(self) -> list[fem.Function]:
+        return [f for f in (self.conductance, self.pores, self.first_share) if f is not None]
+
+
 class FlowForms(ABC):
     """The forms of one model. The rock enters as coefficients, so all models share their code."""
+
+    rock: RockFunctions  # as the model gives it
 
     def __init__(self, given: FlowModel, model: FlowModel, mesh: FlowMesh, start: Floats) -> None:
         """`model` is the `given` one at the datum, and `start` the initial unknown."""
@@ -43,6 +61,11 @@ class FlowForms(ABC):
         self._compressibility = fem.Constant(mesh.mesh, float(model.fluid.compressibility))
         self.step_size = fem.Constant(mesh.mesh, 1.0)
         self._u, self._v = ufl.TrialFunction(mesh.space), ufl.TestFunction(mesh.space)
+
+    @cached_property
+    def varied(self) -> RockFunctions:
+        """The general equation's own, so that a change leaves the basis alone."""
+        return RockFunctions(*(function.copy() for function in self.rock.functions))
 
     def assign(self, function: fem.Function, owned: Floats) -> None:
         function.x.array[: len(owned)] = owned
@@ -75,15 +98,29 @@ class FlowForms(ABC):
         """The squared L2 norm."""
 
     @abstractmethod
-    def residual(self) -> ufl.Form:
+    def residual(self, *, general: bool) -> ufl.Form:
         """A backward Euler step."""
 
+    def nodal_laws(self) -> NodalLaws | None:
+        """A cheaper way to the general residual, if there is one."""
+        return None
+
     @abstractmethod
-    def stored(self) -> ufl.Form:
+    def stored(self, rock: RockFunctions) -> ufl.Form:
         """The mass gained since the start, as a load."""
 
     @abstractmethod
-    def pore_volumes(self) -> ufl.Form: ...
+    def pore_volumes(self, rock: RockFunctions) -> ufl.Form: ...
+
+    def gains(self, excess: Floats, rock: RockFunctions) -> Floats:
+        """`stored`, at the owned dofs. Collective."""
+        self.assign(self.excess, excess)
+        return self.assembled(self.stored(rock))
+
+    def assembled(self, load: ufl.Form) -> Floats:
+        vector = fem.assemble_vector(self.compile(load))
+        vector.scatter_reverse(la.InsertMode.add)
+        return np.array(vector.array[: self._mesh.size])
 
     def _rock_slopes(self, given: FlowModel) -> list[Any]:
         """The modulus and the compressibility of the rock, or None for one that has no effect."""

@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.flow.discrete.forms import FlowForms
+from cem_dolfinx.flow.discrete.forms import FlowForms, RockFunctions
 from cem_dolfinx.flow.elements.element_loads import ElementLoads
 from cem_dolfinx.flow.elements.grid_mesh import GridMesh
 from cem_dolfinx.flow.model import FlowModel, cell_index
@@ -46,7 +46,8 @@ class ElementForms(FlowForms):
         )
         along[:, ~along.any(axis=0)] = _SEALED * largest(mesh.comm, top)
         self._mobility = mesh.cell_function(*(along * (self._depth / viscosity)))
-        self._porosity = mesh.cell_function(mesh.on_cells(rock.porosity) * self._depth)[0]
+        porosity = mesh.cell_function(mesh.on_cells(rock.porosity) * self._depth)
+        self.rock = RockFunctions(self._mobility, porosity)
         # Two Gauss points along each axis are exact for the linear terms on a box.
         self._dx = ufl.dx(mesh.mesh, degree=2)
         self._ds = self._set_up_fractures(model, flowing) if model.fractures else None
@@ -56,10 +57,12 @@ class ElementForms(FlowForms):
         self._well_cells = np.flatnonzero(exchange).astype(np.int32)
 
     def energy(self, initial_density: bool = False) -> ufl.Form:
-        return self._flow(self._initial_density if initial_density else 1, self._u, self._v)
+        return self._flow(
+            self.rock, self._initial_density if initial_density else 1, self._u, self._v
+        )
 
     def mass(self) -> ufl.Form:
-        return self._storage(self._u * self._v)
+        return self._storage(self.rock, self._u * self._v)
 
     def reaction(self) -> ufl.Form | None:
         if not self._has_wells:
@@ -94,21 +97,22 @@ class ElementForms(FlowForms):
     def square(self, field: fem.Function) -> ufl.Form:
         return field**2 * self._dx
 
-    def residual(self) -> ufl.Form:
-        form = self._gain(self.old_excess, self._v / self.step_size)
+    def residual(self, *, general: bool) -> ufl.Form:
+        rock = self.varied if general else self.rock
+        form = self._gain(rock, self.old_excess, self._v / self.step_size)
         mobility = self.law.in_ufl(self.excess)[1]
         opening = 1 if self._modulus is None else ufl.exp(self._modulus * self.excess)
-        form += self._flow(mobility, self.excess, self._v, opening)
-        if self._is_linear and self._has_wells:
+        form += self._flow(rock, mobility, self.excess, self._v, opening)
+        if not general and self._has_wells:
             _, potential = density_and_potential(self.excess, self._compressibility)
             form += self._exchange * potential * self._v * self._at_nodes(self._well_cells)
         return form
 
-    def stored(self) -> ufl.Form:
-        return self._gain(self._start, self._v)
+    def stored(self, rock: RockFunctions) -> ufl.Form:
+        return self._gain(rock, self._start, self._v)
 
-    def pore_volumes(self) -> ufl.Form:
-        return self._storage(self._v)
+    def pore_volumes(self, rock: RockFunctions) -> ufl.Form:
+        return self._storage(rock, self._v)
 
     @property
     def _initial_density(self) -> Any:
@@ -119,21 +123,23 @@ class ElementForms(FlowForms):
         rule = {"quadrature_rule": "GLL", "quadrature_degree": 1}
         return ufl.dx(1, domain=self._mesh.mesh, subdomain_data=[(1, cells)], metadata=rule)
 
-    def _gain(self, since: Any, weight: Any) -> ufl.Form:
+    def _gain(self, rock: RockFunctions, since: Any, weight: Any) -> ufl.Form:
         """The weighted integral of the gain of mass, over the mass at the datum."""
         in_rock, in_fractures = self._gained(self.excess, since, self._pore_compressibility)
-        return self._storage(in_rock * weight, in_fractures * weight)
+        return self._storage(rock, in_rock * weight, in_fractures * weight)
 
-    def _storage(self, in_rock: Any, in_fractures: Any = None) -> ufl.Form:
-        form = self._porosity * in_rock * self._dx
+    def _storage(self, rock: RockFunctions, in_rock: Any, in_fractures: Any = None) -> ufl.Form:
+        form = rock.pores[0] * in_rock * self._dx
         if self._ds is not None:
             form += (
                 self._pore_width * (in_rock if in_fractures is None else in_fractures) * self._ds
             )
         return form
 
-    def _flow(self, density: Any, u: Any, v: Any, opening: Any = 1) -> ufl.Form:
-        flux = ufl.elem_mult(self._mobility, ufl.grad(u))
+    def _flow(
+        self, rock: RockFunctions, density: Any, u: Any, v: Any, opening: Any = 1
+    ) -> ufl.Form:
+        flux = ufl.elem_mult(rock.conductance, ufl.grad(u))
         form = density * opening * ufl.dot(flux, ufl.grad(v)) * self._dx
         if self._ds is not None:
             normal = ufl.FacetNormal(self._mesh.mesh)

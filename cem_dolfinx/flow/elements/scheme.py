@@ -9,9 +9,11 @@ from dolfinx import fem
 from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.discrete.pressure_field import PressureField, SplitCells, SplitNodes
+from cem_dolfinx.flow.discrete.rock_map import Coefficients
 from cem_dolfinx.flow.elements.element_checks import leak_warning
 from cem_dolfinx.flow.elements.element_forms import ElementForms
 from cem_dolfinx.flow.elements.element_loads import ElementLoads
+from cem_dolfinx.flow.elements.element_rock import ElementRock
 from cem_dolfinx.flow.elements.grid_mesh import GridMesh, corner_offsets
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.flow.physics.potential import initial_excess
@@ -31,6 +33,10 @@ class Elements(Discretisation):
         self.forms = ElementForms(self.given, model, self.mesh, flowing, self.loads)
         self.initial_excess = initial_excess(model, self.mesh.nodes)
 
+    @cached_property
+    def rock_map(self) -> ElementRock:
+        return ElementRock(self.model, self.mesh, self.forms)
+
     def region(self, label: int) -> Floats:
         cells = (self.mesh.on_cells(self.flowing.labels) == label).astype(float)
         return np.asarray(self.mesh.spread(sp.csc_array(cells[:, None])).toarray()[:, 0] > 0, float)
@@ -46,7 +52,7 @@ class Elements(Discretisation):
         pressure += self.potential.datum
         return pressure
 
-    def pressure_field(self, excess: Floats) -> PressureField | None:
+    def pressure_field(self, excess: Floats, rock: Coefficients | None) -> PressureField | None:
         nodal = self.pressure_on_grid(excess)
         if not self._may_be_split:
             return None if nodal is None else PressureField(nodal)
@@ -55,7 +61,7 @@ class Elements(Discretisation):
             return None
         return PressureField(nodal, self._split_nodes.cells(values, self.potential.datum))
 
-    def pressure_piece(self, excess: Floats) -> PressureField:
+    def pressure_piece(self, excess: Floats, rock: Coefficients | None) -> PressureField:
         mesh, piece, datum = self.mesh, self.piece, self.potential.datum
         dim, origin = mesh.grid.dim, tuple(part.start for part in mesh.box)
         function = fem.Function(mesh.space)

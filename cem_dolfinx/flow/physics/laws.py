@@ -121,10 +121,17 @@ class FluidLaw:
         steps = np.diff(pressures)
         density = np.diff(densities) / steps / density_at(fluid, datum)
         slopes = np.pad(density, 1, mode="edge"), np.pad(np.diff(self._mobilities) / steps, 1)
-        self._mobility_slopes = slopes[1]
         # Each row bends the line away from the datum, so that a small change is not rounded away.
         side = np.where(self.rows > 0, 1.0, -1.0)
         here = int(np.sum(side < 0))
+        # Between two rows, each is its value at the datum, as that piece gives it, plus a slope.
+        at_rows = densities / density_at(fluid, datum) - 1, self._mobilities
+        anchors = np.maximum(np.arange(len(pressures) + 1) - 1, 0)
+        offsets = [
+            v[anchors] - s * self.rows[anchors] for v, s in zip(at_rows, slopes, strict=True)
+        ]
+        offsets[0][here], offsets[1][here] = 0.0, 1.0
+        self._pieces = offsets[0], slopes[0], offsets[1], slopes[1]
         self._kinks = fem.Constant(mesh, np.array([side, side * self.rows]))
         self._slopes = fem.Constant(mesh, np.array([[*np.diff(s), s[here]] for s in slopes]))
 
@@ -146,8 +153,12 @@ class FluidLaw:
             return np.exp(self._rate * excess)
         return np.asarray(np.interp(excess, self.rows, self._mobilities))
 
-    def mobility_and_slope(self, excess: Floats) -> tuple[Floats, Floats]:
-        values = self.mobility(excess)
+    def gain_and_mobility(self, excess: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The two of `in_ufl`, each followed by its slope."""
         if self.table is None:
-            return values, self._rate * values
-        return values, self._mobility_slopes[self.rows.searchsorted(excess)]
+            gain = np.expm1(self._rate * excess)
+            slope = self._rate * (1 + gain)
+            return gain, slope, 1 + gain, slope
+        piece = self.rows.searchsorted(excess)
+        gain, gain_slope, mobility, slope = (values.take(piece) for values in self._pieces)
+        return gain + gain_slope * excess, gain_slope, mobility + slope * excess, slope

@@ -33,33 +33,64 @@ class CellNetwork:
     faces: dict[str, Array]  # each cell's transmissibility to a side that is held at a pressure
 
 
+@dataclass(frozen=True, eq=False)
+class RockShares:
+    """What of a network comes from its rock, and so follows a factor on that. Fractures do not."""
+
+    kept: NDArray[np.bool_]  # of the grid's connections: those that the network has
+    rock_halves: Array
+    other_halves: Array
+    fixed: Array
+    pore_volumes: Array
+    faces: dict[str, Array]
+
+
 def cell_network(model: FlowModel) -> CellNetwork:
+    grid = model.grid
+    connections, permeability, pores, kept = _conducting(model)
+    halves = _halves(connections, permeability)[kept]
+    return CellNetwork(
+        cell_centres(grid).reshape(-1, 3),
+        cell_volumes(grid).ravel(),
+        pores,
+        connections.pairs[kept],
+        in_series(halves) + connections.fixed[kept],
+        connections.axes[kept],
+        _first_shares(halves),
+        _faces(model, permeability),
+    )
+
+
+def rock_shares(model: FlowModel) -> RockShares:
+    connections, permeability, _, kept = _conducting(model)
+    _, of_rock, pores, _ = _conducting(replace(model, fractures=()))
+    halves, rock = (_halves(connections, each)[kept] for each in (permeability, of_rock))
+    fixed = connections.fixed[kept]
+    return RockShares(kept, rock, halves - rock, fixed, pores, _faces(model, of_rock))
+
+
+def _conducting(model: FlowModel) -> tuple[Connections, Array, Array, NDArray[np.bool_]]:
+    """With the fractures: the connections, the permeabilities and the pore volumes; and which
+    connections conduct."""
     grid, rock = model.grid, model.rock
     active = np.broadcast_to(rock.active, grid.cells).astype(bool)
-    permeability, volumes = permeabilities(grid, rock), cell_volumes(grid)
-    pores = volumes * rock.porosity
+    permeability, pores = permeabilities(grid, rock), cell_volumes(grid) * rock.porosity
     if isinstance(grid, CornerPointGrid):
-        connections, pores = grid.connections, pores * grid.pore_multipliers
+        connections, pores = grid.following_rock or grid.connections, pores * grid.pore_multipliers
     else:
         connections = _box_connections(grid)
     if model.fractures:
         connections = _tied(connections, _add_fractures(model, active, permeability, pores))
-    conducted = transmissibilities(connections, permeability)
-    kept = (conducted > 0) & active.ravel()[connections.pairs].all(axis=1)
-    faces = {
-        name: (_to_side(grid, name) * permeability[FACES.index(name) // 2]).ravel()
+    kept = transmissibilities(connections, permeability) > 0
+    kept &= active.ravel()[connections.pairs].all(axis=1)
+    return connections, permeability, np.where(active, pores, 0.0).ravel(), kept
+
+
+def _faces(model: FlowModel, permeability: Array) -> dict[str, Array]:
+    return {
+        name: (_to_side(model.grid, name) * permeability[FACES.index(name) // 2]).ravel()
         for name in model.boundary
     }
-    return CellNetwork(
-        cell_centres(grid).reshape(-1, 3),
-        volumes.ravel(),
-        np.where(active, pores, 0.0).ravel(),
-        connections.pairs[kept],
-        conducted[kept],
-        connections.axes[kept],
-        _first_shares(_halves(connections, permeability)[kept]),
-        faces,
-    )
 
 
 def permeabilities(grid: Grid, rock: Rock) -> Array:

@@ -59,6 +59,7 @@ class Graph:
         self._pairs, self._offsets = np.concatenate([pairs, outer]), np.concatenate(offsets)
         self.grid_nodes = np.concatenate([inner, inner[owners]])
         self.sides, self.inner_count = np.concatenate(sides), len(inner)
+        self._kept = kept
         self._degrees = np.bincount(self._pairs.ravel())
         self._transmissibilities = np.concatenate(transmissibilities)
         self._first_shares = np.concatenate([network.first_shares[kept], np.ones(len(outer))])
@@ -69,6 +70,13 @@ class Graph:
         indices = np.column_stack(np.unravel_index(self.grid_nodes[nodes], self._grid.cells))
         points = indices + self._offsets[nodes, : self._grid.dim].astype(float)
         return MeshShare(pairs, self.grid_nodes[pairs[:, 0]], points, self.grid_nodes[nodes])
+
+    def sources(self) -> Indices:
+        """For each interval, its place among the network's transmissibilities, followed by those of
+        its faces; -1 if it only holds a cell that has no connection."""
+        sides, cells = (each[self.inner_count :] for each in (self.sides, self.grid_nodes))
+        to_faces = len(self._kept) + sides * int(np.prod(self._grid.cells)) + cells
+        return np.append(np.flatnonzero(self._kept), np.where(sides >= 0, to_faces, -1))
 
     def on_intervals(self, numbers: Indices) -> tuple[Floats, Floats]:
         return self._transmissibilities[numbers], self._first_shares[numbers]
@@ -96,8 +104,9 @@ class GraphMesh(FlowMesh):
         self.transmissibilities, shares = asked_of_root(
             comm, self.cell_numbers, lambda numbers: graph.on_intervals(numbers)
         )
-        self.first_shares = np.where(ends[0] < ends[1], shares, 1 - shares)
-        self._end_cells, self._end_shares = asked_of_root(comm, ends, lambda n: graph.on_nodes(n))
+        self.is_in_order = ends[0] < ends[1]
+        self.first_shares = np.where(self.is_in_order, shares, 1 - shares)
+        self.end_cells, self.end_shares = asked_of_root(comm, ends, lambda n: graph.on_nodes(n))
         self.dof_sides = asked_of_root(comm, self.dof_numbers, lambda numbers: graph.sides[numbers])
         if comm.rank == 0:
             self.grid_nodes, self.sides = graph.grid_nodes, graph.sides
@@ -105,11 +114,11 @@ class GraphMesh(FlowMesh):
 
     def at_ends(self, values: Any) -> Floats:
         """A number or a cell array, at the ends of each owned interval: shape (2, intervals)."""
-        return self.at(self._end_cells, values)
+        return self.at(self.end_cells, values)
 
     def shared_out(self, amounts: Floats) -> Floats:
         """Like `at_ends`, but each cell's amount is divided among its intervals."""
-        return np.asarray(self.at_ends(amounts) * self._end_shares)
+        return np.asarray(self.at_ends(amounts) * self.end_shares)
 
     def at_dofs(self, values: Any) -> Floats:
         return self.at(self.places, values)
@@ -126,7 +135,7 @@ class GraphMesh(FlowMesh):
 
     def gather_cells(self, values: Floats) -> Floats | None:
         count = self.mesh.topology.index_map(1).size_global
-        cells = to_root(self.comm, count, self.cell_numbers, self._end_cells.T)
+        cells = to_root(self.comm, count, self.cell_numbers, self.end_cells.T)
         values = to_root(self.comm, count, self.cell_numbers, values)
         if self.comm.rank:
             return None

@@ -9,6 +9,7 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.discrete.loads import WellNodes
 from cem_dolfinx.flow.discrete.pressure_field import CellField
+from cem_dolfinx.flow.discrete.rock_map import Coefficients
 from cem_dolfinx.flow.model import FACES, CellRange, CornerPointGrid
 from cem_dolfinx.flow.outline import ON_RANK_ZERO
 from cem_dolfinx.flow.physics import hexahedra
@@ -18,6 +19,7 @@ from cem_dolfinx.flow.two_point.equilibrium import Equilibrium, initial_unknown
 from cem_dolfinx.flow.two_point.graph_forms import GraphForms
 from cem_dolfinx.flow.two_point.graph_loads import GraphLoads
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
+from cem_dolfinx.flow.two_point.graph_rock import GraphRock
 from cem_dolfinx.flow.wells.inflow import CellMobility, Inflow
 from cem_dolfinx.messages import asked_of_root, only_on_root
 from cem_dolfinx.parallel import on_root, summed
@@ -48,6 +50,10 @@ class TwoPointScheme(Discretisation):
             return super().inflow(nodes)
         return CellMobility(self.forms.law, nodes.moduli, self.loads.static, self.loads.stretch)
 
+    @cached_property
+    def rock_map(self) -> GraphRock:
+        return GraphRock(self.model, self.mesh, self.forms, self._network, self.flowing.mask)
+
     def region(self, label: int) -> Floats:
         return np.asarray(self.mesh.at_dofs(self.flowing.labels) == label, float)
 
@@ -60,15 +66,16 @@ class TwoPointScheme(Discretisation):
         values = self.mesh.gather(excess)
         return None if values is None else self._in_cells(values)
 
-    def pressure_field(self, excess: Floats) -> CellField | None:
+    def pressure_field(self, excess: Floats, rock: Coefficients | None) -> CellField | None:
         if (values := self.mesh.gather(excess)) is None:
             return None
         pressures = self._in_cells(values)
-        return CellField(pressures, self._velocities(pressures, values))
+        network = self.rock_map.network(rock.factors) if rock and rock.factors else self._network
+        return CellField(pressures, self._velocities(pressures, values, network))
 
-    def pressure_piece(self, excess: Floats) -> CellField:
+    def pressure_piece(self, excess: Floats, rock: Coefficients | None) -> CellField:
         """Only rank 0 has the network that gives the velocities."""
-        whole = self.pressure_field(excess)
+        whole = self.pressure_field(excess, rock)
 
         def cut(box: CellRange) -> CellField:
             assert whole is not None
@@ -84,9 +91,9 @@ class TwoPointScheme(Discretisation):
         excess = (self._static + self._stretch * unknown.ravel()).reshape(unknown.shape)
         return np.where(self.model.rock.active, self.potential.datum + excess, np.nan)
 
-    def _velocities(self, pressures: Floats, values: Floats) -> Floats:
+    def _velocities(self, pressures: Floats, values: Floats, network: CellNetwork) -> Floats:
         """Each face's outflow times the way to it, summed, over the cell's volume."""
-        network, grid, given, mesh = self._network, self.model.grid, self.given, self.mesh
+        grid, given, mesh = self.model.grid, self.given, self.mesh
         excess = np.nan_to_num(pressures.ravel() - self.potential.datum)
         densities = density_at(given.fluid, self.potential.datum + excess)
         opening = np.exp(

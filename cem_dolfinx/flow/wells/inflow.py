@@ -78,7 +78,7 @@ class CellMobility:
 
     def __call__(self, rock: Floats, well: Floats) -> Flows:
         stretch, excess = self._stretch, self._static + self._stretch * rock
-        values, slopes = self._law.mobility_and_slope(excess)
+        values, slopes = self._law.gain_and_mobility(excess)[2:]
         opening, drop = stretch * np.exp(self._moduli * excess), well - rock
         conductance, slopes = opening * values, opening * stretch * (slopes + self._moduli * values)
         return Flows(conductance * drop, slopes * drop - conductance, conductance)
