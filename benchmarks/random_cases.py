@@ -79,6 +79,8 @@ def solve(case: Case, method: str, reference: list[np.ndarray], comm=MPI.COMM_WO
     result, error = Result(), 0.0
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CemWarning)
+        # The reference takes the same steps, so their length excuses no error.
+        warnings.filterwarnings("ignore", "the steps are too long")
         try:
             reservoir = flow.Reservoir(case.model, comm=comm)
             start = reservoir.fine_run if method == "fine" else reservoir.multiscale_run
