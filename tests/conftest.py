@@ -251,7 +251,8 @@ class _UnderMpiexec(pytest.Item):
     def runtest(self) -> None:
         _on_ranks(
             _ranks_of(self._test),
-            *("-m", "pytest", "-qs", "--runxfail", "-p", "no:cacheprovider", self.nodeid),
+            *("-m", "pytest", "-qs", "--runxfail", self.nodeid),
+            *("-p", "no:cacheprovider", "-p", "no:unraisableexception"),  # each costs time
             timeout=self.get_closest_marker("ranks").kwargs.get("timeout", _TIMEOUT),
             cwd=self.config.rootpath,
         )
