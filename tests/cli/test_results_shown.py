@@ -194,6 +194,18 @@ def test_vectors_and_rock_agree_with_opm(cli, workdir, phase, units):
     assert {pair: ours.get(pair) for pair in theirs} == pytest.approx(theirs, rel=2e-3, abs=1e-5)
 
 
+def test_a_resumed_run_writes_its_lost_grid_and_all_its_averages(cli, workdir, contents):
+    (workdir / "A.DATA").write_text(deck_text("WATER", "METRIC"))
+    line = "run A.DATA --method fine --out out --set output.every=0 time.tolerance=off"
+    cli(line)
+    whole = contents("out")
+    for name in ("summary.json", "FINE.EGRID", "FINE.INIT", "FINE.UNSMRY", "report.csv"):
+        Path("out", name).unlink()
+    assert "Resuming after step 5" in cli(f"{line} --resume").out
+    for name in ("FINE.EGRID", "FINE.INIT", "FINE.UNRST", "FINE.UNSMRY", "report.csv"):
+        assert Path("out", name).read_bytes() == whole[name], name
+
+
 TUBING = """VFPPROD
  1 2000 GAS WGR OGR THP ' ' /
  0 50000 /
