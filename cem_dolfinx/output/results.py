@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from cem_dolfinx.case import Case
+from cem_dolfinx.case.messages import warn
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.discrete.pressure_field import CellField, FlowField
 from cem_dolfinx.flow.model import CellRange, CornerPointGrid, FlowModel
@@ -148,6 +149,11 @@ class Results:
             self._history.start(self.resumed.states.get("history", {}))
             self._measures.start(self.resumed.states.get("measures", {}), self.resumed.step + 1)
             self._folder.claim()
+            if self._eclipse and "measures" not in self.resumed.states:
+                warn(
+                    "an older release began this run, so its steps so far have no averages: they "
+                    "are empty in report.csv, and 0 in Eclipse's summary"
+                )
             for array in self._arrays.values():
                 array.rewind(self.resumed.step)
             for files in self._eclipse.values():

@@ -245,6 +245,8 @@ def _label(axes: Axes, model: FlowModel, cut: _Cut, shown: Presentation, *, left
     elif model.grid.dim == 3:
         centre = model.grid.nodes[cut.normal][cut.layer : cut.layer + 2].mean()
         where = f" at {'xyz'[cut.normal]} = {_shown(centre, cut.normal, shown):.4g} {unit}"
+    if shown.is_graded:
+        axes.locator_params(axis="x", nbins=4)
     axes.set_xlabel(across)
     axes.tick_params(labelleft=leftmost)
     if leftmost:

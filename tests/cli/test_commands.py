@@ -70,7 +70,7 @@ def test_a_second_run_leaves_nothing_of_the_first(cli, contents):
     cli("run --set time.steps=3 output.every=2 case.toml --method fine")
     assert contents(OUT / "basis") == basis != {}
     assert {name for name in contents(OUT) if not name.startswith(("basis", "."))} == {
-        *("notes.txt", "summary.json", "checkpoint.npz", "slices.png", "history.png"),
+        *("notes.txt", "summary.json", "report.csv", "checkpoint.npz", "slices.png", "history.png"),
         *("wells.csv", "boundaries.csv", "probes.csv", "fields.pvd"),
         *(f"fields/step_0000{step}.vtr" for step in (0, 2, 3)),
     }
