@@ -13,6 +13,7 @@ require_dolfinx()
 from cem_dolfinx.errors import CemWarning, InputError, SolverError  # noqa: E402
 from cem_dolfinx.rom.model import ReducedModel  # noqa: E402
 from cem_dolfinx.rom.scenario import PreparedScenario  # noqa: E402
+from cem_dolfinx.solve.adjoint.taylor import taylor_test  # noqa: E402
 from cem_dolfinx.solve.candidates import CandidateResponses  # noqa: E402
 from cem_dolfinx.solve.fine_grid import FineGrid  # noqa: E402
 from cem_dolfinx.solve.loading import LinearModel, Loading  # noqa: E402
@@ -42,4 +43,5 @@ __all__ = [
     "ReducedModel",
     "SolverError",
     "TransientProblem",
+    "taylor_test",
 ]

@@ -32,6 +32,12 @@ class MeshOperator:
             product -= self.left @ summed(self.comm, self.right.T @ field)
         return product
 
+    def transposed(self) -> "MeshOperator":
+        """It takes this one's place."""
+        operator = MeshOperator(self.matrix.transpose(PETSc.Mat()), self.right, self.left)
+        self.destroy()
+        return operator
+
     def diagonal(self) -> Floats:
         """Of the matrix alone."""
         self.matrix.getDiagonal(self._y)

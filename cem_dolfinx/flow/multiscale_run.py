@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -204,6 +204,11 @@ class MultiscaleRun(Run):
         return place(problem.restarted(self._model), wells, progress)
 
     @property
+    def _estimates_in_general(self) -> bool | Literal["sampled"]:
+        """Correctors come with the estimate, and other rock or other loads need them."""
+        return self._offline.is_estimated or self._offline.settings.estimate is None or "sampled"
+
+    @property
     def _is_checked(self) -> bool:
         return self._checked
 
@@ -229,9 +234,8 @@ class MultiscaleRun(Run):
             or self._problem.is_general
             or on_root(self._flow.comm, lambda: nonlinear_key(model))
         ):
-            # Correctors come with the estimate, and a basis for other rock needs them.
-            is_estimated = offline.is_estimated or offline.settings.estimate is None
-            problem = self._problem.restarted(model, is_estimated or "sampled", rock)
+            is_estimated = self._estimates_in_general is True
+            problem = self._problem.restarted(model, self._estimates_in_general, rock)
             return type(self)(problem, replace(offline, is_estimated=is_estimated))
         is_known = self._problem.formulation == "density" and _kind_of(model) in offline.checked
         is_sampled = not (offline.is_estimated or is_known)

@@ -41,6 +41,7 @@ class Reservoir:
         self.model, self._is_everywhere = model or known, not anywhere(comm, model is None)
         with single_threaded():
             self._flow = (Elements if known.scheme == "elements" else TwoPointScheme)(known, comm)
+        self._flow.is_everywhere = self._is_everywhere
         return_freed_memory()
 
     def piece(self) -> tuple[CellRange, FlowModel]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from cem_dolfinx.flow.discrete.pressure_field import FlowField
 from cem_dolfinx.flow.discrete.rock_map import Coefficients
 from cem_dolfinx.flow.discrete.rounding import rounding_error
 from cem_dolfinx.flow.elements.element_checks import overshoot_warning
-from cem_dolfinx.flow.factors import Factors
+from cem_dolfinx.flow.factors import Factors, Gradient
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
 from cem_dolfinx.flow.report import StepReport
+from cem_dolfinx.flow.sensitivity import Weights, gradient
 from cem_dolfinx.flow.validation import check_forcing
 from cem_dolfinx.parallel import largest, on_root, smallest, warn
 
@@ -126,6 +127,32 @@ class Run:
         rock = None if factors is None else self._flow.rock_map.coefficients(factors)
         return self._restarted(model, rock)
 
+    def gradient(
+        self,
+        *,
+        well_pressures: Weights = None,
+        well_rates: Weights = None,
+        probe_pressures: Weights = None,
+        final_well_rates: Weights = None,
+    ) -> Gradient:
+        """That of a weighted sum of the values in the reports so far.
+
+        Each argument maps a name to a weight for each step that the run has taken. The sub-steps
+        and the active controls count as fixed.
+        """
+        if not self.step:
+            raise InputError("gradient: the run has taken no step; call finish() first")
+        weights = {
+            "well_pressures": well_pressures,
+            "well_rates": well_rates,
+            "probe_pressures": probe_pressures,
+            "final_well_rates": final_well_rates,
+        }
+        problem = general = self._problem
+        if not problem.is_general:
+            general = problem.in_general().restarted(self._model, self._estimates_in_general)
+        return gradient(problem, general, weights)
+
     def pressure(self) -> Floats | None:
         """On rank 0, the pressure at the grid's nodes; NaN at those that touch no active cell.
 
@@ -172,6 +199,10 @@ class Run:
         self._iterations, inflow, self._clock.local_seconds = self._flow.comm.bcast(own)
         self._net_inflow, self._gross_inflow = inflow
         self._may_overshoot &= not self._model.wells  # their earlier pressures are not known
+
+    @property
+    def _estimates_in_general(self) -> bool | Literal["sampled"]:
+        return True
 
     @property
     def _is_checked(self) -> bool:

@@ -107,6 +107,22 @@ class Driver:
         with self.turn():
             self.stepper.resume(past)
 
+    @property
+    def groups(self) -> list[AddedFunctions]:
+        """The functions that this run has in its space beside the basis."""
+        self._follow_space()
+        return self._groups
+
+    @contextmanager
+    def branched(self, past: Past) -> Iterator["Driver"]:
+        """A second run of the same kind, from that state."""
+        other = Driver(self.setup, self.settings, past.fields, past.durations)
+        try:
+            other.resume(past)
+            yield other
+        finally:
+            other.stepper.destroy()
+
     def mark(self) -> Callable[[], None]:
         """A function that goes back to the accepted state. The space keeps what it has gained."""
         past, forget = self.past(), self.estimate.mark() if self.estimate else lambda: None

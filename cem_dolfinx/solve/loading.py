@@ -127,10 +127,14 @@ class Loading:
         return np.concatenate([readings, reactions])
 
     def pulled_back(
-        self, readings: Floats, on_amplitudes: Floats, on_outputs: Floats, on_stored: Floats
+        self,
+        readings: Floats,
+        on_amplitudes: Floats,
+        on_outputs: Floats | None = None,
+        on_stored: Floats | None = None,
     ) -> tuple[Floats, Floats, Floats]:
         """For a gradient. Given a number's derivatives by the amplitudes, the outputs and `stored`:
         those by the readings, by what `begin` was given as stored, and by any own parameters."""
         diagonal, left, right = self.slopes(readings)
         on_readings = right @ (left.T @ on_amplitudes) - diagonal * on_amplitudes
-        return on_readings, on_stored, np.zeros(0)
+        return on_readings, np.zeros(0), np.zeros(0)

@@ -30,6 +30,7 @@ class AppliedLaws:
         self, laws: Sequence[tuple[fem.Function, fem.Function, Callable[[Floats], Floats]]]
     ) -> None:
         self._laws, self._applied_to = laws, [np.empty(0)] * len(laws)
+        self.targets = [target for _, target, _ in laws]
 
     def refresh(self) -> None:
         for n, (state, target, law) in enumerate(self._laws):

@@ -11,7 +11,9 @@ from cem_dolfinx.accuracy.defect_estimate import DefectEstimate
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.kernels.integrals import assign
-from cem_dolfinx.parallel import single_threaded, warn
+from cem_dolfinx.parallel import fail_together, single_threaded, warn
+from cem_dolfinx.solve.adjoint.backward import Backward
+from cem_dolfinx.solve.adjoint.history import arrays_of, checksum
 from cem_dolfinx.solve.diagnosis import ADVICE, complaint, refuse_if_unbalanced, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.setup import Setup, Space
@@ -92,6 +94,7 @@ class MultiscaleProblem:
                 equation, space, bcs, initial=guess, prefix=petsc_options_prefix, ksp_options=ksp
             )
             self._driver = Driver(setup, settings, [guess], [])
+        self._solved_for: int | None = None  # a checksum of u and the data
         self._warned_at, self._may_be_closed = 0.0, True
 
     def __enter__(self) -> Self:
@@ -114,6 +117,7 @@ class MultiscaleProblem:
         except SolverError:
             self.u.x.array[:], self.estimated_error = guess, None
             raise
+        self._solved_for = self._checksum()
         self._warn(unresolved)
         return self.u
 
@@ -125,6 +129,32 @@ class MultiscaleProblem:
             setup.equation.functionals(outputs or {}),
         )
         return setup, self._driver.settings, None, [guess], None, forms
+
+    def gradient(
+        self, objective: ufl.Form, parameters: Sequence[fem.Function | fem.Constant]
+    ) -> tuple[float, list[Floats]]:
+        """After `solve`: the value of a functional of `u`, and its derivative by each parameter.
+
+        A derivative is an array like the parameter's `x.array` or its `value`. A parameter may be
+        in F, in the objective, or in the Dirichlet values.
+        """
+        driver, equation = self._driver, self._driver.setup.equation
+        with fail_together(equation.comm):
+            if self._solved_for is None:
+                raise InputError("gradient: call solve() first")
+            if self._solved_for != self._checksum():
+                raise InputError(
+                    "gradient: u or the data have changed since solve(); call it again"
+                )
+        with single_threaded(), Backward(driver, parameters, objective) as backward:
+            state = driver.past()
+            backward.take(state, state)
+            derivatives = backward.finish(self.estimated_error)
+        return backward.value, derivatives
+
+    def _checksum(self) -> int:
+        setup = self._driver.setup
+        return checksum(arrays_of([setup.equation.source], setup.bcs))
 
     def _solve(self, guess: Floats) -> float:
         driver, comm = self._driver, self.u.function_space.mesh.comm

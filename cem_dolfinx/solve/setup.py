@@ -1,5 +1,6 @@
 """An equation made ready in its space: the work that all runs of a problem share."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -19,7 +20,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solve.fine_grid import FineGrid
 from cem_dolfinx.solve.rehearsal import Rehearsal, plain
-from cem_dolfinx.solve.space import MultiscaleSpace, offline_of
+from cem_dolfinx.solve.space import MultiscaleSpace, follow, loaded_of, offline_of, resets_of
 from cem_dolfinx.solve.spaces.coarse import CoarseSpace, ModalSpace
 from cem_dolfinx.solve.spaces.fine import FineBoundary, FineSpace
 from cem_dolfinx.solve.spaces.fitting import Fitting
@@ -67,6 +68,7 @@ class Setup:
         self.groups: list[AddedFunctions] = []
         self.holds_start = False  # whether `start` stands for the initial state
         self._successor: Setup | None = None
+        self._primal: Setup | None = None  # from which `with_equation` has made this
         fixed = fixed_dofs(V, self.bcs)
         if isinstance(space, FineGrid):
             if equation.linear is not None and not {"energy", "mass"} <= space.forms.keys():
@@ -78,7 +80,7 @@ class Setup:
             self.start, self.holds_start = initial, True
             self.destroy = trial.destroy
             return
-        offline = offline_of(space)
+        offline, self._resets, self._loaded = offline_of(space), resets_of(space), loaded_of(space)
         if V.mesh.comm.allreduce(int(np.any(fixed != offline.galerkin.layout.fixed_on_mesh))):
             raise InputError("bcs: they must fix the same dofs as those that built the space")
         if equation.linear is not None and offline.galerkin.mass is None:
@@ -88,15 +90,37 @@ class Setup:
     @property
     def is_current(self) -> bool:
         """Whether the space is still the one that this was made for."""
-        return isinstance(self.space, FineGrid) or offline_of(self.space).galerkin is self.galerkin
+        if isinstance(self.space, FineGrid):
+            return True
+        is_same = offline_of(self.space).galerkin is self.galerkin
+        return is_same and resets_of(self.space) == self._resets
 
     def update_space(self) -> None:
         # A linear model is made of the space's matrices as they were, and must not visit the grid.
         if isinstance(self.space, MultiscaleSpace) and self.equation.linear is None:
-            self.space.update()
+            follow(self.space)
+
+    def with_equation(self, equation: Equation, groups: list[AddedFunctions]) -> "Setup":
+        """For another equation with no loading and no boundary values, in this same space."""
+        other, trial = copy.copy(self), self.discrete.trial
+        other.equation, other.groups, other.holds_start = equation, groups, True
+        other._primal, other._successor = self, None
+        other.discrete = Discrete(equation, trial, _Zero(), lambda: None, self.discrete.lasting)
+        other.start = np.zeros(
+            len(self.start)
+            + sum(
+                sign * group.functions.count
+                for sign, each in ((1, groups), (-1, self.groups))
+                for group in each
+            )
+        )
+        return other
 
     def renewed(self) -> "Setup":
         """The same for the space as it is now."""
+        if self._primal is not None:
+            primal = self._primal.renewed()
+            return primal.with_equation(self.equation, primal.groups)
         if self._successor is None or not self._successor.is_current:
             self._successor = Setup(
                 self.equation,
@@ -145,8 +169,7 @@ class Setup:
                     galerkin.add([AddedFunctions(key, functions)])
                     self.start = fitting.start_coordinates()
         else:
-            if self._durations:
-                galerkin.remove(is_online)
+            galerkin.remove(lambda group: is_online(group) and group not in self._loaded)
             self.start = np.zeros(galerkin.size)
         self.groups = list(galerkin.groups)
 
@@ -164,6 +187,16 @@ class Setup:
         lasting = galerkin.size if is_fitted else galerkin.held
         self.discrete = Discrete(equation, trial, boundary, columns, lasting)
         self.destroy = trial.destroy
+
+
+class _Zero:
+    """The boundary of a multiplier."""
+
+    def imposed(self, x: Floats) -> Floats:
+        return x.copy()
+
+    def reactions(self, residual: Floats) -> Floats:
+        return residual[:0]
 
 
 def _modal(offline: Offline, mass_factor: float) -> Modal | None:

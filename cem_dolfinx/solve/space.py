@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from cem_dolfinx.accuracy.enrichment import is_online
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.basis import storage
 from cem_dolfinx.basis.fingerprint import fingerprint, form_digests
@@ -19,6 +20,7 @@ from cem_dolfinx.blocks.element import check_space
 from cem_dolfinx.blocks.forms import AnyForm, BlockForms, compiled_bilinear
 from cem_dolfinx.blocks.layout import BlockLayout
 from cem_dolfinx.blocks.partition import Blocks, label_cells
+from cem_dolfinx.coarse.galerkin import AddedFunctions
 from cem_dolfinx.coarse.projection import Projection, aij_matrix
 from cem_dolfinx.compiler import require_toolchain
 from cem_dolfinx.errors import InputError
@@ -26,6 +28,7 @@ from cem_dolfinx.messages import to_root
 from cem_dolfinx.names import as_path
 from cem_dolfinx.parallel import keep_petsc_communicator, single_threaded, smallest, summed
 from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.solve.spaces.lifting import is_lift
 
 _AUTO_THRESHOLD = 2.0  # a block without channels has its first non-zero eigenvalue near 3.7
 _SMALL_EIGENVALUE = 0.05  # one below this belongs to a channel
@@ -57,6 +60,7 @@ class MultiscaleSpace:
         load_from: str | Path | None = None,
         inputs: Mapping[str, str] | None = None,
         share_eigenvalues: bool = True,
+        follow: bool = True,
         options_prefix: str = "cem_",
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
@@ -93,6 +97,8 @@ class MultiscaleSpace:
             inputs: Named digests of the data behind the forms. They are saved with the basis,
                 so that a stale basis is refused by one of these names.
             share_eigenvalues: If not, only rank 0 has `eigenvalues`, and the others' is empty.
+            follow: Whether each solve first calls `update`. If not, the basis stays as it was built
+                when the forms' coefficients change, and correctors make up the difference.
             options_prefix: Of the PETSc options; "block_", "patch_" and "coarse_" follow it.
             form_compiler_options: For `dolfinx.fem.form`.
             jit_options: For `dolfinx.fem.form`.
@@ -139,6 +145,8 @@ class MultiscaleSpace:
                 self._offline = storage.load(
                     as_path(load_from), block_forms, options, self._fingerprint
                 )
+        self._follows, self._resets = follow, 0
+        self._loaded = list(self._offline.galerkin.groups)
         self._review_eigenvalues()
 
     def __enter__(self) -> Self:
@@ -168,6 +176,11 @@ class MultiscaleSpace:
         if changed:
             self._review_eigenvalues()
         return changed
+
+    def reset(self) -> None:
+        """Drop all that solves have added, also from the problems that hold it."""
+        self._offline.galerkin.remove(lambda group: is_online(group) or is_lift(group))
+        self._resets, self._loaded = self._resets + 1, []
 
     @property
     def dimension(self) -> int:
@@ -248,6 +261,20 @@ def advice_on_modes(space: object) -> str:
 def offline_of(space: MultiscaleSpace) -> Offline:
     """The inside of a space, for this package's solvers."""
     return space._offline
+
+
+def follow(space: MultiscaleSpace) -> None:
+    if space._follows:
+        space.update()
+
+
+def resets_of(space: MultiscaleSpace) -> int:
+    return space._resets
+
+
+def loaded_of(space: MultiscaleSpace) -> list[AddedFunctions]:
+    """The functions that came with a saved basis, and so belong to no run."""
+    return space._loaded
 
 
 def fingerprint_of(space: MultiscaleSpace) -> dict[str, str]:

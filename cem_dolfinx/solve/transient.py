@@ -17,6 +17,8 @@ from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.messages import from_root
 from cem_dolfinx.parallel import largest, single_threaded, summed, warn
 from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.solve.adjoint.backward import Backward, check_parameters
+from cem_dolfinx.solve.adjoint.history import RepeatableUpdate, back_through, left_as_they_are
 from cem_dolfinx.solve.candidates import CandidateResponses, Controls, candidate_responses
 from cem_dolfinx.solve.diagnosis import ADVICE, complaint, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
@@ -30,7 +32,7 @@ from cem_dolfinx.solve.steps.equation import Equation
 from cem_dolfinx.solve.steps.linear import LinearStepper
 from cem_dolfinx.solve.steps.options import split_options
 from cem_dolfinx.solve.time.loop import TimeControl, TimeLoop, Update
-from cem_dolfinx.solve.time.trajectory import Trajectory
+from cem_dolfinx.solve.time.trajectory import Solve, Trajectory
 from cem_dolfinx.solve.time_grid import TimeGrid, TimeStep
 
 _STATE_VERSION = 2
@@ -317,6 +319,72 @@ class TransientProblem:
             assert isinstance(other._driver.stepper, LinearStepper)
             other._driver.stepper.repeat(copies)
         return other
+
+    def gradient(
+        self, objective: ufl.Form, parameters: Sequence[fem.Function | fem.Constant]
+    ) -> tuple[float, list[Floats]]:
+        """The sum of a functional at the ends of the steps, and its derivative by each parameter.
+
+        It makes its own run from the initial state that the problem was made with, for which `u`
+        stands among the parameters. Otherwise as `MultiscaleProblem.gradient`. What `update` sets
+        counts as given, and not as a function of the solution.
+        """
+        setup = self._driver.setup
+        with single_threaded(), left_as_they_are([self.u, *setup.equation.previous]):
+            check_parameters(setup, parameters, objective)
+            update = self._update and RepeatableUpdate(self._update, setup, objective)
+            run = self.restarted(update=update)
+            try:
+                run.finish()
+                if update:
+                    update.is_recording = False
+                assert run._loop.trajectory is not None
+                with Backward(run._driver, parameters, objective) as backward:
+                    back_through(run._loop.trajectory, run.step, backward, run._driver, update)
+                    derivatives = backward.finish(run.estimated_error)
+            finally:
+                run._driver.stepper.destroy()
+        return backward.value, derivatives
+
+    def output_gradient(
+        self,
+        means: Floats,
+        ends: Floats,
+        parameters: Sequence[fem.Function | fem.Constant],
+        *,
+        run: "TransientProblem | None" = None,
+    ) -> tuple[list[Floats], Floats]:
+        """The gradient of a weighted sum of the loading's outputs, in the steps that were taken.
+
+        Args:
+            means: [step, output]: the weights of each step's means.
+            ends: Those of the outputs at its end.
+            parameters: As for `gradient`.
+            run: A problem that has solved the same equations, in this one's place.
+
+        Returns:
+            The derivatives by the parameters; and, up to the last step that has a weight, those by
+            the loading's own in each step.
+        """
+        run, sizes = run or self, self._grid.sizes
+        steps = len(np.trim_zeros(np.hstack([means, ends]).any(axis=1), "b"))
+        if run._loop.trajectory is None:  # it was restored, or is a linear model
+            run = self.restarted()
+            for _ in range(steps):
+                run.advance()
+        trajectory, driver = run._loop.trajectory, run._driver
+        if driver.setup.equation is not self._driver.setup.equation:
+            driver = self._driver
+        assert trajectory is not None
+
+        def weights(solve: Solve, is_end: bool) -> Floats:
+            step = solve.number - 1
+            return np.asarray(means[step] * solve.weight / sizes[step] + is_end * ends[step])
+
+        estimate = run._driver.estimate
+        with single_threaded(), Backward(driver, parameters) as backward:
+            own = back_through(trajectory, steps, backward, driver, self._update, weights)
+            return backward.finish(estimate.errors().total if estimate else None), own
 
     def candidates(
         self,

@@ -39,6 +39,7 @@ class Discretisation(ABC):
     loads: Loads
     forms: FlowForms
     initial_excess: Floats
+    is_everywhere = True  # whether every rank was given the model, and so wants whole results
 
     def __init__(self, model: FlowModel, comm: MPI.Comm) -> None:
         self.given, self.comm, fluid = model, comm, model.fluid

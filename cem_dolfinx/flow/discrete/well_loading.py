@@ -153,10 +153,16 @@ class WellLoading(FlowLoading):
         return self._joined(rates + 0.0, reactions, pressures, probes)
 
     def pulled_back(
-        self, readings: Floats, on_amplitudes: Floats, on_outputs: Floats, on_stored: Floats
+        self,
+        readings: Floats,
+        on_amplitudes: Floats,
+        on_outputs: Floats | None = None,
+        on_stored: Floats | None = None,
     ) -> tuple[Floats, Floats, Floats]:
         """The last is by each well's target, and then by the logarithm of each cell's index."""
-        loads, state, weights = self._loads, self._state(readings), self.split(on_outputs)
+        loads, state = self._loads, self._state(readings)
+        weights = self.split(np.zeros(self.output_count) if on_outputs is None else on_outputs)
+        on_stored = 0 * self.stored(readings) if on_stored is None else on_stored
         slopes = loads.datum_slopes(state.pressures)
         found = state.pulled_back(
             on_amplitudes[self._nodes],
@@ -170,7 +176,9 @@ class WellLoading(FlowLoading):
         on_readings[self._remembered] += on_stored[self._count :]
         forcing, active = self._forcing, Regime(self.regime, self._count).active
         targets = self._controls.holds_target(active) * found.values
-        targets = np.where(forcing.by_rate, targets * forcing.uptimes, targets / slopes)
+        targets = np.where(
+            forcing.by_rate, targets * forcing.uptimes * forcing.share, targets / slopes
+        )
         on_start, on_indices = np.zeros(0), found.indices
         if (lagging := self._lagging) is not None:
             on_lagged = self._controls.pulled_back(active, lagging.lagged, state, found.values)

@@ -18,6 +18,10 @@ _MOST_LIFTS = 8
 _KNOWN_BOUNDARY = 1e-10  # boundary values this close to earlier ones need no new lift
 
 
+def is_lift(group: AddedFunctions) -> bool:
+    return group.key == _LIFT
+
+
 class ShapeLifts:
     """One lift for each shape of a loading, so that new values touch no fine-grid vector."""
 
@@ -57,7 +61,7 @@ class ValueLifts:
                 return x
             if len(lifts) < _MOST_LIFTS:
                 break
-            x = x[galerkin.remove(lambda group: group.key == _LIFT)]
+            x = x[galerkin.remove(is_lift)]
         extended = self._offline.correctors().extend(rest[:, None] / left)
         functions = BlockFunctions.from_fields(layout, extended)
         galerkin.add([AddedFunctions(_LIFT, functions, prescribed=True)])

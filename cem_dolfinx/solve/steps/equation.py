@@ -1,8 +1,8 @@
 """A problem's forms and loading on the fine grid: its residual and its Jacobian."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,6 +50,7 @@ class Equation:
             if (self.size,) * 2 != (self.loading.columns.shape[0], self.loading.shapes.shape[0]):
                 raise InputError("loading: its columns and shapes need a row for each owned dof")
         self.has_form, self.is_staged = F is not None, staged
+        self._kept: dict[str, object] = {}
         self.carry: fem.Constant | None = None
         self._F, self._J = F, J
         self.source = F if nodal_laws is None else nodal_laws.form  # what is assembled
@@ -116,6 +117,17 @@ class Equation:
         values = self.transformed(field[columns.indices]) * columns.data
         return summed(self.comm, np.bincount(self._column_of_entry, values, columns.shape[1]))
 
+    def readings_transposed(self, field: Floats, weights: Floats) -> Floats:
+        """The derivative of the weighted readings by the field."""
+        load: Floats = self.loading.columns @ weights
+        return load * self.linear.slope(field) if self.linear and self.linear.slope else load
+
+    def kept[T](self, name: str, make: Callable[["Equation"], T]) -> T:
+        """What is made of this equation once, for all its runs."""
+        if name not in self._kept:
+            self._kept[name] = make(self)
+        return cast(T, self._kept[name])
+
     def transformed(self, values: Floats) -> Floats:
         linear = self.linear
         return values if linear is None or linear.transform is None else linear.transform(values)
@@ -156,7 +168,8 @@ class Equation:
     def jacobian(self, field: Floats, lumped: bool, *, exact: bool = False) -> MeshOperator:
         """Unless it must be `exact`, it has the loading's `safe_slopes`."""
         self.move_to(field)
-        matrix = assembled_matrix(self._lumped_jacobian) if lumped else self._assembler.assembled()
+        assembler = self._exact_assembler if exact and self._J is not None else self._assembler
+        matrix = assembled_matrix(self._lumped_jacobian) if lumped else assembler.assembled()
         columns = self.loading.columns
         slopes = self.loading.slopes if exact else self.loading.safe_slopes
         diagonal, left, right = slopes(self.readings(field))
@@ -181,6 +194,11 @@ class Equation:
     @cached_property
     def _assembler(self) -> RepeatedAssembly:
         return RepeatedAssembly(compiled_form(self._jacobian, **self.compiler))
+
+    @cached_property
+    def _exact_assembler(self) -> RepeatedAssembly:
+        """Whatever Jacobian the user gave."""
+        return RepeatedAssembly(compiled_form(ufl.derivative(self.source, self.u), **self.compiler))
 
     @cached_property
     def _jacobian(self) -> ufl.Form:
