@@ -18,7 +18,7 @@ from cem_dolfinx.rom.sweep import Record, Sweep, Update
 
 type Coefficients = Callable[[], AbstractContextManager[object]]
 
-_TIMED = 4  # the first scenarios of a call tell whether its steps are too long
+_TIMED = 2  # the first scenarios of a call tell whether its steps are too long
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,9 @@ def plan_of(
     sweep.set_breaks(breaks)
     is_fixed = isinstance(scenario, PreparedScenario) or not (callable(update) or sweep.has_update)
     if is_fixed and not given:
-        features, is_reducible = sweep.features(update, bool), sweep.keeps_boundary_functions()
+        has_own_breaks = isinstance(scenario, PreparedScenario) and scenario.breaks is not None
+        features = sweep.features(update, bool, at_breaks=has_own_breaks)
+        is_reducible = sweep.keeps_boundary_functions()
     else:
         with _assigned(sweep, given), sweep.watching_functions() as (look, changed):
             is_reducible = sweep.keeps_boundary_functions()

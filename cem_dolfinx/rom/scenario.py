@@ -23,7 +23,7 @@ class PreparedScenario:
     """A scenario whose `update` is known to change no Function, and never communicates.
 
     Within `coefficients()`, which is collective, the form's Functions have the scenario's values.
-    Its own `breaks` stand in for those of the call.
+    If it has its own `breaks`, its data change at those times alone.
     """
 
     update: Callable[..., object] | Mapping[fem.Constant, Any]

@@ -19,7 +19,7 @@ from cem_dolfinx.solve.setup import Setup
 from cem_dolfinx.solve.spaces.fine import boundary_values
 from cem_dolfinx.solve.time.loop import Parts, Stepping, TimeControl, TimeLoop
 from cem_dolfinx.solve.time_grid import TimeGrid
-from cem_dolfinx.time_scales import mean_over
+from cem_dolfinx.time_scales import SAME_TIME, mean_over
 
 type Update = Callable[..., object] | Mapping[fem.Constant, Any]
 
@@ -135,16 +135,20 @@ class Sweep:
         shapes[1:] -= shapes[:1]
         return shapes
 
-    def features(self, scenario: Update, after: Callable[[], object]) -> Floats:
+    def features(
+        self, scenario: Update, after: Callable[[], object], *, at_breaks: bool = False
+    ) -> Floats:
         """[step, number]: the constants and the controls at the end of each step.
 
-        `after` is called whenever the scenario has set its data.
+        `after` is called whenever the scenario has set its data. `at_breaks` says that they change
+        nowhere else.
         """
-        loading, rows = self.equation.loading, []
+        grid, loading, rows = self.grid, self.equation.loading, []
         for number in range(1, self.steps + 1):
-            for start, length in self.grid.parts[number - 1] if self.grid else [(0.0, 1.0)]:
-                self.apply(scenario, number, start, length)
-                after()
+            for start, length in grid.parts[number - 1] if grid else [(0.0, 1.0)]:
+                if not (at_breaks and grid and start) or grid.is_break(start, SAME_TIME * length):
+                    self.apply(scenario, number, start, length)
+                    after()
             _spread(np.ones(len(self.equation.step_sizes)), self.equation.step_sizes)
             numbers = self.constant_values(), self.boundary_factors(), loading.controls
             rows.append(np.concatenate(numbers))

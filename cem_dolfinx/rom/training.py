@@ -21,7 +21,7 @@ from cem_dolfinx.rom.sample import Sample, SampledForm, entity_names
 from cem_dolfinx.rom.snapshots import Snapshots
 from cem_dolfinx.rom.sweep import Sweep
 
-_LEFT_OUT = 0.05  # of the tolerance: what the modes may leave of the snapshots
+_LEFT_OUT = 0.08  # of the tolerance: what the modes may leave of the snapshots
 _FEWEST_MODES, MOST_MODES = 12, 250  # a few cost nothing; dense work grows as their square
 _PER_MODE, _FEWEST, _MOST = 25, 400, 3000  # entities in the sample
 _OF_AN_OUTPUT = 720  # entities
