@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from cem_dolfinx.case.files import read_text
+from cem_dolfinx.case.groundwater import Heads
 from cem_dolfinx.case.messages import located, quoted, suggest, warn
 from cem_dolfinx.case.named_table import NamedTable, Row, same_letters
-from cem_dolfinx.case.units import Kind
+from cem_dolfinx.case.units import Kind, rates_by_mass
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import FlowModel, WellControl
-from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.physics.potential import datum_pressure
 from cem_dolfinx.flow.physics.retargeting import Retargeting
 from cem_dolfinx.flow.physics.schedules import require_room_for_results
@@ -37,16 +37,20 @@ class ScheduleTable:
     well_controls: list[dict[str, tuple[WellControl, ...]]]
 
 
-def read_schedules(path: Path, model: FlowModel) -> ScheduleTable:
+def read_schedules(
+    path: Path, model: FlowModel, *, heads: Heads | None = None, takes_limits: bool = True
+) -> ScheduleTable:
+    """`heads` are those of a case that is given in heads."""
     if not model.wells:
         raise InputError("the case has no wells for the schedules to control")
     content = read_text(path).content
-    with located(path):
-        table = NamedTable(content, _COLUMNS, required=("scenario", "from", "well"))
-        if not {"rate", "pressure"} & set(table.names):
+    fluid, columns = model.fluid, _COLUMNS | ({"head": Kind.LENGTH} if heads else {})
+    with located(path), rates_by_mass(fluid.reference_density * fluid.volume_factor):
+        table = NamedTable(content, columns, required=("scenario", "from", "well"))
+        if not {"rate", "pressure", "head"} & set(table.names):
             raise InputError("expected the columns scenario, from and well, and rate or pressure")
         require_room_for_results(len({row.cells["scenario"] for row in table.rows}), model)
-        reader = _Reader(table, model)
+        reader = _Reader(table, model, heads, takes_limits)
         for row in table.rows:
             with located(f"line {row.line}"):
                 reader.add(row)
@@ -54,8 +58,10 @@ def read_schedules(path: Path, model: FlowModel) -> ScheduleTable:
 
 
 class _Reader:
-    def __init__(self, table: NamedTable, model: FlowModel) -> None:
-        self._table, self._takes_limits = table, nonlinear_key(model) is not None
+    def __init__(
+        self, table: NamedTable, model: FlowModel, heads: Heads | None, takes_limits: bool
+    ) -> None:
+        self._table, self._heads, self._takes_limits = table, heads, takes_limits
         self._starts: list[float] = np.cumsum([0.0, *model.step_sizes]).tolist()
         datum = datum_pressure(model)
         self._wells = {same_letters(w.name): Retargeting(w, datum) for w in model.wells}
@@ -102,9 +108,15 @@ class _Reader:
     def _target(self, row: Row, well: Retargeting) -> WellControl:
         time = self._step_start(self._table.value(row, "from") or 0.0)
         given = {name: self._table.value(row, name) for name in _VALUES}
+        if self._heads and (head := self._table.value(row, "head")) is not None:
+            if given["pressure"] is not None:
+                raise InputError("give a head or a pressure, not both")
+            given["pressure"] = self._heads.pressure(head)
         for name in ("pressure", "pressure_limit"):
             if (value := given[name]) is not None and value <= 0:
-                raise InputError(f"{name}: {row.cells[name]} is not above zero")
+                raise InputError(
+                    f"{name}: {row.cells[name] or row.cells['head']} is not above zero"
+                )
         rate, pressure, pressure_limit, rate_limit = given.values()
         if rate is not None and pressure is not None and pressure_limit is None:
             pressure, pressure_limit = None, pressure
@@ -120,10 +132,7 @@ class _Reader:
                 f"the case holds {well.name} at a {own} then, so give a {own}, or a limit too"
             )
         if limit is not None and not self._takes_limits:
-            raise InputError(
-                "the case is linear, so a row can give a rate alone or a pressure alone. To use "
-                "limits, give one of its wells a limit in the case."
-            )
+            raise InputError('a limit needs solver.formulation = "pressure"')
         if rate != 0 and not well.can_flow_at(time):
             raise InputError(f"{well.name} has no open connection then")
         return WellControl(time, rate, pressure, pressure_limit, rate_limit)

@@ -1,6 +1,7 @@
 """The `scenarios` command: a case and a table of schedules to a table of results. Collective."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -32,7 +33,8 @@ class ScenarioOptions:
 def run_scenarios(comm: MPI.Comm, terminal: Terminal, case: Case, options: ScenarioOptions) -> None:
     if not 0 < options.tolerance < 1:
         raise InputError(f"--tolerance: {options.tolerance} is not between 0 and 1")
-    table = on_root(comm, lambda: read_schedules(options.schedules, case.model))
+    read = partial(read_schedules, takes_limits=case.formulation != "density")
+    table = on_root(comm, lambda: read(options.schedules, case.model, heads=case.shown.heads))
     require_memory(comm, case, "cem")
     folder = OutputFolder(options.out, SCENARIO_FILES)
     try:

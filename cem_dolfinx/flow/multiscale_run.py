@@ -1,6 +1,6 @@
 """A run in a multiscale space."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -15,12 +15,14 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.defaults import estimator_is_cheap, resolved_settings
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.discrete.rock_map import Coefficients
+from cem_dolfinx.flow.factors import Factors
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.flow_space import as_saved, build_space, lifts_on_patches
 from cem_dolfinx.flow.model import FlowModel, Schedule, Well
 from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.physics.schedules import Schedules, WellControls
 from cem_dolfinx.flow.placement import Placement, checked_candidates, place
+from cem_dolfinx.flow.rocks import Rocks
 from cem_dolfinx.flow.run import Run
 from cem_dolfinx.flow.scenarios import ScenarioRunner, Scenarios
 from cem_dolfinx.flow.settings import Formulation, MultiscaleSettings
@@ -164,6 +166,7 @@ class MultiscaleRun(Run):
         well_rates: ArrayLike | None = None,
         well_pressures: ArrayLike | None = None,
         well_controls: Sequence[WellControls] | None = None,
+        factors: Iterable[Factors] | None = None,
         names: Sequence[str] | None = None,
         tolerance: float = 0.03,
         trained: str | Path | None = None,
@@ -172,18 +175,25 @@ class MultiscaleRun(Run):
         """Run many schedules from the initial state, each indexed [scenario, step, which].
 
         In each step, a well takes the kind of value that the model holds it at, and a rate opens a
-        shut well. Or `well_controls` has what `rerun` takes, for each scenario. Warnings call the
-        scenarios by their `names`.
+        shut well. Or `well_controls` has what `rerun` takes, for each scenario. So has
+        `factors`, alone or beside those; they are read one at a time. Warnings call the scenarios
+        by their `names`.
 
         The pressure formulation trains a `ReducedModel` to the `tolerance`, and keeps it for the
         next call. It is loaded from the file `trained` if that exists, and is saved as it learns.
         """
         problem, path = self._problem, None if trained is None else as_path(trained)
-        self._flow.rock_map.use(problem.rock)
+        rocks = Rocks(problem, factors)
         arrays = source_rates, well_rates, well_pressures, well_controls
-        schedules = Schedules(self._model, self._flow.potential, *arrays)
+        schedules = Schedules(self._model, self._flow.potential, *arrays, rocks.count)
         return self._offline.scenarios.run(
-            problem, schedules, names=names, tolerance=tolerance, trained=path, progress=progress
+            problem,
+            schedules,
+            rocks,
+            names=names,
+            tolerance=tolerance,
+            trained=path,
+            progress=progress,
         )
 
     def placement(self, candidates: Sequence[Well], *, progress: Progress = silent) -> Placement:

@@ -15,6 +15,7 @@ from cem_dolfinx.errors import InputError, SolverError, require_fraction
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.physics.schedules import Schedules
+from cem_dolfinx.flow.rocks import Rocks
 from cem_dolfinx.flow.scenario_warnings import warn_of_field, warn_of_pressures
 from cem_dolfinx.flow.validation import check_forcing
 from cem_dolfinx.names import labels_of
@@ -75,6 +76,7 @@ class ScenarioRunner:
         self,
         problem: FlowProblem,
         schedules: Schedules,
+        rocks: Rocks,
         *,
         names: Sequence[str] | None,
         tolerance: float,
@@ -84,10 +86,14 @@ class ScenarioRunner:
         flow, model = problem.flow, problem.model
         require_fraction("tolerance", tolerance)
         labels = labels_of(names, schedules.count)
+        rocks.put_back()
+        is_general = rocks.differ_from_the_model
         if schedules.changes_controls:
-            on_root(flow.comm, lambda: _check_controls(problem, schedules, labels))
+            is_general |= on_root(flow.comm, lambda: _check_controls(problem, schedules, labels))
+        if is_general and not problem.is_general:
+            problem = problem.in_general().restarted(model)
         if problem.formulation != "density":
-            found = self._reduced(problem, schedules, names, tolerance, trained, progress)
+            found = self._reduced(problem, schedules, rocks, names, tolerance, trained, progress)
         else:
             if trained is not None:
                 warn(flow.comm, f"a linear model needs no training: {trained} is left alone")
@@ -122,12 +128,13 @@ class ScenarioRunner:
         self,
         problem: FlowProblem,
         schedules: Schedules,
+        rocks: Rocks,
         names: Sequence[str] | None,
         tolerance: float,
         trained: Path | None,
         progress: Progress,
     ) -> _Found:
-        key = problem.model.step_sizes, tolerance, trained
+        key = problem.model.step_sizes, problem.is_general, tolerance, trained
         if key not in self._models:
             is_saved = trained is not None and on_root(problem.flow.comm, trained.exists)
             self._models[key] = ReducedModel(
@@ -136,10 +143,12 @@ class ScenarioRunner:
                 load_from=trained if is_saved else None,
                 loading_groups=_kinds_of_output(problem),
             )
+
+        def update(number: int, start: float, end: float) -> None:
+            problem.set(schedules.forcing(number, start, end), rocks.present)
+
         updates = [
-            PreparedScenario(
-                partial(_update, problem, schedules, n), None, partial(schedules.change_times, n)
-            )
+            PreparedScenario(partial(update, n), rocks.of(n), partial(schedules.change_times, n))
             for n in range(schedules.count)
         ]
         results = self._models[key].run(updates, names=names, save_to=trained, progress=progress)
@@ -151,6 +160,7 @@ class ScenarioRunner:
         )
 
         def unknown(scenario: int, step: int) -> Floats:
+            rocks.put_back()
             return np.asarray(results.field(scenario, step).x.array)
 
         time_error = np.fmax.reduce(results.time_errors, initial=0.0)
@@ -254,18 +264,23 @@ def _kinds_of_output(problem: FlowProblem) -> list[bool]:
     return [n in places.well_pressures or n in places.probe_pressures for n in range(count)]
 
 
-def _check_controls(problem: FlowProblem, schedules: Schedules, labels: Sequence[str]) -> None:
+def _check_controls(problem: FlowProblem, schedules: Schedules, labels: Sequence[str]) -> bool:
+    """Say whether some scenario needs the general equation."""
+    needs_general = problem.is_general
     for number, label in enumerate(labels):
         model = schedules.model(number)
         try:
             check_forcing(model)
         except InputError as error:
             raise InputError(f"scenario {label}: {error}") from None
-        if not problem.flow.nonlinear_key and (key := nonlinear_key(model)):
-            raise InputError(
-                f"scenario {label}: with {key} the model is no longer linear, as it was when this "
-                "run was set up. Put such a control into the model itself."
-            )
+        if not needs_general and (key := nonlinear_key(model)):
+            needs_general = True
+            if problem.formulation == "density":
+                raise InputError(
+                    f"scenario {label}: with {key} the model is no longer linear in the density. "
+                    'Use the "pressure" formulation.'
+                )
+    return needs_general
 
 
 def _update(

@@ -11,6 +11,7 @@ from cem_dolfinx.rom.sweep import Record
 
 _TRIALS = 3  # the last comparisons with training runs, which calibrate the indicator
 _FEWEST_TRIALS = 1, 2  # without Functions, and with them, where the errors scatter more
+_NEGLIGIBLE = 0.02  # of a typical run's output: one that is smaller need not be more exact
 _MEMBER_MARGIN = 2.0  # on the outputs' error, where the field's is not there to bound it
 
 
@@ -26,7 +27,7 @@ class Trial:
 class Outputs:
     """What the user reads of a run: the functionals, and the loading's outputs that have a group.
 
-    An error counts against the largest value of its group, in that run or in a typical one.
+    An error counts against the largest value of its group in that run.
     """
 
     def __init__(self, functionals: int, loading_groups: Sequence[Hashable]) -> None:
@@ -42,14 +43,15 @@ class Outputs:
         self.sizes.append(self._largest(self._values(record)).tolist())
 
     def error(self, record: Record, exact: Record) -> float:
-        return self._relative(self._values(record) - self._values(exact), exact)
+        """To calibrate others, so a run whose outputs happen to be small must not inflate it."""
+        return self._relative(self._values(record) - self._values(exact), exact, 1.0)
 
     def error_at(self, record: Record, steps: list[int], functionals: Floats) -> float:
         """Against the functionals' values in some steps."""
         misses = np.zeros((len(steps), len(self._labels)))
         misses[:, : self._functionals] = self._values(record)[steps, : self._functionals]
         misses[:, : self._functionals] -= functionals
-        return self._relative(misses, record)
+        return self._relative(misses, record, _NEGLIGIBLE)
 
     def _values(self, record: Record) -> Floats:
         loading = [record.loading_ends] if self._has_loading else []
@@ -60,10 +62,11 @@ class Outputs:
         np.fmax.at(largest, self._labels, np.fmax.reduce(np.abs(values), axis=0, initial=0.0))
         return largest
 
-    def _relative(self, misses: Floats, record: Record) -> float:
+    def _relative(self, misses: Floats, record: Record, floor: float) -> float:
+        """No size counts as less than the part `floor` of a typical run's."""
         sizes, misses = self._largest(self._values(record)), self._largest(misses)
         if self.sizes:
-            sizes = np.maximum(sizes, np.median(self.sizes, axis=0))
+            sizes = np.maximum(sizes, floor * np.median(self.sizes, axis=0))
         ratios = misses / np.where(misses > 0, np.maximum(sizes, misses), 1.0)
         return float(ratios.max(initial=0.0))
 

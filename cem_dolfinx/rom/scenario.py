@@ -1,8 +1,5 @@
 """The scenarios that a reduced model takes, and how it keeps many of them in little memory."""
 
-import os
-import tempfile
-import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -14,8 +11,8 @@ import numpy as np
 from dolfinx import fem
 
 from cem_dolfinx.arrays import Floats
-from cem_dolfinx.errors import SolverError
 from cem_dolfinx.parallel import fail_together
+from cem_dolfinx.spool import Spool
 
 
 @dataclass(frozen=True)
@@ -43,19 +40,12 @@ def readable_again(comm: MPI.Comm, scenarios: Iterable[Scenario]) -> Sequence[Sc
     return scenarios if isinstance(scenarios, Sequence) else _Spooled(comm, scenarios)
 
 
-@dataclass(frozen=True)
-class _OnDisk:
-    offset: int
-    shape: tuple[int, ...]
-
-
 class _Spooled(Sequence[Scenario]):
     """Construction is collective."""
 
     def __init__(self, comm: MPI.Comm, scenarios: Iterable[Scenario]) -> None:
-        self._descriptor: int | None = None
-        self._end = 0
-        self._scenarios: list[Scenario] = []
+        self._arrays = Spool[Floats]()
+        self._scenarios: list[Any] = []  # a Function's value is its number among the arrays
         for scenario in scenarios:
             with fail_together(comm):
                 is_mapping = isinstance(scenario, Mapping)
@@ -68,30 +58,11 @@ class _Spooled(Sequence[Scenario]):
         scenario = self._scenarios[number]
         if not isinstance(scenario, Mapping):
             return scenario
-        return {key: self._read(v) if isinstance(v, _OnDisk) else v for key, v in scenario.items()}
+        return {key: self._arrays[v] if is_function(key) else v for key, v in scenario.items()}
 
     def _stored(self, scenario: Any) -> Iterator[tuple[Any, Any]]:
         for key, value in scenario.items():
             array = np.array(value.x.array if is_function(value) else value, dtype=np.float64)
-            yield key, self._write(array) if is_function(key) else array
-
-    def _write(self, array: Floats) -> _OnDisk:
-        try:
-            if self._descriptor is None:
-                with tempfile.TemporaryFile() as file:
-                    self._descriptor = os.dup(file.fileno())
-                weakref.finalize(self, os.close, self._descriptor)
-            with open(self._descriptor, "wb", closefd=False) as file:
-                file.write(array.tobytes())
-        except OSError as error:
-            raise SolverError(
-                f"the scenarios' arrays cannot be kept in {tempfile.gettempdir()}: {error}. Set "
-                "TMPDIR, or give a sequence that makes each scenario when it is asked for."
-            ) from None
-        self._end += array.nbytes
-        return _OnDisk(self._end - array.nbytes, array.shape)
-
-    def _read(self, place: _OnDisk) -> Floats:
-        assert self._descriptor is not None
-        data = os.pread(self._descriptor, 8 * int(np.prod(place.shape)), place.offset)
-        return np.frombuffer(data).reshape(place.shape)
+            if is_function(key):
+                self._arrays.append(array)
+            yield key, len(self._arrays) - 1 if is_function(key) else array

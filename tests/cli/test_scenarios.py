@@ -4,6 +4,7 @@ import csv
 import errno
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -116,7 +117,7 @@ def rates_of(table):
         ("scenario,from,well,rate [L/s],note\na,0 d,P1,1,5", "line 2: rate: 1,5 may be one number"),
         ('scenario,from,well,rate,note\na,0 d,P1,1 L/s,"x\nb,0 d,P1,1 L/s', "quote .* not closed"),
         ("scenario,from,well,rate [ML/DAY]\n", "unknown unit 'ML'"),
-        ("scenario,from,well,rate,pressure_limit\na,0 d,P1,1 L/s,9 bar", "the case is linear"),
+        (HEADER + "a,0 day,P1,1 L/s\n#2,1 day\nb,0 day,P1,", "line 4: give a rate or a pressure"),
     ],
 )
 def test_faults_of_the_table(workdir, text, message):
@@ -141,6 +142,17 @@ def test_a_table_as_a_spreadsheet_saves_it(workdir):
     assert table.names == names
     assert [each[0][1] * 86400 for each in rates_of(table)] == pytest.approx(1.728 + np.arange(7))
     assert rates_of(table)[0][1] == pytest.approx((2, 1e-4))
+
+
+def test_heads_rates_by_mass_and_limits(workdir):
+    model, path = load_case("case.toml").model, Path("table.csv")
+    write(path, "scenario,from,well,rate [t/day],head [m]\na,0 d,P1,-17,-3")
+    heads = SimpleNamespace(pressure=lambda head: 1e7 + 1e4 * head)
+    ((control,),) = read_schedules(path, model, heads=heads).well_controls[0].values()
+    assert control.rate * 86400 == pytest.approx(-17e3 / model.fluid.reference_density)
+    assert control.pressure_limit == pytest.approx(1e7 - 3e4)
+    with pytest.raises(InputError, match=r"line 2: a limit needs solver\.formulation"):
+        read_schedules(path, model, heads=heads, takes_limits=False)
 
 
 def test_what_is_passed_over_is_named(workdir):

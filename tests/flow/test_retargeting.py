@@ -47,6 +47,13 @@ def test_a_scenario_gets_the_warning_of_a_run(formulation):
         run.scenarios(well_controls=controls, names=["soft", "hard"])
 
 
+def test_a_scenario_may_give_a_linear_model_a_limit():
+    run = Reservoir(model_with(WellControl(rate=0.0))).multiscale_run()
+    limited = WellControl(rate=-2 * RATE, pressure_limit=150 * BAR)
+    found = run.scenarios(well_controls=[{"P": [limited]}])
+    assert found.well_pressures["P"][0] == pytest.approx(150 * BAR)
+
+
 def test_linear_scenarios_may_hold_different_kinds_of_value():
     reservoir = Reservoir(model_with(WellControl(rate=0.0)))
     held = WellControl(rate=-RATE), WellControl(1.5 * STEP, pressure=180 * BAR)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cem_dolfinx import CemWarning, InputError
-from cem_dolfinx.flow import FlowModel, Fluid, Grid, Reservoir, Rock, Well, WellControl
+from cem_dolfinx.flow import Factors, FlowModel, Fluid, Grid, Reservoir, Rock, Well, WellControl
 
 BAR, DAY, STEPS = 1e5, 86400.0, 4
 TABLE = [[10 * BAR, 6.5, 1.3e-5], [110 * BAR, 78, 1.55e-5], [300 * BAR, 193, 2.8e-5]]
@@ -110,3 +110,27 @@ def test_scenarios_obey_the_time_tolerance_or_warn(reservoir, formulation):
     margin = 0.015 * np.abs(exact.mean(axis=1)).max()
     assert found.well_rates["P"][number] == pytest.approx(exact.mean(axis=1), abs=margin)
     assert found.final_well_rates["P"][number] == pytest.approx(exact[:, -1], abs=margin)
+
+
+@pytest.mark.ranks(1, 2)
+def test_rocks_beside_schedules_against_models_with_that_rock(reservoir):
+    def factor(seed):
+        x, y = np.meshgrid(*[np.linspace(0, 3, 20)] * 2)
+        modes = np.array([x**0, np.cos(x), np.cos(y), np.sin(x + y)]).T
+        return np.exp(modes @ np.random.default_rng(seed).normal(0, 0.5, 4))
+
+    pressures = BAR * np.random.default_rng(0).uniform(60, 180, (24, 1, 2)).repeat(STEPS, 1)
+    run = reservoir.multiscale_run()
+    before = run.rerun().finish()[-1].well_rates["P"]
+    members = (Factors(factor(n), pore_volume=1 + n / 24) for n in range(24))
+    found = run.scenarios(well_pressures=pressures, factors=members)
+    assert found.reduced.sum() >= 16
+    number, rock = int(np.argmax(found.indicators * found.reduced)), reservoir.model.rock
+    rock = replace(
+        rock, permeability=rock.permeability * factor(number), porosity=0.1 * (1 + number / 24)
+    )
+    edited = Reservoir(replace(reservoir.model, rock=rock))
+    assert errors(edited, found, number, pressures[number], 0 * pressures[0]) < 0.02
+    assert run.rerun().finish()[-1].well_rates["P"] == pytest.approx(before, rel=2e-3)
+    with pytest.raises(InputError, match=r"scenario 1: factors\.pore_volume: -1 in cell"):
+        run.scenarios(factors=[Factors(), Factors(pore_volume=-1)])

@@ -43,17 +43,19 @@ class Schedules:
         well_rates: ArrayLike | None = None,
         well_pressures: ArrayLike | None = None,
         well_controls: Sequence[WellControls] | None = None,
+        count: int | None = None,
     ) -> None:
+        """`count` is that of the scenarios, if something else has told it."""
         self._model, self._potential, steps = model, potential, len(model.step_sizes)
         self._sources = _checked("source_rates", source_rates, model, len(model.sources))
         self._rates = _checked("well_rates", well_rates, model, len(model.wells))
         self._pressures = _checked("well_pressures", well_pressures, model, len(model.wells))
         self._controls, self._arrays = well_controls, (self._sources, self._rates, self._pressures)
         counts = {len(a) for a in (*self._arrays, well_controls) if a is not None}
-        if len(counts) != 1:
+        if len(counts := counts | ({count} if count is not None else set())) != 1:
             raise InputError(
-                "give source_rates, well_rates, well_pressures or well_controls, for the same "
-                "number of scenarios"
+                "give source_rates, well_rates, well_pressures, well_controls or factors, for the "
+                "same number of scenarios"
             )
         if well_controls is not None and not (self._rates is None and self._pressures is None):
             raise InputError("well_controls: they cannot be given beside the wells' arrays")
