@@ -38,6 +38,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"some of {', '.join(ROWS)}")
     parser.add_argument("--preset", choices=["default", "paper"], default="default")
+    parser.add_argument("--lifting", choices=["patches", "linear"], default="patches")
     parser.add_argument("--layers", type=int, help="instead of each row's own")
     parser.add_argument("--summaries", type=Path, help="a folder for each row's summary")
     options = parser.parse_args()
@@ -56,6 +57,7 @@ def main() -> None:
             f"multiscale.coarse_cells={[given.blocks] * 3}",
             f"multiscale.layers={options.layers or usual}",
             f"multiscale.preset={options.preset}",
+            f"multiscale.lifting={options.lifting}",
             "multiscale.modes=4",
         )
         cem, fine, errors = summary["cem"], summary["fine"]["seconds"], summary["errors"]
