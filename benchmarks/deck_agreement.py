@@ -25,7 +25,12 @@ from cem_dolfinx.flow import Reservoir, StepReport
 
 TOLERANCE = 0.01
 EQUAL_STEPS = ["time.tolerance=off"]
-OPTIONS = *STRICT, "--parsing-strictness=low", "--newton-max-iterations=80"
+
+OPTIONS = (
+    *STRICT,
+    "--parsing-strictness=low",
+    "--newton-max-iterations=40",
+)
 _EXCUSES = "OPM Flow differs", "below zero"
 
 

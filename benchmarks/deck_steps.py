@@ -22,7 +22,7 @@ from cem_dolfinx.case import load_case
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.flow import FlowModel, Reservoir, StepReport
 
-STRETCH, CONVERGED, TINY_STEPS = 4, 2e-4, 200
+STRETCH, CONVERGED, TINY_STEPS = 4, 2e-4, 60
 _NEGLIGIBLE = 5e-4  # of a misfit: below it, the converged answer's own error counts
 
 

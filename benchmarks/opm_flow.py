@@ -13,6 +13,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+import resfo
 
 from cem_dolfinx.flow import FlowModel, Well
 
@@ -100,7 +101,7 @@ def simulate_deck(deck: Path, folder: Path, steps: int, *options: str) -> OpmRes
     if taken != steps:
         raise RuntimeError(f"OPM Flow took {taken} steps, not {steps}")
     summary = folder / f"{deck.stem.upper()}.SMSPEC"
-    curves = read_summary(summary) if summary.exists() else {}
+    curves = _own_summary(summary) if summary.exists() else {}
     pressure, *volumes = _UNITS["FIELD" if "FIELD" in words else "METRIC"]
     phase, unit = "WG"["GAS" in words], volumes["GAS" in words] / DAY
     names = [key.removeprefix("WBHP:") for key in curves if key.startswith("WBHP:")]
@@ -121,6 +122,21 @@ def simulate_deck(deck: Path, folder: Path, steps: int, *options: str) -> OpmRes
 def read_summary(path: Path) -> dict[str, np.ndarray]:
     curves = json.loads(_python(path.parent, _READER, path.name))
     return {key: np.array(values) for key, values in curves.items()}
+
+
+def _own_summary(path: Path) -> dict[str, np.ndarray]:
+    """The wells' and the cells' curves as `read_summary` gives them, without another process."""
+    header = {name.strip(): values for name, values in resfo.read(path)}
+    rows = [row for name, row in resfo.read(path.with_suffix(".UNSMRY")) if name == "PARAMS  "]
+    wells, curves = header.get("WGNAMES", header.get("NAMES")).astype(str), {}
+    columns = np.transpose(rows).astype(float)
+    for n, keyword in enumerate(np.char.strip(header["KEYWORDS"].astype(str))):
+        if keyword == "BPR":
+            cell = np.unravel_index(header["NUMS"][n] - 1, header["DIMENS"][1:4], order="F")
+            curves["BPR:" + ",".join(str(index + 1) for index in cell)] = columns[n]
+        elif keyword.startswith("W"):
+            curves[f"{keyword}:{wells[n].strip()}"] = columns[n]
+    return curves
 
 
 def _python(folder: Path, program: str, *arguments: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -93,20 +94,25 @@ class WellLoading(FlowLoading):
         self._start = self._forcing.time - (duration / 2 if duration < np.inf else 0.0)
         before = Regime(last, count) if last.size else self._blank()
         regime, tested = closures.carried_over(before, self._start)
-        self._choose(regime, readings)
         if tested.any():
-            regime.closed[:] += tested * (self._reasons(regime, readings) > 0)
-            self._choose(regime, readings)
+            regime.closed[:] += closures.after_tests(tested, self._potentials(readings))
+        self._choose(regime, readings)
         self.regime = regime.numbers
 
     def switch(self, readings: Floats) -> bool:
         """Which wells are due to close is noted in the present regime: no equation rests on it."""
-        present = Regime(self.regime, self._count)
-        self._closures.note(present, self._reasons(present, readings), self._start)
+        present, closures = Regime(self.regime, self._count), self._closures
+        if closures.has_rules:
+            potentials = partial(self._potentials, readings)
+            reasons = closures.reasons(present, lambda: self._state(readings).rates, potentials)
+            closures.note(present, reasons, self._start)
+        if self._controls.is_fixed:
+            return False
         following = present.copy()
         self._choose(following, readings, present.active)
-        self.regime = following.numbers
-        return not np.array_equal(present.numbers, following.numbers)
+        if has_changed := not np.array_equal(present.numbers, following.numbers):
+            self.regime = following.numbers
+        return has_changed
 
     def modes(self, regime: Floats) -> list[Mode]:
         return Regime(regime, self._count).modes()
@@ -258,13 +264,11 @@ class WellLoading(FlowLoading):
         active = active if before is None else self._controls.following(before, active)
         regime.hold(active, self._controls.blocked(*given, active))
 
-    def _reasons(self, regime: Regime, readings: Floats) -> Floats:
+    def _potentials(self, readings: Floats) -> Floats:
         given = self._wells, readings[self._nodes], readings[self._loads.wells]
-        return self._closures.reasons(
-            regime,
-            lambda: self._solved(regime, readings).rates,
-            lambda: np.abs(self._controls.at_potential(*given).rates),
-        )
+        state = self._controls.at_potential(*given)
+        is_idle = (state.controls.values == 0) & (state.controls.on_pressures == 0)
+        return np.where(is_idle, 0.0, np.abs(state.rates))
 
     def _solved(self, regime: Regime, readings: Floats) -> WellState:
         active = regime.active

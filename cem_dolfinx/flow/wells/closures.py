@@ -30,6 +30,7 @@ class Closures:
         self._least = forcing.share * forcing.uptimes * [rule.least_rate for rule in rules]
         self._by_potential = np.array([rule.by_potential for rule in rules], dtype=bool)
         self._since = np.array([rule.since for rule in rules])
+        self.has_rules = bool(self._may_close.any())
         self.stops = np.array([rule.stops for rule in rules], dtype=bool)
 
     def carried_over(self, last: Regime, time: float) -> tuple[Regime, Floats]:
@@ -54,6 +55,10 @@ class Closures:
                 regime.last_tried[well] = time
                 regime.tests[well] += 1
         return regime, tested
+
+    def after_tests(self, tested: Floats, potentials: Floats) -> Floats:
+        """The reasons of the tested wells that stay closed. A test is at the pressure limit."""
+        return np.asarray(tested * ((potentials <= 0) | (potentials < self._least)))
 
     def reasons(
         self, regime: Regime, rates: Callable[[], Floats], potentials: Callable[[], Floats]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -75,6 +76,15 @@ class WellControls:
             for well, (rates, pressures) in forcing.tubing.items()
         }
 
+    @cached_property
+    def is_fixed(self) -> bool:
+        """Whether each well has only one control that it can hold."""
+        by_pressure = (self._most == np.inf) & (self._signs == 0)
+        has_more = (
+            self._targets or self._curves or self._banned.any() or (self._voidages < np.inf).any()
+        )
+        return not has_more and bool(np.all(by_pressure | ~self._has_pressure | (self._most == 0)))
+
     def binding(
         self, wells: WellEquations, rock: Floats, around: Floats, lagged: Lagged, closed: Indices
     ) -> Indices:
@@ -121,8 +131,11 @@ class WellControls:
     def blocked(
         self, wells: WellEquations, rock: Floats, around: Floats, lagged: Lagged, active: Indices
     ) -> Mask:
-        """The nodes that a ban on crossflow closes. Closing some can only add to the others."""
-        blocked: Mask = (self._banned & _is_still(active))[wells.wells]
+        """The nodes that a ban on crossflow closes. Closing some can only add to the others.
+
+        At a rate of 0, the node that would flow first stays, and gives the well its pressure.
+        """
+        blocked: Mask = (self._banned & (self._signs == 0))[wells.wells]
         while self._one_way.any():
             state = wells.without(blocked).solved(
                 rock, around, self.equations(active, lagged, wells.without(blocked))
