@@ -214,9 +214,7 @@ class ScheduleReader:
         elif scale not in (None, 1):
             raise InputError("a scaling factor (item 5) without a guide rate is not supported")
         if scale not in (None, 1):
-            warn(
-                f"{record.place}: WGRUPCON: item 5 scales the guide rate. OPM Flow differs: it does not."
-            )
+            warn(f"{record.place}: WGRUPCON: item 5 scales the guide rate. OPM Flow differs.")
         follows = is_yes(available, default=True)
         well.settings = replace(well.settings, follows_group=follows, guide_rate=guide)
 
