@@ -230,11 +230,13 @@ def test_wrong_forms_are_refused_by_name(small):
 
 
 @pytest.mark.ranks(2)
-def test_fifty_cycles_leak_neither_memory_nor_communicators(channels):
+def test_fifty_cycles_leak_neither_memory_nor_communicators(channels, request):
     statm = Path("/proc/self/statm")
     if not statm.exists():
         pytest.skip("reads the memory in use from /proc")
     pages, contexts = [], []
+    gc.freeze()  # each collection would otherwise visit all that is imported
+    request.addfinalizer(gc.unfreeze)
     for _ in range(50):
         domain = mesh.create_unit_square(WORLD, 48, 48)
         V, energy, residual, bcs = diffusion(domain, channels(domain, 1e4))
