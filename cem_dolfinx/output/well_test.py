@@ -9,6 +9,7 @@ import numpy as np
 
 from cem_dolfinx.case.presentation import Presentation
 from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.physics.forcing import has_further_limits
 from cem_dolfinx.output.fields import Floats
 from cem_dolfinx.output.files import replacing
 from cem_dolfinx.output.history import as_csv, as_text
@@ -41,7 +42,7 @@ class Response:
 def tested_periods(model: FlowModel) -> list[Period]:
     """Those whose steps grow, and in which every well is given a rate."""
     sizes = np.array(model.step_sizes)
-    if not model.wells or sizes.max() < _LEAST_GROWTH * sizes.min():
+    if not model.wells or has_further_limits(model) or sizes.max() < _LEAST_GROWTH * sizes.min():
         return []
     times = np.cumsum([0.0, *sizes])
     rates = np.array([[control_before(w, t).rate for w in model.wells] for t in times], dtype=float)
