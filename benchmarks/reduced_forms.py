@@ -133,6 +133,14 @@ FORMS = [conduction, drain, ignition, valve, advection, power_law, contact]
 FORMS += [random_rock, random_rock_with_drain, random_source]
 
 
+def drawn(draws, count, seed):
+    random = np.random.default_rng(seed)
+    return [
+        {key: how(random) if callable(how) else random.uniform(*how) for key, how in draws.items()}
+        for _ in range(count)
+    ]
+
+
 def true_errors(s, F, outputs, scenarios, results, steps):
     """For each scenario, that of its field in energy, and the largest of its outputs'."""
     fine = NonlinearProblem(F, s.u, bcs=s.bcs, petsc_options_prefix="f_", petsc_options=DIRECT)
@@ -169,14 +177,7 @@ def trial(form, count, seed, tolerance):
         problem = TransientProblem(F, s.u, space, steps=STEPS, previous=s.old, dt=s.dt)
     else:
         problem = MultiscaleProblem(F, s.u, MultiscaleSpace(s.energy, **options))
-    random = np.random.default_rng(seed)
-    scenarios = [
-        {
-            key: draw(random) if callable(draw) else random.uniform(*draw)
-            for key, draw in draws.items()
-        }
-        for _ in range(count)
-    ]
+    scenarios = drawn(draws, count, seed)
     model = ReducedModel(problem, tolerance=tolerance, outputs=outputs)
     with warnings.catch_warnings(action="ignore", category=CemWarning):
         results = model.run(scenarios)
@@ -198,7 +199,8 @@ def main():
     options = parser.parse_args()
     print("| Form | Reduced | Flagged | Largest error: field | Outputs | Silently off |")
     chosen = [form for form in FORMS if form.__name__ in (options.only or [form.__name__])]
-    sys.exit(any([trial(f, options.count, options.seed, options.tolerance) for f in chosen]))  # noqa: C419
+    off = [trial(form, options.count, options.seed, options.tolerance) for form in chosen]
+    sys.exit(any(off))
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ class Learner:
         self._check = MeshCheck(sweep, self.snapshots)
         self.reduction: Reduction | None = None
         self.reduced_from = self.doublings = 0
-        self._is_stalled = False  # whether corrections have ceased to help, until the next run
+        self._rounds: list[float] = []  # the errors in rounds of corrections, since the last run
 
     @property
     def trained(self) -> int:
@@ -158,8 +158,8 @@ class Learner:
 
         Say whether it has.
         """
-        errors, goal = [np.inf, np.inf], _CORRECTED * self._tolerance
-        while len(refused) >= _MANY and self.trained and self._can_learn and not self._is_stalled:
+        known, goal = len(self._rounds), _CORRECTED * self._tolerance
+        while len(refused) >= _MANY and self._corrections_may_help:
             self._train(plans)
             count = min(max(self.modes // 3 * refused[0].is_member, _MANY), len(refused))
             chosen = self._least_alike(refused, np.zeros(len(refused)), count)
@@ -178,11 +178,16 @@ class Learner:
                 break
             self.snapshots.learn_corrected(runs, _STORED_CORRECTIONS * self._tolerance)
             self._train(plans)
-            errors.append(float(np.median(raws)))
-            self._is_stalled = not errors[-1] < _GAIN * errors[-3] or self.modes == MOST_MODES
+            self._rounds.append(float(np.median(raws)))
             if is_good:
                 break
-        return len(errors) > 2
+        return len(self._rounds) > known
+
+    @property
+    def _corrections_may_help(self) -> bool:
+        is_gaining = len(self._rounds) < 3 or self._rounds[-1] < _GAIN * self._rounds[-3]
+        has_room = self._can_learn and self.modes < MOST_MODES
+        return is_gaining and has_room and len(self.snapshots.basis) > 0
 
     @property
     def _is_stale(self) -> bool:
@@ -231,20 +236,20 @@ class Learner:
         return chosen
 
     def in_multiscale_space(self, plan: Plan, record: Record) -> Floats:
-        """Other Functions are first tried on the basis as it is. If they are far, it follows."""
+        """Other Functions are first tried on the basis as it is. If they are too far from it, the
+        space follows them, and gets as many correctors as the tolerance needs."""
 
-        def run(*, follow: bool) -> Floats:
+        def run(**options: bool) -> Floats:
             vars(record).update(vars(plan.begin(self._sweep)))
-            return self._sweep.run(
-                plan.update, _MULTISCALE * self._tolerance, record, follow=follow
-            )
+            return self._sweep.run(plan.update, _MULTISCALE * self._tolerance, record, **options)
 
-        if plan.is_member or not plan.is_reducible:
-            with suppress(SolverError):
-                fields = run(follow=False)
-                if record.indicator <= self._tolerance:
-                    return fields
-        return run(follow=True)
+        if plan.is_reducible and not plan.is_member:
+            return run(follow=True, strict=False)
+        with suppress(SolverError):
+            fields = run(follow=False, strict=False)
+            if record.indicator <= self._tolerance:
+                return fields
+        return run(follow=True, strict=True)
 
     def _learn(self, plan: Plan, plans: Sequence[Plan]) -> Record:
         """Run a scenario in the multiscale space. Before it is learnt, it tests the reduction."""
@@ -261,13 +266,13 @@ class Learner:
         split, size = snapshots.split(record, fields), np.sqrt(snapshots.energy(fields))
         is_foreseen = snapshots.energy(split[1]) <= (_FORESEEN * tolerance * size) ** 2
         is_time = self.trained >= _FIRST_MEMBERS if plan.is_member else is_foreseen and self.trained
-        if is_time and self.reduction is None:
+        if is_time and self.reduction is None and len(snapshots.basis):
             self._train(plans)
         if self.reduction is not None and size and (self._covers(plan) or not self._is_stale):
             self._try(plan, record, fields, size)
         snapshots.learn(record, split, plan.features, size, _STORED * tolerance)
         self.calibration.learn(record, self.trained)
-        self._is_stalled = self.modes == MOST_MODES
+        self._rounds.clear()
         return record
 
     def _try(self, plan: Plan, exact: Record, fields: Floats, size: float) -> None:

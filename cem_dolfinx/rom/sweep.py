@@ -220,13 +220,16 @@ class Sweep:
         past = list(initial) * (1 + self.equation.is_staged)
         return past, [self.grid.parts[0][0][1]] * len(past) if self.grid else []
 
-    def run(self, scenario: Update, accuracy: float, record: Record, *, follow: bool) -> Floats:
+    def run(
+        self, scenario: Update, accuracy: float, record: Record, *, follow: bool, strict: bool
+    ) -> Floats:
         """Fill a record from the multiscale space, and return the solutions in rows. Collective.
 
         Unless it is to `follow` the form's data, the basis stays, and correctors make up for that.
+        Unless it is `strict`, a step of a form gets only a few of them.
         """
         settings = replace(self._settings, steps=self.steps, estimate=True, conserving=False)
-        if self.equation.linear is None and settings.tolerance is None:
+        if self.equation.linear is None and settings.tolerance is None and not strict:
             settings = replace(settings, corrector_tolerance=accuracy)
         else:
             settings = replace(settings, tolerance=min(1.5 * accuracy, settings.tolerance or 1.0))

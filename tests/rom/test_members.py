@@ -134,3 +134,10 @@ def test_a_function_that_changes_and_returns_is_seen():
             assert results.field(-1, step).x.array[pond.left] == pytest.approx(value)
     with pytest.raises(InputError, match="a Function that the problem's update sets too"):
         pond.model(pulse).run([{pond.inlet: 2.0}])
+
+
+def test_scenarios_in_which_nothing_happens_end():
+    pond = Pond(8)
+    results = pond.model().run([{pond.rain: 0.0}] * 9 + [{pond.rain: 1.0}])
+    assert not results.outputs["weighted"][:9].any()
+    assert max(pond.errors({pond.rain: 1.0}, results, 9)) < TOLERANCE

@@ -24,7 +24,6 @@ from cem_dolfinx import (
 from cem_dolfinx.rom import training
 
 STEPS = [0.01, 0.01, 0.03, 0.03]
-SAMPLE = Path(__file__).with_name("reduced_model_version_1.npz")
 
 
 class Heat:
@@ -142,8 +141,10 @@ def test_a_model_saved_on_two_ranks_loads_on_one(tmp_path):
     assert second.outputs["radiated"] == pytest.approx(first.outputs["radiated"], rel=5e-3)
 
 
-def test_a_model_of_version_1_loads_and_a_stale_one_is_refused(tmp_path):
-    heat, path = Heat(8), shutil.copy(SAMPLE, tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_model_loads_and_a_stale_one_is_refused(tmp_path, version):
+    sample = Path(__file__).with_name(f"reduced_model_version_{version}.npz")
+    heat, path = Heat(8), shutil.copy(sample, tmp_path)
     model, scenarios = heat.model(load_from=path), heat.scenarios(3, seed=1)
     assert model.trained > 0
     results = model.run(scenarios)
@@ -153,7 +154,7 @@ def test_a_model_of_version_1_loads_and_a_stale_one_is_refused(tmp_path):
     heat.F += heat.u * heat.F.arguments()[0] * ufl.dx
     with pytest.raises(InputError, match="is stale: its form"):
         heat.model(load_from=path)
-    Path(path).write_bytes(SAMPLE.read_bytes()[:2000])
+    Path(path).write_bytes(sample.read_bytes()[:2000])
     with pytest.raises(InputError, match="damaged or cut short"):
         heat.model(load_from=path)
     with pytest.raises(InputError, match="is not a reduced model: it is left as it is"):
