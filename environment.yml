@@ -22,6 +22,7 @@ dependencies:
   - scipy>=1.13
   - setuptools
   - threadpoolctl>=3.5
+  - tomli-w>=1
   - pip
   - pip:
       - resfo>=4.2

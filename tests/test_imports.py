@@ -10,7 +10,7 @@ import cem_dolfinx
 
 ROOT = Path(__file__).parent.parent
 ENGINE = ["kernels", "blocks", "coarse", "basis", "accuracy", "solve", "rom"]
-ORDER = [*ENGINE, "flow", "case", "output", "cli"]
+ORDER = [*ENGINE, "inverse", "flow", "case", "output", "study", "cli"]
 
 
 def imports(path):

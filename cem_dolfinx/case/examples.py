@@ -236,19 +236,22 @@ def write_example(name: str, folder: str | os.PathLike[str]) -> Path:
     """
     if name not in example_names():
         raise InputError(f"there is no example {name!r}; {suggest(name, example_names())}")
-    files = {as_path(folder) / file: content for file, content in _files(name).items()}
-    case_path = list(files)[-1]
+    write_new_files(as_path(folder), files := _files(name))
+    return as_path(folder) / list(files)[-1]
+
+
+def write_new_files(folder: Path, contents: dict[str, bytes]) -> None:
+    files = {folder / name: content for name, content in contents.items()}
     for path in files:
         if os.path.lexists(path):
             raise InputError(f"{path} exists already; move it away or choose another folder")
     try:
-        case_path.parent.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
         for path, content in files.items():
             with path.open("xb") as file:
                 file.write(content)
     except OSError as error:
         raise InputError(f"cannot write into {folder}: {error.strerror or error}") from None
-    return case_path
 
 
 def _files(name: str) -> dict[str, bytes]:

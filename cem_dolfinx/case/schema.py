@@ -99,6 +99,7 @@ Fraction = Annotated[float, Field(ge=0)]
 Length = Annotated[float, Field(gt=0), _si(Kind.LENGTH)]
 Depth = Annotated[float, _si(Kind.LENGTH)]
 Duration = Annotated[float, Field(gt=0), _si(Kind.TIME)]
+Time = Annotated[float, Field(ge=0), _si(Kind.TIME)]
 Pressure = Annotated[float, _si(Kind.PRESSURE)]
 Rate = Annotated[float, _si(Kind.RATE)]
 Permeability = Annotated[float, Field(ge=0), _si(Kind.PERMEABILITY)]
@@ -193,7 +194,7 @@ class InitialTable(Table):
 class Change(Table):
     """An entry of a schedule."""
 
-    start: Annotated[float, Field(ge=0), _si(Kind.TIME)] = Field(alias="from")
+    start: Time = Field(alias="from")
 
 
 class RateChange(Change):
@@ -420,13 +421,15 @@ _COMPLAINTS = {
 }
 
 
-def validate[T: RunTables](document: Mapping[str, Any], kind: type[T]) -> T:
-    """Check a case file's tables, and report the first fault by its key."""
+def validate[T: Table](
+    document: Mapping[str, Any], kind: type[T], noun: str = "case", newest: int = FORMAT_VERSION
+) -> T:
+    """Check a file's tables, and report the first fault by its key."""
     version = document.get("version")
-    if isinstance(version, int) and version > FORMAT_VERSION:  # before its new keys are blamed
+    if isinstance(version, int) and version > newest:  # before its new keys are blamed
         raise InputError(
-            f"version: the case is in format {version}, and this release reads formats up to "
-            f"{FORMAT_VERSION}; upgrade cem-dolfinx"
+            f"version: the {noun} is in format {version}, and this release reads formats up to "
+            f"{newest}; upgrade cem-dolfinx"
         )
     try:
         return kind.model_validate(document)

@@ -22,6 +22,11 @@ from cem_dolfinx.names import as_path, as_text
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _SECONDS_TO_MEET = 10.0  # for the other ranks to arrive with the same error
+_STUDIES = {
+    "ensemble": "run members of a study's prior, to see what may happen",
+    "match": "fit a study's observations, and forecast with the uncertainty that is left",
+    "optimise": "choose the wells' rates under a study's limits",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -42,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         meeting_point.Barrier()  # a launcher may stop rank 0 as soon as another rank has exited
         return status
     except KeyboardInterrupt:
-        hint = "; --resume continues the run" if options.command == "run" else ""
+        hint = "; --resume continues the run" if options.command in ("run", *_STUDIES) else ""
         return _end_all(comm, _INTERRUPTED, f"interrupted{hint}")
     except MemoryError:
         return _end_all(comm, _FAILED, f"error: rank {comm.rank} ran out of memory")
@@ -71,6 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     check = command("check", "validate a case; show its grid, ranges and expected memory")
     scenarios = command("scenarios", "run a case under each well schedule of a CSV table")
     example = command("example", "list the built-in cases, or write one into this folder")
+    studies = [command(name, purpose) for name, purpose in _STUDIES.items()]
     for with_method in (run, check):
         with_method.add_argument(
             "--method",
@@ -78,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
             default="cem",
             help="multiscale (the default), fine grid, or both with the errors between them",
         )
-    for with_case in (run, check, scenarios):
+    for with_case in (run, check, scenarios, *studies):
         with_case.add_argument("case", type=as_path, metavar="CASE", help="a TOML case or a deck")
         with_case.add_argument(
             "--set",
@@ -90,7 +96,7 @@ def _parser() -> argparse.ArgumentParser:
         )
     run.add_argument("--out", type=as_path, metavar="DIR", help="default: results/CASE")
     run.add_argument("--arrays", action="store_true", help="also save all pressures as .npy")
-    for with_basis in (run, scenarios):
+    for with_basis in (run, scenarios, *studies):
         purpose = "reuse the basis there, or build and save it"
         with_basis.add_argument("--basis", type=as_path, metavar="DIR", help=purpose)
     run.add_argument("--resume", action="store_true", help="continue a run that was stopped")
@@ -104,6 +110,12 @@ def _parser() -> argparse.ArgumentParser:
     scenarios.add_argument(
         "--trained", type=as_path, metavar="FILE", help="load the reduced model, and save it there"
     )
+    for study in studies:
+        study.add_argument("study", type=as_path, metavar="STUDY", help="a TOML study file")
+        study.add_argument(
+            "--out", type=as_path, metavar="DIR", help="default: results/CASE-COMMAND"
+        )
+        study.add_argument("--resume", action="store_true", help="reuse the runs made so far")
     example.add_argument("name", nargs="?", metavar="NAME")
     return parser
 
@@ -128,21 +140,22 @@ def _one_per_set(arguments: Sequence[str]) -> list[str]:
 
 def _dispatch(comm: MPI.Comm, options: argparse.Namespace) -> None:
     # Imported late, so that --help and a mistyped option do not wait for them.
-    from cem_dolfinx import case
     from cem_dolfinx.cli import run, scenarios
     from cem_dolfinx.output.terminal import Terminal
-    from cem_dolfinx.parallel import on_root, single_threaded
+    from cem_dolfinx.parallel import single_threaded
 
     # PETSc has taken these two over by now, and would report them as a crash.
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     terminal = Terminal(speaks=comm.rank == 0)
-    if options.command == "example" and options.name is None:
-        terminal.list(case.example_names().items())
-    elif options.command == "example":
-        path = on_root(comm, lambda: case.write_example(options.name, Path()))
-        method = "fine" if options.name in ("welltest", "pumping") else "both"  # too small to gain
-        terminal.say(f"Wrote {path}. Next: cem-dolfinx run {path} --method {method}")
+    if options.command == "example":
+        from cem_dolfinx.cli.example import give_example
+
+        give_example(comm, terminal, options.name)
+    elif options.command in _STUDIES:
+        from cem_dolfinx.cli.study import run_study
+
+        run_study(comm, terminal, options)
     elif options.command == "check":
         loaded = run.read_case(comm, options.case, options.set)
         run.check_case(comm, terminal, loaded, options.method)

@@ -37,6 +37,14 @@ ECLIPSE = {
 TABLES = {"well": "wells.csv", "face": "boundaries.csv", "probe": "probes.csv"}
 UNFINISHED = "unfinished"
 SCENARIO_FILES = ("scenarios.csv", "scenarios.png")
+STUDY_CHECKPOINT = "study.checkpoint"
+INCLUDED = "include"  # what a deck or a case file that a study writes refers to
+STUDY_FILES = (
+    *(STUDY_CHECKPOINT, "forecast.csv", "forecast.png", "members.csv", "ranking.csv"),
+    *("ranking.png", "fit.csv", "fit.png", "parameters.csv", "factors.vt[ru]", "rates.csv"),
+    *("MATCHED.DATA", "MATCHED.toml", "OPTIMISED.DATA", "OPTIMISED.toml", "GRID.INC"),
+    f"{INCLUDED}/*",
+)
 
 # Deleted in this order, so that a file never outlives what it vouches for.
 _RESULTS = (
@@ -45,6 +53,7 @@ _RESULTS = (
     *ARRAYS.values(),
     *(*TABLES.values(), REPORT, *WELL_TEST),
     *SCENARIO_FILES,
+    *STUDY_FILES,
     *(name for names in ECLIPSE.values() for name in names),
 )
 _LEDGER = ".cem-dolfinx-files"  # tells an earlier run's wells.csv from one of the user's

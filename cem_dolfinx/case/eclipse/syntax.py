@@ -111,9 +111,16 @@ class Statement:
     unclosed: Record | None = None  # data after the last slash
 
 
-def read_statements(path: Path, *, whole: bool = False) -> Iterator[Statement]:
-    """The keywords before PROPS, or all, with those of included files in their places."""
+def read_statements(
+    path: Path, *, whole: bool = False, includes: bool = False
+) -> Iterator[Statement]:
+    """The keywords before PROPS, or all, with those of included files in their places.
+
+    With `includes`, each INCLUDE comes too, before the keywords of its file.
+    """
     for statement in _Includer(path).read(path, ()):
+        if statement.keyword == "INCLUDE" and not includes:
+            continue
         if statement.keyword == "END" or (
             statement.section in keywords.LATER_SECTIONS and not whole
         ):
@@ -137,10 +144,9 @@ class _Includer:
             if statement.keyword in keywords.FILE_NAMES:
                 with located(f"{statement.place}: {statement.keyword}"):
                     named = self._resolve(statement.records[0].lines[0].text, chain)
+                yield replace(statement, file=named)
                 if statement.keyword == "INCLUDE":
                     yield from self.read(named, chain)
-                else:
-                    yield replace(statement, file=named)
             elif statement.keyword == "PATHS":
                 for record in statement.records:
                     with located(record.place):

@@ -28,7 +28,7 @@ def face_multipliers(deck: Deck, cells: tuple[int, ...]) -> Array:
     for axis, side in np.ndindex(3, 2):
         if deck.has(name := f"MULT{'XYZ'[axis]}{'-' * side}"):
             multipliers[axis, side] = deck.array(name, cells)
-    factors = _fault_factors(deck)
+    factors = fault_factors(deck)
     for fault, face, box in fault_faces(deck, cells):
         multipliers[face][box] *= factors[fault]
     return multipliers
@@ -73,7 +73,7 @@ def _faults_meant(pattern: str, names: dict[str, str]) -> list[str]:
     return [name for key, name in names.items() if fnmatchcase(key, stem.replace("[", "[[]") + "*")]
 
 
-def _fault_factors(deck: Deck) -> dict[str, float]:
+def fault_factors(deck: Deck) -> dict[str, float]:
     """The last factor within a section holds, and those of GRID and EDIT multiply."""
     names = _fault_names(deck)
     latest: dict[tuple[str, str], float] = {}
