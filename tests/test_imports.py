@@ -62,10 +62,11 @@ def test_the_flow_model_has_no_private_way_into_the_engine(folder):
 
 
 def test_the_demos_import_public_names_only():
-    from cem_dolfinx import case, flow
+    from cem_dolfinx import case, flow, inverse
 
     public = {(name,) for name in [*cem_dolfinx.__all__, "flow", "case"]}
     public |= {("flow", name) for name in flow.__all__} | {("case", name) for name in case.__all__}
+    public |= {("inverse", name) for name in inverse.__all__}
     for path in files("demos"):
         assert set(map(tuple, imports(path))) <= public, path
 

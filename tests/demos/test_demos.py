@@ -134,3 +134,10 @@ def test_a_mesh_from_gmsh(demo, tmp_path):
     numbers = demo("gravity", "--mesh", tmp_path / "section.msh")
     assert numbers["fine_dofs"] == nodes
     assert 0 < numbers["energy"] < 0.02
+
+
+def test_inversion(demo):
+    numbers = demo("inversion")
+    assert numbers["misfit"] < 1.5
+    assert numbers["error"] < 0.6 * numbers["prior_error"]
+    assert 0.3 < numbers["error"] / numbers["expected_error"] < 2
