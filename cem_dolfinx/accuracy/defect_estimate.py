@@ -17,6 +17,7 @@ from cem_dolfinx.accuracy.estimate import (
     relative,
 )
 from cem_dolfinx.accuracy.inheritance import Inheritance
+from cem_dolfinx.accuracy.pace import Pace
 from cem_dolfinx.accuracy.parts import Parts
 from cem_dolfinx.accuracy.pieces import Pieces
 from cem_dolfinx.arrays import Floats
@@ -49,8 +50,12 @@ class DefectEstimate(Estimate):
         corrector_tolerance: float | None,
         sampled: Mapping[int, float] | None = None,
         staged: bool = False,
+        thrifty: bool = False,
     ) -> None:
-        """`functions` may hold earlier solutions. `sampled` weighs the only steps to look at."""
+        """`functions` may hold earlier solutions. `sampled` weighs the only steps to look at.
+
+        A `thrifty` one looks less often while the controls stay and the error leaves room.
+        """
         self._layout = layout = forms.layout
         self._matrices, self._pieces = MeshMatrices(forms), pieces
         self._inheritance = Inheritance(
@@ -61,6 +66,8 @@ class DefectEstimate(Estimate):
         self.most_passes = 40 if self._strict else 8
         self._past_states = 1 + staged  # that a scheme for a first derivative holds
         self._is_corrected = self._was_corrected = False  # this step, and the last
+        self._pace = Pace() if thrifty and tolerance is None and not sampled else None
+        self._is_passed_over = False
         self._parts = Parts(forms)
         self._weights: Floats | float = 1.0
         self._solver: DefectSolver | None = None
@@ -80,6 +87,10 @@ class DefectEstimate(Estimate):
 
     def assess(self, step: SolvedStep, number: int) -> Assessment | None:
         if self._sampled is not None and number not in self._sampled:
+            return None
+        if self._fine_solution is None:  # the first look at this solve
+            self._is_passed_over = self._pace is not None and not self._pace.is_due(step.controls)
+        if self._is_passed_over:
             return None
         field, energy = step.unknown(), self._error_energy
         self._weights = self._parts.weights(field)
@@ -114,8 +125,14 @@ class DefectEstimate(Estimate):
         return Assessment(square, goal, self.last, corrector, self._trusted * np.sqrt(square))
 
     def accept(self, step: SolvedStep, number: int) -> None:
+        if self._is_passed_over:
+            self._inheritance.record(step.unknown(), self._error, self._held)
+            return
         if self._sampled is None or number in self._sampled:
             weight = 1.0 if self._sampled is None else self._sampled[number]
+            if self._pace is not None:
+                goal = _MARGIN * (self._target or POOR)
+                weight = self._pace.looked(np.inf if self._is_corrected else self.last / goal)
             weighted = (self._weights * self._error)[:, None]
             self._on_blocks += weight * self._matrices.block_energies(weighted)
             self._energy += weight * self._size
@@ -132,11 +149,11 @@ class DefectEstimate(Estimate):
 
     def mark(self) -> Callable[[], None]:
         inheritance, on_blocks = copy.copy(self._inheritance), self._on_blocks.copy()
-        sums = self._energy, self._all_trusted
+        sums = self._energy, self._all_trusted, self._error
 
         def back() -> None:
             self._inheritance, self._on_blocks = copy.copy(inheritance), on_blocks.copy()
-            self._energy, self._all_trusted = sums
+            self._energy, self._all_trusted, self._error = sums
 
         return back
 

@@ -30,6 +30,10 @@ class SolvedStep(Protocol):
     def regime(self) -> Mask:
         """That of the loading."""
 
+    @property
+    def controls(self) -> Floats | None:
+        """All its data, if a few numbers are known to say that."""
+
     def unknown(self) -> Floats: ...
 
     def fine_residual(self) -> Floats:

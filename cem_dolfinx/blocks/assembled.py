@@ -22,15 +22,19 @@ class MeshOperator:
         self._x, self._y = matrix.createVecs()
         none = sp.csc_array((self._x.getLocalSize(), 0))
         self.left, self.right = (none, none) if left is None else (left, right)
+        self._read = self.right.T
         self.destroy = destroy_with(self, matrix, self._x, self._y)
 
     def dot(self, field: Floats) -> Floats:
         self._x.array_w[:] = field
         self.matrix.mult(self._x, self._y)
         product: Floats = self._y.array_r.copy()
-        if self.left.shape[1]:
-            product -= self.left @ summed(self.comm, self.right.T @ field)
+        self.subtract_low_rank(field, product)
         return product
+
+    def subtract_low_rank(self, field: Floats, product: Floats) -> None:
+        if self.left.shape[1]:
+            product -= self.left @ summed(self.comm, self._read @ field)
 
     def transposed(self) -> "MeshOperator":
         """It takes this one's place."""

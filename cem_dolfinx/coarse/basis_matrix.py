@@ -84,7 +84,7 @@ class DenseBase:
     def plus(self, other: "DenseBase", factor: float) -> "DenseBase":
         array = factor * other.array
         array += self.array
-        return DenseBase(array)
+        return DenseBase(array, self._symmetric)
 
     def _shifted(self, shift: float) -> Floats:
         array, diagonal = self.array.copy(), self.diagonal()

@@ -45,11 +45,13 @@ class CoarseMatrix:
     def diagonal(self) -> Floats:
         return np.concatenate([self.base.diagonal(), self.columns[self.base_size :].diagonal()])
 
-    def plus(self, other: "CoarseMatrix", factor: float) -> "CoarseMatrix":
-        """The sum of two symmetric matrices."""
-        return CoarseMatrix(
-            self.base.plus(other.base, factor), self.columns + factor * other.columns
-        )
+    def plus(
+        self, other: "CoarseMatrix", factor: float, base: BasisMatrix | None = None
+    ) -> "CoarseMatrix":
+        """The sum with a symmetric matrix. `base` is that of the sum, if it is known."""
+        gain = factor * other.columns
+        rows = None if self._rows is None else self._rows + gain
+        return CoarseMatrix(base or self.base.plus(other.base, factor), self.columns + gain, rows)
 
     def append(self, columns: Floats, rows: Floats | None = None) -> None:
         """Border the matrix with new functions, given their products with all functions."""

@@ -45,7 +45,7 @@ class SparseBase:
     def plus(self, other: "SparseBase", factor: float) -> "SparseBase":
         matrix = self._matrix.copy()
         matrix.axpy(factor, other._matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        return SparseBase(matrix, self._solving)
+        return SparseBase(matrix, self._solving, self._symmetric)
 
     def solve(self, b: Floats) -> Floats:
         return self.solver(b)

@@ -20,6 +20,7 @@ from cem_dolfinx.flow.discrete.flow_loading import (
 )
 from cem_dolfinx.flow.discrete.forms import jit_options
 from cem_dolfinx.flow.discrete.rock_map import Coefficients
+from cem_dolfinx.flow.discrete.rounding import AT_REST
 from cem_dolfinx.flow.discrete.well_loading import WellLoading
 from cem_dolfinx.flow.flow_space import digest
 from cem_dolfinx.flow.model import (
@@ -79,6 +80,7 @@ class FlowProblem:
             )
         )
         self.loading = self._loading(corrected)
+        self.loading.resolution = AT_REST * abs(potential.datum)
         linear = None
         if not self.is_general:
             c = potential.compressibility

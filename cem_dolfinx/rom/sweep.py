@@ -228,7 +228,9 @@ class Sweep:
         Unless it is to `follow` the form's data, the basis stays, and correctors make up for that.
         Unless it is `strict`, a step of a form gets only a few of them.
         """
-        settings = replace(self._settings, steps=self.steps, estimate=True, conserving=False)
+        settings = replace(
+            self._settings, steps=self.steps, estimate=True, conserving=False, thrifty=False
+        )
         if self.equation.linear is None and settings.tolerance is None and not strict:
             settings = replace(settings, corrector_tolerance=accuracy)
         else:

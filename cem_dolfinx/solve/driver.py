@@ -16,6 +16,7 @@ from cem_dolfinx.clock import Clock
 from cem_dolfinx.coarse.galerkin import AddedFunctions
 from cem_dolfinx.errors import InputError, SolverError, require_fraction
 from cem_dolfinx.solve.setup import Setup
+from cem_dolfinx.solve.spaces.lifting import ValueLifts
 from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.linear import LinearStepper
 from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
@@ -34,6 +35,7 @@ class Settings:
     bulk: float = 0.8
     steps: int = 1
     conserving: bool = True  # whether the mass must balance far better than the space is accurate
+    thrifty: bool = False  # whether the estimate may pass over some solves
     prefix: str
     snes_options: Mapping[str, Any] = field(default_factory=dict)
 
@@ -136,7 +138,7 @@ class Driver:
     def solve(self, duration: float | None, number: int, carry: float = 0.0) -> Solved:
         """Solve a step or a part of one, and enrich as the estimate asks."""
         try:
-            return self._solve(duration, number, carry)
+            return self._enriched(self.stepper.solve(duration, carry), duration, number, carry)
         except SolverError:
             self.stepper.discard()
             if self.estimate is not None:
@@ -175,9 +177,10 @@ class Driver:
         if self._enrichment is not None and "online" in fields:
             self.stepper.space_changed(self._enrichment.restore(self.stepper.x, fields["online"]))
 
-    def _solve(self, duration: float | None, number: int, carry: float) -> Solved:
+    def _enriched(
+        self, solved: Solved, duration: float | None, number: int, carry: float
+    ) -> Solved:
         stepper, estimate = self.stepper, self.estimate
-        solved = stepper.solve(duration, carry)
         best, stalls, iterations = np.inf, 0, solved.iterations
         for count in range(estimate.most_passes + 1 if estimate else 0):
             assert estimate is not None
@@ -219,6 +222,7 @@ class Driver:
                 discrete, x, matrices, settings.prefix, settings.snes_options, tolerances
             )
         is_fixed = discrete.equation.linear is not None and settings.tolerance is None
+        is_fixed &= not isinstance(discrete.boundary, ValueLifts)
         self.stepper.in_fields = not is_fixed or discrete.equation.is_staged
         self.stepper.origin = self._origin
         with self.turn():
@@ -253,6 +257,7 @@ class Driver:
                 corrector_tolerance=settings.corrector_tolerance if kind is True else None,
                 sampled=None if kind is True else sampled_steps(settings.steps),
                 staged=equation.is_staged,
+                thrifty=settings.thrifty,
             )
         if kind is True:
             return LocalEstimate(setup.estimators, settings.steps, tolerance, settings.bulk)

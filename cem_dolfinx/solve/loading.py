@@ -47,6 +47,7 @@ class Loading:
         regions: By name, the indicator functions of separate parts of the domain. The space gets
             them, so that each part conserves its mass.
         start_name: What the initial state is, as for the columns.
+        resolution: A change of the solution below this is rounding, and has no error in time.
         capacity: The factor of the space's mass in the form's time derivative, roughly.
         corrected: `False` leaves the space as it is, around the initial state. "lifts" adds no
             correctors either, but the shapes are lifted by solves on the patches.
@@ -68,7 +69,7 @@ class Loading:
         self.shapes = sp.csc_array((columns.shape[0], 0) if shapes is None else shapes)
         self.column_names, self.shape_names = tuple(column_names), tuple(shape_names)
         self.regions, self.start_name, self.corrected = dict(regions or {}), start_name, corrected
-        self.capacity = capacity
+        self.capacity, self.resolution = capacity, 0.0
         self.boundary_values: Floats = np.zeros(self.shapes.shape[1])
         self.regime: Any = np.zeros(0, dtype=bool)
         self.controls: Floats = np.zeros(0)

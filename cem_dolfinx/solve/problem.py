@@ -1,6 +1,7 @@
 """A user's steady problem, or one step of a time loop of the user's own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -110,15 +111,16 @@ class MultiscaleProblem:
 
     def solve(self) -> fem.Function:
         """Solve into `u` and return it. On failure, raise `SolverError` and leave `u` as it was."""
-        guess, size = self.u.x.array.copy(), self._driver.setup.equation.size
+        driver, given = self._driver, self.u.x.array.copy()
+        guess = given[: driver.setup.equation.size]
         try:
-            with single_threaded():
-                unresolved = self._solve(guess[:size])
+            with single_threaded(), self._starting_from(guess):
+                solved = driver.solve(None, 1)
         except SolverError:
-            self.u.x.array[:], self.estimated_error = guess, None
+            self.u.x.array[:], self.estimated_error = given, None
             raise
-        self._solved_for = self._checksum()
-        self._warn(unresolved)
+        self.iterations, self._solved_for = solved.iterations, self._checksum()
+        self._warn(solved.unresolved)
         return self.u
 
     def _for_scenarios(self, outputs: Mapping[str, ufl.Form] | None) -> tuple[Any, ...]:
@@ -156,7 +158,9 @@ class MultiscaleProblem:
         setup = self._driver.setup
         return checksum(arrays_of([setup.equation.source], setup.bcs))
 
-    def _solve(self, guess: Floats) -> float:
+    @contextmanager
+    def _starting_from(self, guess: Floats) -> Iterator[None]:
+        """Prepare the driver for a solve, and afterwards put its result into `u`."""
         driver, comm = self._driver, self.u.function_space.mesh.comm
         driver.notice_changes()
         stepper, estimate = driver.stepper, driver.estimate
@@ -166,12 +170,11 @@ class MultiscaleProblem:
                 stepper.continue_from([guess], [], held=False)
             stepper.predicts = isinstance(estimate, DefectEstimate) and estimate.follows_a_solution
             try:
-                solved = driver.solve(None, 1)
+                yield
             except SolverError:
                 refuse_if_unbalanced(driver.setup, guess)
                 raise
             driver.passes.clear()
-            self.iterations = solved.iterations
             self.estimated_error = estimate.last if isinstance(estimate, DefectEstimate) else None
             driver.accept(1)
         # Rounding gives a singular problem a level so high that any error is noise beside it.
@@ -179,7 +182,6 @@ class MultiscaleProblem:
             kept = stepper.kept_jacobian()
             self._may_be_closed = refuse_if_unbalanced(driver.setup, guess, stepper.unknown(), kept)
         assign(self.u, stepper.unknown())
-        return solved.unresolved
 
     def _warn(self, unresolved: float) -> None:
         """In a loop, once, and again each time that the error has doubled."""

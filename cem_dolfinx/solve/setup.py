@@ -185,7 +185,9 @@ class Setup:
         columns()
         is_fitted = isinstance(boundary, ShapeLifts)
         lasting = galerkin.size if is_fitted else galerkin.held
-        self.discrete = Discrete(equation, trial, boundary, columns, lasting)
+        self.discrete = Discrete(
+            equation, trial, boundary, columns, lasting, ~galerkin.layout.fixed_on_mesh
+        )
         self.destroy = trial.destroy
 
 

@@ -149,6 +149,7 @@ class TransientProblem:
             corrector_tolerance=corrector_tolerance,
             estimate=estimate,
             bulk=bulk,
+            thrifty=True,
             prefix=petsc_options_prefix,
             snes_options=snes,
         )

@@ -72,7 +72,8 @@ def steady(problem, objective):
 @pytest.mark.parametrize("kind", ["fine", "fixed"])
 def test_a_steady_form_with_convection_and_facets(domain, kind):
     V, kappa = fem.functionspace(domain, ("Lagrange", 1)), channels(domain)
-    inlet = function(domain, ("Lagrange", 1), lambda x: 1 + x[1])
+    inlet = fem.Function(V)
+    inlet.interpolate(lambda x: 1 + x[1])
     wind, robin, outlet = (fem.Constant(domain, value) for value in ((2.0, 1.0), 3.0, 0.4))
     target = function(domain, ("DG", 0), lambda x: x[0])
     bcs = [

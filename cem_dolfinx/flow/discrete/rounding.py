@@ -8,14 +8,14 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.parallel import largest, summed
 
-_SAFE, _AT_REST = 1e-6, 1e-12  # of the absolute pressure: a change that is large enough; or none
+_SAFE, AT_REST = 1e-6, 1e-12  # of the absolute pressure: a change that is large enough; or none
 
 
 def rounding_error(flow: Discretisation, excess: Floats) -> float:
     """The relative energy error of these pressures as absolute numbers, if any. Collective."""
     datum = flow.potential.datum
     change = largest(flow.comm, np.abs(excess).max(initial=0.0))
-    if not _AT_REST * datum < change < _SAFE * datum:
+    if not AT_REST * datum < change < _SAFE * datum:
         return 0.0
     field = fem.Function(flow.mesh.space)
     energy, squares = (

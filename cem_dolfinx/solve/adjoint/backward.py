@@ -94,7 +94,7 @@ class Backward:
         on_readings = pulled_back(readings, 0 * readings, *weights)[0]
         load = load + primal.readings_transposed(state, on_readings)
 
-        adjoint.linearise(state, readings, load)
+        adjoint.linearise(state, readings, load, number)
         try:
             self._driver.take(duration, number)
         except SolverError as failure:

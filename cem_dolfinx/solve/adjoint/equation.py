@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.kernels.integrals import assign
 from cem_dolfinx.parallel import summed
@@ -37,6 +37,7 @@ class AdjointEquation(Equation):
             Loading(sp.csc_array((primal.size, 0))),
         )
         self.has_form, self.has_loading, self.is_staged = True, False, False
+        self.is_in_rates = primal.is_in_rates
         self.previous = [fem.Function(V)]  # the next solve's, whose error this one inherits
         self.derivatives = Derivatives(ufl.action(primal.source, self.u), primal.compiler)
         self._state = self._readings = self._load = np.empty(0)
@@ -45,10 +46,11 @@ class AdjointEquation(Equation):
     def functions_like_u(self) -> list[fem.Function]:
         return list(self.previous) if self.primal.previous else []
 
-    def linearise(self, state: Floats, readings: Floats, load: Floats) -> None:
+    def linearise(self, state: Floats, readings: Floats, load: Floats, number: int) -> None:
         """The primal equation must hold the solve's data, and be at `state`."""
         self._state, self._readings, self._load = state, readings, load
         self.loading.regime = self.primal.loading.regime
+        self.loading.controls = np.array([number])  # new loads come with each step
 
     def set_past(
         self, fields: Sequence[Floats], durations: Sequence[float], carry: float = 0.0
@@ -70,6 +72,14 @@ class AdjointEquation(Equation):
             assign(self.u, offset)
             residual += np.sum([self.derivatives.by(f) for f in self.primal.previous], axis=0)
         return residual
+
+    @property
+    def columns(self) -> Sparse:
+        return self.primal.columns
+
+    def slopes(self, field: Floats, *, exact: bool = False) -> tuple[Floats, Sparse, Sparse]:
+        diagonal, left, right = self.primal.slopes(self._state, exact=True)
+        return diagonal, right, left
 
     def jacobian(self, field: Floats, lumped: bool, *, exact: bool = False) -> MeshOperator:
         return self.primal.jacobian(self._state, lumped, exact=True).transposed()

@@ -1,6 +1,8 @@
 """A multiscale space as a trial space."""
 
+import copy
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from petsc4py import PETSc
 
 from cem_dolfinx.arrays import Floats, Mask, Sparse
 from cem_dolfinx.basis.offline import CONSTANTS
-from cem_dolfinx.blocks.assembled import BlockSplitter, MeshOperator, loads_on_blocks
+from cem_dolfinx.blocks.assembled import BlockSplitter, MeshOperator, OnBlocks, loads_on_blocks
 from cem_dolfinx.coarse.basis_matrix import DiagonalBase, Modal
 from cem_dolfinx.coarse.galerkin import GalerkinSpace
 from cem_dolfinx.coarse.matrix import CoarseMatrix
@@ -112,9 +114,20 @@ class CoarseSpace:
         return _Direct(self.galerkin, lambda: self.galerkin.step_matrix(mass_factor), ties, ties)
 
     def jacobian(self, assemble: Assembler) -> "ProjectedJacobian":
-        operator = assemble(False)
-        self._splitter = self._splitter or BlockSplitter(self.galerkin.layout, operator.matrix)
-        return ProjectedJacobian(self, operator, self._splitter)
+        return ProjectedJacobian(self, assemble)
+
+    def splitter(self, sample: PETSc.Mat) -> BlockSplitter:
+        self._splitter = self._splitter or BlockSplitter(self.galerkin.layout, sample)
+        return self._splitter
+
+    @cached_property
+    def total_mass(self) -> float:
+        """Of the constant 1; 0 if the space has no mass."""
+        if self.galerkin.mass is None:
+            return 0.0
+        return float(
+            summed(self._comm, self.mass_load(np.ones(self.galerkin.layout.owned_size)).sum())
+        )
 
     def factors(self, function: Callable[[Floats], Floats], field: Floats) -> float:
         total, count = summed(self._comm, np.array([field.sum(), len(field)]))
@@ -225,26 +238,59 @@ class _Direct:
 
 
 class ProjectedJacobian(_Direct):
-    """P^T J P, and J itself for the error estimate."""
+    """P^T J P, and J itself for the error estimate.
 
-    def __init__(self, space: CoarseSpace, operator: MeshOperator, splitter: BlockSplitter) -> None:
-        galerkin, blocks = space.galerkin, splitter.split(operator.matrix)
-        projected = [galerkin.project(blocks.shares)]
+    The projection is most of its cost. So it can be `adapted` to another step size and to other
+    controls: by a multiple of the space's mass, and by a term of low rank.
+    """
 
-        def matrix() -> CoarseMatrix:
-            if not galerkin.follows(projected[0]):
-                projected[0] = galerkin.project(blocks.shares)
-            return projected[0]
-
-        sides = (operator.left, operator.right)
+    def __init__(self, space: CoarseSpace, assemble: Assembler) -> None:
+        self._space, self._assemble, self._galerkin = space, assemble, space.galerkin
+        self._shares = self.blocks.shares
+        self._projected = self._galerkin.project(self._shares)
+        self._mass_change, self._base = 0.0, self._projected.base
+        sides = (self.operator.left, self.operator.right)
         left, right = (space.track(side) if side.shape[1] else None for side in sides)
-        super().__init__(galerkin, matrix, left, right)
-        self._space, self._projected = space, projected
-        self.operator, self.blocks = operator, blocks
+        super().__init__(self._galerkin, self._present, left, right)
+
+    @cached_property
+    def operator(self) -> MeshOperator:
+        return self._assemble(False)
+
+    @cached_property
+    def blocks(self) -> OnBlocks:
+        return self._space.splitter(self.operator.matrix).split(self.operator.matrix)
+
+    def adapted(
+        self, assemble: Assembler, mass_change: float, left: Tracked | None, right: Tracked | None
+    ) -> "ProjectedJacobian":
+        """It takes this one's place. `mass_change` counts from the Jacobian that was projected."""
+        other, mass = copy.copy(self), self._galerkin.mass
+        self._release()
+        for name in ("operator", "blocks"):
+            vars(other).pop(name, None)
+        if mass_change != self._mass_change and mass is not None:
+            other._base = self._projected.base.plus(mass.base, mass_change)
+        other._assemble, other._mass_change = assemble, mass_change
+        _Direct.__init__(other, self._galerkin, other._present, left, right)
+        return other
 
     def solve_in_space(self, load: Floats) -> Floats:
         return self._space.expand(self.solve(self._space.restrict(load), 0.0))
 
     def destroy(self) -> None:
-        self._galerkin.forget(self._projected[0])
-        self.operator.destroy()
+        self._galerkin.forget(self._projected)
+        self._release()
+
+    def _release(self) -> None:
+        if "operator" in vars(self):
+            self.operator.destroy()
+        vars(self).pop("_source", None)  # it refers back to this, which would outlive its use
+
+    def _present(self) -> CoarseMatrix:
+        galerkin = self._galerkin
+        if not galerkin.follows(self._projected):
+            self._projected = galerkin.project(self._shares)
+        if not self._mass_change or galerkin.mass is None:
+            return self._projected
+        return self._projected.plus(galerkin.mass, self._mass_change, self._base)

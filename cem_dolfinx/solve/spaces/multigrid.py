@@ -242,8 +242,7 @@ class _Eliminated:
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         operator = self._operator
         operator.matrix.mult(x, y)
-        if operator.left.shape[1]:
-            y.array[:] -= operator.left @ summed(operator.comm, operator.right.T @ x.array_r)
+        operator.subtract_low_rank(x.array_r, y.array)
         y.array[self._fixed] = 0.0
 
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from cem_dolfinx.arrays import Floats, Mask
+from cem_dolfinx.arrays import Floats, Mask, Sparse
 from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.compiler import compiled_form
 from cem_dolfinx.errors import InputError, SolverError
@@ -45,6 +45,8 @@ class Equation:
         self.size: int = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
         self.previous, self.step_sizes, self.linear = previous, step_sizes, linear
         self.has_loading = loading is not None
+        # Then the residual is storage / dt + flow, and only the loading's controls change the data.
+        self.is_in_rates = self.has_loading and linear is None
         self.loading = loading or Loading(sp.csc_array((self.size, 0)))
         with fail_together(self.comm):
             if (self.size,) * 2 != (self.loading.columns.shape[0], self.loading.shapes.shape[0]):
@@ -165,14 +167,22 @@ class Equation:
             for function, values in saved.items():
                 function.x.array[:] = values
 
+    @property
+    def columns(self) -> Sparse:
+        """Those on which `slopes` act."""
+        return self.loading.columns
+
+    def slopes(self, field: Floats, *, exact: bool = False) -> tuple[Floats, Sparse, Sparse]:
+        slopes = self.loading.slopes if exact else self.loading.safe_slopes
+        return slopes(self.readings(field))
+
     def jacobian(self, field: Floats, lumped: bool, *, exact: bool = False) -> MeshOperator:
         """Unless it must be `exact`, it has the loading's `safe_slopes`."""
         self.move_to(field)
         assembler = self._exact_assembler if exact and self._J is not None else self._assembler
         matrix = assembled_matrix(self._lumped_jacobian) if lumped else assembler.assembled()
         columns = self.loading.columns
-        slopes = self.loading.slopes if exact else self.loading.safe_slopes
-        diagonal, left, right = slopes(self.readings(field))
+        diagonal, left, right = self.slopes(field, exact=exact)
         if diagonal.any():
             vector = matrix.createVecLeft()
             vector.array_w[:] = columns.multiply(columns) @ diagonal

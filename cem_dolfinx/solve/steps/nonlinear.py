@@ -16,20 +16,13 @@ from cem_dolfinx.solve.spaces.coarse import ProjectedJacobian
 from cem_dolfinx.solve.spaces.trial import LinearOperator, Scaled, jacobi_weights
 from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.guess import CorrectedExtrapolation, Extrapolation, Guess, Start
+from cem_dolfinx.solve.steps.kept_jacobian import KeptJacobian
 from cem_dolfinx.solve.steps.newton import Newton, NewtonResult
 from cem_dolfinx.solve.steps.response import FormResponse, Response
 from cem_dolfinx.solve.steps.stepper import Discrete, Memory, Solved, Stepper
 
-_SAME_STEP = 1.5  # a Jacobian serves step sizes within this factor
 _EAGER_SWITCHES = 6  # of a step's controls, after which each set of them is solved to the end
 _MOST_SWITCHES = 30
-
-
-@dataclass(frozen=True)
-class _Jacobian:
-    operator: LinearOperator
-    duration: float | None
-    regime: bytes
 
 
 @dataclass(frozen=True)
@@ -72,7 +65,7 @@ class NewtonStepper(Stepper):
         self._guesses = Extrapolation(discrete)
         if self._model is not None and self.is_direct and not self.equation.is_staged:
             self._guesses = CorrectedExtrapolation(discrete, tolerances.change)
-        self._jacobian: _Jacobian | None = None
+        self._jacobian = KeptJacobian(discrete)
         self._carry = 0.0
         self._flowed = self._flowing = 0.0  # in and out: before this step, and in it
         self._scale: float | None = None  # set once the step has been solved
@@ -82,6 +75,7 @@ class NewtonStepper(Stepper):
         self._slope_at: tuple[Floats, Floats | float] = np.empty(0), 1.0  # the last field's
 
     def solve(self, duration: float | None, carry: float = 0.0) -> Solved:
+        """SNES solves P^T F(P x) = 0, through the two methods below."""
         trial, predicted, start = self.trial, None, self.x
         self._carry, self._guesses.stage = carry, int(carry != 0)
         self.equation.set_past(self._fields, [duration or 0.0, *self._durations], carry)
@@ -93,12 +87,11 @@ class NewtonStepper(Stepper):
             predicted = None if self.x is start else trial.own(self.x - start)
         else:
             self._newton.forget_rate()
-        first = self.regime
         try:
             result = self._settled(self.x, predicted, careful=False)
         except NewtonFailure:
-            self._drop_jacobian()
-            self.loading.regime = first
+            self._jacobian.drop()
+            self.loading.regime = self._first_regime.copy()
             result = self._settled(start, None, careful=True)
         self._scale, self._was_close = result.scale, result.was_close
         reactions = np.empty(0)
@@ -108,7 +101,34 @@ class NewtonStepper(Stepper):
             reactions = self.discrete.boundary.reactions(self._evaluated.coarse + change)
         outputs = self.loading.outputs(self.readings, reactions)
         gain = self.loading.stored(self.readings) - self.stored_at_start
-        return Solved(result.iterations, outputs, result.unresolved, gain / (duration or np.inf))
+        return Solved(
+            result.iterations,
+            outputs,
+            result.unresolved,
+            gain / (duration or np.inf),
+            not np.array_equal(self._first_regime, self.regime),
+        )
+
+    def move_to(self, x: Floats) -> Floats:
+        """u = P x."""
+        self._present = self.trial.whole(x).copy()
+        guess, self._guess = self._guess, None
+        field = guess.field if guess else None
+        if guess and field is not None and self.trial.anywhere((guess.x != self._present).any()):
+            field = None
+        self._field = self.trial.expand(self._present) if field is None else field
+        self.readings = self.equation.readings(self._field)
+        return self._field
+
+    def residual(self) -> Floats:
+        """P^T F(u). On the fine grid, P is the identity."""
+        readings = self.readings
+        amplitudes = self.loading.amplitudes(readings)
+        fine = self.equation.residual(self._field, amplitudes)
+        coarse = self.trial.restrict(fine)
+        loading = readings, amplitudes, self.loading.rates(readings)
+        self._evaluated = _Evaluated(self._present, self._field, *loading, fine, coarse)
+        return self.trial.own(np.where(self.trial.unknowns, coarse, 0.0))
 
     def accept(self) -> None:
         if self._start:
@@ -126,7 +146,7 @@ class NewtonStepper(Stepper):
     def discard(self) -> None:
         self._field, self._scale, self._holds_past = self._fields[0], None, False
         self._last_controls = np.empty(0)
-        self._drop_jacobian()
+        self._jacobian.drop()
 
     def past(self) -> tuple[list[Floats], list[float]]:
         return self._fields, self._durations
@@ -142,6 +162,10 @@ class NewtonStepper(Stepper):
 
     def start_coordinates(self) -> Floats:
         return self._start_x
+
+    @property
+    def controls(self) -> Floats | None:
+        return self._controls[1:] if self.equation.is_in_rates else None
 
     def slopes(self) -> Floats | float:
         slope = self._model and self._model.slope
@@ -189,14 +213,14 @@ class NewtonStepper(Stepper):
         return np.asarray(residual / slope(self._field) if slope else residual)
 
     def linearisation(self, at: Floats | None) -> ProjectedJacobian:
-        if self._jacobian is None or at is not None:
+        if at is not None:
             self.relinearise(at)
-        assert self._jacobian is not None
-        assert isinstance(self._jacobian.operator, ProjectedJacobian)
-        return self._jacobian.operator
+        operator = self._jacobian.at(self._field, self.duration)
+        assert isinstance(operator, ProjectedJacobian)
+        return operator
 
     def kept_jacobian(self) -> MeshOperator | None:
-        operator = self._jacobian.operator if self._jacobian else None
+        operator = self._jacobian.operator
         return operator.operator if isinstance(operator, ProjectedJacobian) else None
 
     def space_changed(self, x: Floats) -> None:
@@ -206,33 +230,10 @@ class NewtonStepper(Stepper):
 
     def destroy(self) -> None:
         super().destroy()
-        self._drop_jacobian()
-
-    def move_to(self, x: Floats) -> Floats:
-        self._present = self.trial.whole(x).copy()
-        guess, self._guess = self._guess, None
-        field = guess.field if guess else None
-        if guess and field is not None and self.trial.anywhere((guess.x != self._present).any()):
-            field = None
-        self._field = self.trial.expand(self._present) if field is None else field
-        self.readings = self.equation.readings(self._field)
-        return self._field
-
-    def residual(self) -> Floats:
-        readings = self.readings
-        amplitudes = self.loading.amplitudes(readings)
-        fine = self.equation.residual(self._field, amplitudes)
-        coarse = self.trial.restrict(fine)
-        loading = readings, amplitudes, self.loading.rates(readings)
-        self._evaluated = _Evaluated(self._present, self._field, *loading, fine, coarse)
-        return self.trial.own(np.where(self.trial.unknowns, coarse, 0.0))
+        self._jacobian.drop()
 
     def relinearise(self, at: Floats | None = None) -> None:
-        self._drop_jacobian()
-        field = self._field if at is None else at
-        assemble = partial(self.equation.jacobian, field)
-        operator = self.trial.jacobian(assemble)
-        self._jacobian = _Jacobian(operator, self.duration, self.regime.tobytes())
+        self._jacobian.renew(self._field if at is None else at, self.duration)
 
     def weights(self) -> Floats:
         return self.trial.own(jacobi_weights(self.linearised(), self.trial.unknowns))
@@ -294,7 +295,7 @@ class NewtonStepper(Stepper):
 
     def _begin(self, duration: float | None) -> Floats:
         """The coordinates of the accepted state, with the new boundary values."""
-        self.duration, jacobian, last = duration, self._jacobian, self.memory
+        self.duration, last = duration, self.memory
         readings = self.equation.readings(self._fields[0])
         if last is None:
             stored = self.loading.at_rest(readings)[0]
@@ -304,6 +305,7 @@ class NewtonStepper(Stepper):
             self.loading.begin, readings, duration=duration or np.inf, last=last.regime
         )
         self._begin_loading(stored=self.stored_at_start)
+        self._first_regime = self.regime.copy()
         self._controls = np.concatenate([[duration or 0.0], self.regime, self.loading.controls])
         if self._model is not None and duration:
             self.mass_factor = self._model.capacity / duration
@@ -313,9 +315,6 @@ class NewtonStepper(Stepper):
             self._newton.forget_rate()
         if self._model is None:  # the form's own data may have changed in any way
             self._newton.forget_rate()
-        ratio = duration / jacobian.duration if jacobian and jacobian.duration and duration else 1
-        if not 1 / _SAME_STEP < ratio < _SAME_STEP:
-            self._drop_jacobian()
         old, x = self.x, self.discrete.boundary.imposed(self.x)
         is_continued = self._holds_past and len(x) == len(old)
         if not self._holds_past:
@@ -330,16 +329,6 @@ class NewtonStepper(Stepper):
         return Scaled(self.step_operator(), self.slopes())
 
     def linearised(self) -> LinearOperator:
-        if self._jacobian is not None and self._jacobian.regime != self.regime.tobytes():
-            self._drop_jacobian()
-        if self._jacobian is None:
-            if self._model is not None:
-                return self._linear_operator()
-            self.relinearise()
-        assert self._jacobian is not None
-        return self._jacobian.operator
-
-    def _drop_jacobian(self) -> None:
-        if self._jacobian is not None and isinstance(self._jacobian.operator, ProjectedJacobian):
-            self._jacobian.operator.destroy()
-        self._jacobian = None
+        if self._model is not None and not self._jacobian.serves(self.duration):
+            return self._linear_operator()
+        return self._jacobian.at(self._field, self.duration)

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cem_dolfinx.arrays import Floats
+from cem_dolfinx.parallel import anywhere
 
 if TYPE_CHECKING:
     from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
     from cem_dolfinx.solve.steps.stepper import Stepper
 
 _NUDGE = 1e-3  # of a change: so little of it acts linearly, and is far above rounding
+_ROUNDING = 1e-12
 _RTOL = 0.05  # of an iterative solve, whose result is only an estimate
 
 
@@ -48,7 +50,12 @@ class Response(ABC):
         """
 
     def change(self) -> Floats:
-        """Of the solution in this solve."""
+        """Of the solution in this solve, where it is not prescribed."""
+        stepper = self._stepper
+        free = stepper.discrete.free if stepper.in_fields else None
+        return self._whole_change() * (self._trial.unknowns if free is None else free)
+
+    def _whole_change(self) -> Floats:
         return self._stepper.vector() - self._stepper.start_vector()
 
     def stored_rate(self) -> Floats:
@@ -61,6 +68,15 @@ class Response(ABC):
     def at_rest(self) -> Floats:
         """The loading's outputs for the state that the solve started from."""
         return self._loading.at_rest(self._stepper.start_readings())[1]
+
+    def is_at_rest(self) -> bool:
+        """Whether nothing but rounding has happened since the run began."""
+        stepper = self._stepper
+        if not stepper.in_fields:
+            return False
+        moved, size = stepper.travelled(), np.abs(stepper.unknown())
+        is_moved = np.any(np.abs(moved) > self._loading.resolution + _ROUNDING * size)
+        return not anywhere(stepper.equation.comm, is_moved)
 
     def fits(self, vector: Floats) -> bool:
         """Coordinates do not outlive their space."""
@@ -84,7 +100,7 @@ class LinearResponse(Response):
     """From the linear model, which needs no fine-grid vector in a multiscale space."""
 
     def rate(self) -> Floats:
-        return self.change() / self.duration
+        return self._whole_change() / self.duration
 
     def to(
         self, rate: Floats | None, shift: Floats | None, stored: Floats, guess: Floats | None

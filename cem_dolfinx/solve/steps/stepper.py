@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from cem_dolfinx.accuracy.defect import Linearisation
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.solve.spaces.trial import Boundary, LinearOperator, Tracked, TrialSpace
 from cem_dolfinx.solve.steps.equation import Equation
 from cem_dolfinx.solve.steps.response import LinearResponse, Response
@@ -21,6 +21,7 @@ class Solved:
     outputs: Floats  # of the loading
     unresolved: float = 0.0  # the relative energy error that rounding has left
     storing: Floats = field(default_factory=lambda: np.zeros(0))  # how fast the loading fills
+    has_switched: bool = False  # whether its active controls changed on the way
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Discrete:
     boundary: Boundary
     columns: Tracked  # the loading's, for a linear model
     lasting: int | None = None  # the first coordinates, which no enrichment changes; or all
+    free: Mask | None = None  # the dofs without a Dirichlet value, unless coordinates are the field
 
 
 class Stepper(ABC):
@@ -141,6 +143,11 @@ class Stepper(ABC):
 
     def travelled(self) -> Floats:
         return self.unknown() - self.origin
+
+    @property
+    def controls(self) -> Floats | None:
+        """All the data of the last solve, if a few numbers are known to say that."""
+        return None
 
     def slopes(self) -> Floats | float:
         """Of the linear model's transform, as factors of the coordinates."""

@@ -61,7 +61,9 @@ class TimeError:
     ) -> "TimeError":
         """After a step, given the `response` of its last stage, and its first stage's change."""
         step, last, known = response.duration / scheme.duration, stages[-1], self.last
-        if known is not None and not _alike(known.setting, last.setting):
+        if known is not None and not (
+            _alike(known.setting, last.setting) and response.fits(known.solution)
+        ):
             known = None
         # With the same steps, backward Euler needs S only once.
         is_short = known is not None and len(stages) == 1
@@ -78,19 +80,20 @@ class TimeError:
         old = self.solution if self.solution is not None and response.fits(self.solution) else None
         old_stored = self.stored if self.stored.size else 0 * last.stored
         shift = b * old if old is not None and b else None
-        found = response.to(rate / response.duration, shift, b * old_stored + stored, shift)
-        flowed = flowed + response.duration * found.outputs
+        # Where the rate at the start is not known, S times it is taken to be the first stage's.
+        missing = first / response.duration * (known is None)
+        guess = (
+            shift
+            if known is not None
+            else (0.0 if shift is None else shift) - missing * first_change
+        )
+        found = response.to(rate / response.duration, shift, b * old_stored + stored, guess)
+        flowed = flowed + response.duration * (found.outputs + missing * stages[0].outputs)
         if not is_short:
-            shift, stored = found.solution, found.stored + (1 - b) * old_stored
-            if old is not None:
-                shift = shift + (1 - b) * old
-            if known is None:  # S times the rate at the start is the rate of the first stage
-                shift = shift + first / response.duration * first_change
-                stored, flowed = (
-                    stored + first * stages[0].stored,
-                    flowed + first * stages[0].outputs,
-                )
-            found = response.to(None, shift, stored, old)
+            shift = found.solution if old is None else found.solution + (1 - b) * old
+            stored = found.stored + (1 - b) * old_stored
+            stored = stored + response.duration * missing * stages[0].stored
+            found = response.to(missing * stages[0].solution, shift, stored, old)
             flowed = flowed + response.duration * found.outputs
 
         outputs, values = self.outputs, self.values
@@ -112,8 +115,11 @@ class TimeError:
 
     def ended(self, start: "TimeError", length: float, *, is_reported: bool) -> "TimeError":
         """At the end of an interval, which began with the error `start`."""
-        levels, flowed = self.values[~self._is_rate], self.values - self._padded(start.values)
-        found = -levels, levels, *(np.abs(v[self._is_rate]) for v in (self.values, flowed / length))
+        if self.solution is None:
+            return self
+        values = self._padded(self.values)
+        levels, flowed = values[~self._is_rate], values - self._padded(start.values)
+        found = -levels, levels, *(np.abs(v[self._is_rate]) for v in (values, flowed / length))
         return replace(
             self,
             extremes=np.maximum(self.extremes, [each.max(initial=0.0) for each in found]),
@@ -139,6 +145,14 @@ class TimeError:
         """Over the last interval, as a part of the largest."""
         gained = (self._padded(self.outputs) - self._padded(start.outputs))[self._is_rate]
         return _ratio(np.abs(gained).max(initial=0.0) / length, self.extremes[3])
+
+    def made_since(self, start: "TimeError", length: float, interval: float) -> float:
+        """What the last step, of this `length`, has added: to the levels, or to the interval's mean
+        rates. It is a part of their ranges."""
+        ended = self.ended(start, length, is_reported=False)
+        gained = np.abs(self._padded(self.outputs) - self._padded(start.outputs))
+        in_levels = _ratio(gained[~self._is_rate].max(initial=0.0), ended.extremes[:2].sum())
+        return max(in_levels, ended.in_mean_rates(start, interval))
 
     def state(self, to_field: Callable[[Floats], Floats]) -> tuple[State, State]:
         """The owned values of fields, and the values that all ranks share."""

@@ -23,6 +23,8 @@ type Update = Callable[[float, float], object]
 type Parts = list[tuple[float, Solved]]
 
 _MOST_HALVINGS = 8
+_BISECTIONS = 4  # each takes three quarters off a kink's error
+_AT_A_SWITCH = 0.4  # of the tolerance: the error that a kink may leave
 _GAIN = 0.8  # finer sub-steps that leave more of the error than this have not caused it
 
 
@@ -167,26 +169,43 @@ class TimeLoop:
         before, size = self.error, length / count
         if before is not None and not self._stepping.has_loading:
             self.error = before.without_history()
-        parts = [p for n in range(count) for p in self._halved(number, start + n * size, size, 0)]
+        parts = [
+            p for n in range(count) for p in self._halved(number, start + n * size, size, length, 0)
+        ]
         if self.error is not None:
             before = before or TimeError(self.error.at_rest)
             self.error = self.error.ended(before, length, is_reported=is_last)
         return parts
 
-    def _halved(self, number: int, start: float, length: float, halvings: int) -> Parts:
-        """One sub-step; or its halves, if Newton's method fails."""
-        back = self._mark() if self.stages > 1 else lambda: None
+    def _halved(
+        self, number: int, start: float, length: float, interval: float, halvings: int
+    ) -> Parts:
+        """One sub-step; or its halves, if Newton's method fails or a limit begins to bind in it."""
+        back, before = self._mark() if self.control else lambda: None, self.error
         try:
-            return self._substep(number, start, length)
+            parts = self._substep(number, start, length)
+            if halvings >= _BISECTIONS or not self._straddles_a_switch(parts, before, interval):
+                return parts
         except NewtonFailure as failure:
             if self.grid.is_even or halvings == _MOST_HALVINGS:
                 tried = f", also in {2**halvings} parts" if halvings else ""
                 raise NewtonFailure(f"{failure}{tried}") from None
         back()
-        halves = (
-            self._halved(number, start + t, length / 2, halvings + 1) for t in (0, length / 2)
+        return [
+            part
+            for offset in (0, length / 2)
+            for part in self._halved(number, start + offset, length / 2, interval, halvings + 1)
+        ]
+
+    def _straddles_a_switch(self, parts: Parts, before: TimeError | None, interval: float) -> bool:
+        """The solution has a kink there, whose error the estimate knows in size but not in sign.
+        So bisection closes in on its time, until that size no longer matters."""
+        if not (self.control and self.error and any(solved.has_switched for _, solved in parts)):
+            return False
+        before, length = before or TimeError(self.error.at_rest), sum(time for time, _ in parts)
+        return (
+            self.error.made_since(before, length, interval) > _AT_A_SWITCH * self.control.tolerance
         )
-        return [part for half in halves for part in half]
 
     def _substep(self, number: int, start: float, length: float) -> Parts:
         scheme, parts = self._scheme, []
@@ -198,7 +217,8 @@ class TimeLoop:
             changes.append(response.change())
             if len(rates) == self.stages:
                 error = self.error or TimeError(response.at_rest())
-                self.error = error.after(scheme, rates, changes[0], response)
+                is_new = error.solution is None and response.is_at_rest()
+                self.error = error if is_new else error.after(scheme, rates, changes[0], response)
 
         for stage in scheme.stages:
             begin = start + (stage.end - scheme.duration) * length

@@ -12,6 +12,7 @@ import numpy as np
 MOST_SUBSTEPS = 1024  # of an interval, unless a limit on their size asks for more
 _FREE = 0.6  # of the tolerance: an error that any interval may end with
 _SHARED = 0.25  # and what the whole run may add to that, in proportion to time
+_MOST_GROWTH = 4.0  # of a sub-step, or of their number, from one try to the next
 _MARGIN = 1.15  # on the number that second order predicts, since a second rejection costs more
 
 
@@ -32,18 +33,18 @@ class Selector:
 
     def refined(self, count: int, excess: float) -> int:
         """After `count` sub-steps have left `excess` times the goal."""
-        wanted = int(np.ceil(count * min(_MARGIN * np.sqrt(excess), 4.0)))
+        wanted = int(np.ceil(count * min(_MARGIN * np.sqrt(excess), _MOST_GROWTH)))
         return max(min(wanted, MOST_SUBSTEPS), count)
 
     def after(
         self, length: float, count: int, excess: float, *, is_change: bool, was_refined: bool
     ) -> "Selector":
-        """The error is mostly inherited, so it cannot say how long a step may be: they grow until
-        one is refused."""
-        if not is_change:
-            return replace(self, next_size=length / count * (1 if was_refined else 2))
-        again = max(int(np.ceil(count * min(_MARGIN * np.sqrt(excess), 1.0))), 2)
-        return replace(self, next_size=2 * length / count, after_a_change=again)
+        """Much of the error may be inherited, so it understates how long a step may be: they at
+        least double, until one is refused."""
+        room = 1 / (_MARGIN * np.sqrt(excess) or 1e-9)
+        growth = 1.0 if was_refined and not is_change else float(np.clip(room, 2, _MOST_GROWTH))
+        again = max(int(np.ceil(count / max(room, 1.0))), 2) if is_change else self.after_a_change
+        return replace(self, next_size=growth * length / count, after_a_change=again)
 
 
 def count_within(length: float, size: float) -> int:
