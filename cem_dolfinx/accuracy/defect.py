@@ -26,8 +26,11 @@ _SETTLED = 0.3  # the most that the last iteration may change the error, in ener
 class Linearisation(Protocol):
     """One Jacobian: on the mesh, on the blocks, and in the multiscale space."""
 
-    operator: MeshOperator
-    blocks: OnBlocks
+    @property
+    def operator(self) -> MeshOperator: ...
+
+    @property
+    def blocks(self) -> OnBlocks: ...
 
     def solve_in_space(self, load: Floats) -> Floats:
         """The field in the space that answers a load."""

@@ -178,7 +178,7 @@ def check_parameters(
         raise InputError("objective: expected a form with no test or trial function")
     if isinstance(parameters, fem.Function | fem.Constant):
         raise InputError("parameters: expected a list")
-    forms = [primal.source] + ([] if objective is None else [objective])
+    forms = [form for form in (primal.source, objective) if form is not None]
     used = [each for form in forms for each in (*form.coefficients(), *form.constants())]
     for n, parameter in enumerate(parameters):
         name = f"parameters[{n}]"

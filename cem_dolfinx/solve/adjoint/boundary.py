@@ -60,6 +60,6 @@ def _sources(
         values.flat[:size] = first + 1 + np.arange(size)
         if isinstance(parameter, fem.Function):
             parameter.x.scatter_forward()
-        return np.rint(boundary_values(bcs, u) - without).astype(int) - 1
+        return np.asarray(np.rint(boundary_values(bcs, u) - without) - 1, dtype=int)
     finally:
         values[...] = saved

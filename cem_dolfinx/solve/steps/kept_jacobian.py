@@ -50,7 +50,7 @@ class KeptJacobian:
         if trial.total_mass and np.count_nonzero(diagonal) <= _MOST_NODES:
             # What flows between the dofs cancels in the sum of the entries.
             total = summed(equation.comm, matrix.getValuesCSR()[2].sum()) - diagonal.sum()
-            self._origin = duration, diagonal, max(total * duration / trial.total_mass, 0.0)
+            self._origin = duration, diagonal, max(float(total) * duration / trial.total_mass, 0.0)
 
     def drop(self) -> None:
         if isinstance(self.operator, ProjectedJacobian):
