@@ -13,6 +13,12 @@ from cem_dolfinx.output.terminal import Terminal
 from cem_dolfinx.study import Study
 
 _MOST_LINES = 12  # of parameters; the tables have all
+_RUNS = {
+    "reduced_runs": "reduced",
+    "cem_runs": "multiscale",
+    "fine_runs": "fine",
+    "gradients": "adjoint",
+}
 
 
 def run_study(comm: MPI.Comm, terminal: Terminal, options: argparse.Namespace) -> None:
@@ -56,5 +62,5 @@ def _closing_lines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield label, f"{summary[key]:.6g} m³{given}"
     if "binding" in summary:
         yield "Held back by", listed(summary["binding"]) or "the wells' ranges alone"
-    runs = summary["cem_runs"], summary["fine_runs"], summary["gradients"]
-    yield "Runs", "{:,} multiscale, {:,} fine, {:,} gradients".format(*runs)
+    runs = (f"{summary[key]:,} {word}" for key, word in _RUNS.items() if summary[key])
+    yield "Runs", ", ".join(runs) or "none: all were in the checkpoint"

@@ -25,6 +25,7 @@ type Model = Callable[[Floats], tuple[Floats, Gradient]]
 _LEAST_GAIN = 0.02  # in the objective: the way that is left is a fifth of a posterior deviation
 _LEAST_RELATIVE_GAIN = 4e-3
 _QUIET_STEPS = 2  # in a row, since the Jacobian is only approximate
+_USUAL_ITERATIONS = 40  # for the display of progress
 _POOR, _GOOD = 0.1, 0.5  # of the predicted gain: the trust region shrinks, or grows
 
 
@@ -100,7 +101,7 @@ def best_fit(
     values, r, gradient_at = residuals(z)
     gradient, radius, quiet, iteration = None, 1.0, 0, 0
     while quiet < _QUIET_STEPS and iteration < max_iterations:
-        progress("fitting", iteration, max_iterations)
+        progress("fitting", iteration, max(_USUAL_ITERATIONS, iteration + _QUIET_STEPS))
         iteration += 1
         gradient = gradient_at(r) if gradient is None else gradient
         jacobian.learn_gradient(r, gradient)

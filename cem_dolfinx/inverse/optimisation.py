@@ -19,6 +19,7 @@ from cem_dolfinx.progress import Progress, silent
 TOLERANCE = 1e-3  # of the objective, and of each limit's scale
 _PENALTY = 1e4  # on a broken limit: far above what it could gain, since both are scaled to 1
 _MOST_ITERATIONS = 60
+_USUAL_ITERATIONS = 8  # for the display of progress
 _DOUBT_OF_AN_EXACT_ROW = 0.1  # it changes only as the model is nonlinear
 
 
@@ -80,7 +81,7 @@ def maximise(
     values, gradient = model(controls)
     last_surprise, best = np.inf, None
     for iteration in range(_MOST_ITERATIONS):
-        progress("optimising", iteration, _MOST_ITERATIONS)
+        progress("optimising", iteration, max(_USUAL_ITERATIONS, iteration + 1))
         room = bounds[0] - controls, bounds[1] - controls
         if _has_arrived(plan := _plan(values, slopes, room, reach), values, slopes):
             slopes.learn_gradient(np.append(1.0, -plan.multipliers), gradient)

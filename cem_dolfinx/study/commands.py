@@ -211,7 +211,8 @@ class _Work:
         return {"model_file": path.name, "model_file_difference": difference}
 
     def finish(self, summary: Summary) -> Summary:
-        counts = {key: self.simulator.counts[key] for key in ("cem_runs", "fine_runs", "gradients")}
+        keys = "reduced_runs", "cem_runs", "fine_runs", "gradients"
+        counts = {key: self.simulator.counts[key] for key in keys}
         summary = (
             summary
             | {"method": self.simulator.method.space, "ranks": self.simulator.comm.size}

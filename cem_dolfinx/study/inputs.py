@@ -14,7 +14,6 @@ from cem_dolfinx.case.messages import located
 from cem_dolfinx.case.schedule_table import read_schedules
 from cem_dolfinx.case.units import rates_by_mass
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow import Factors
 from cem_dolfinx.flow.outline import outline
 from cem_dolfinx.flow.physics.potential import datum_pressure
 from cem_dolfinx.messages import only_on_root
@@ -61,10 +60,6 @@ class Inputs:
         owners = [group.owners for group in self.parameters.groups]
         realisations = self.realisations and self.realisations.fingerprint
         return key_of(self.case.fingerprint, tables, *owners, realisations)
-
-    def realised(self, number: int, factors: Factors) -> Factors:
-        assert self.realisations is not None
-        return self.realisations.applied(number, factors)
 
 
 def read_inputs(

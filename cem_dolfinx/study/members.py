@@ -9,9 +9,11 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.parallel import warn
 from cem_dolfinx.progress import Progress
-from cem_dolfinx.study.simulator import Rows, Simulator, Steps, Variant
+from cem_dolfinx.study.simulator import FINE, Rows, Simulator, Steps, Variant
 
 POOR_AGREEMENT = 0.01  # of the range of the pressures, or of the rates
+_FEWEST_REDUCED = 8  # members: fewer do not repay the training of a reduced model
+_BATCH = 64  # or more; a kill loses the batch that is under way
 
 
 @dataclass
@@ -58,19 +60,40 @@ def require_prior(simulator: Simulator) -> None:
 
 
 def run_prior(simulator: Simulator, progress: Progress) -> Members:
-    count, steps = simulator.inputs.members, Steps(simulator.inputs.case.model)
-    members = Members(count)
-    for number in range(count):
-        progress("members", number, count)
-        run = simulator.simulation(prior_variant(simulator, number), steps, simulator.method)
+    count = simulator.inputs.members
+    members, is_reduced = Members(count), simulator.method != FINE and count >= _FEWEST_REDUCED
+    for batch in np.array_split(np.arange(count), max(count // _BATCH, 1) if is_reduced else count):
+        progress("members", int(batch[0]), count)
         try:
-            members.add(number, run.curves(), run.warnings)
+            if is_reduced:
+                _add_reduced(members, simulator, batch.tolist())
+            else:
+                _add_one(members, simulator, int(batch[0]))
         except SolverError as error:
-            members.failures[number] = str(error)
+            members.failures |= dict.fromkeys(batch.tolist(), str(error))
     progress("members", count, count)
     if not members.numbers:
         raise SolverError(f"every member failed. The first: {members.failures[0]}")
     return members
+
+
+def _add_one(members: Members, simulator: Simulator, number: int) -> None:
+    steps = Steps(simulator.inputs.case.model)
+    run = simulator.simulation(prior_variant(simulator, number), steps, simulator.method)
+    members.add(number, run.curves(), run.warnings)
+
+
+def _add_reduced(members: Members, simulator: Simulator, numbers: list[int]) -> None:
+    variants = (prior_variant(simulator, number) for number in numbers)
+    key, names = (simulator.inputs.file.seed, numbers), [f"member {n + 1}" for n in numbers]
+    found, note = simulator.reduced(key, variants, names)
+    for message in note.splitlines():
+        warn(simulator.comm, message)
+    for number, curves in zip(numbers, found, strict=True):
+        if np.isinf(curves).any():
+            members.failures[number] = "its run failed"
+        else:
+            members.add(number, curves, ())
 
 
 def outermost(members: Members, rows: Rows) -> int:

@@ -15,7 +15,16 @@ from numpy.typing import ArrayLike
 
 from cem_dolfinx.arrays import Floats, Indices
 from cem_dolfinx.errors import CemWarning, SolverError
-from cem_dolfinx.flow import Factors, FlowModel, Reservoir, Run, StepReport, WellControl
+from cem_dolfinx.flow import (
+    Factors,
+    FlowModel,
+    MultiscaleRun,
+    Reservoir,
+    Run,
+    Scenarios,
+    StepReport,
+    WellControl,
+)
 from cem_dolfinx.parallel import on_root
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.study.inputs import Inputs
@@ -23,6 +32,7 @@ from cem_dolfinx.study.journal import Entry, Journal, key_of
 from cem_dolfinx.study.observations import SAME_TIME, Controls
 
 _AN_INSTANT = 1e-9  # of the first step
+_REDUCED_TOLERANCE = 0.01  # of the range of the wells' values
 
 
 class Method(NamedTuple):
@@ -66,6 +76,9 @@ class Rows:
         return np.array(
             [[getattr(r, field)[name] for r in reports] for field, name in self._fields]
         )
+
+    def of_scenarios(self, found: Scenarios) -> Floats:
+        return np.stack([getattr(found, field)[name] for field, name in self._fields], axis=1)
 
     def as_keywords(self, weights: Floats) -> dict[str, dict[str, Floats]]:
         keywords: dict[str, dict[str, Floats]] = {}
@@ -134,10 +147,31 @@ class Simulator:
         return Simulation(self, variant, steps.sizes, method, dict(controls or {}))
 
     def factors(self, variant: Variant) -> Factors:
-        inputs, factors = self.inputs, self.inputs.parameters.factors(variant.vector)
-        if (number := variant.realisation) is None:
-            return factors
-        return on_root(self.comm, lambda: inputs.realised(number, factors))
+        """Only rank 0's have the realisation, and only those are read. Not collective."""
+        factors, files = self.inputs.parameters.factors(variant.vector), self.inputs.realisations
+        number = variant.realisation
+        return factors if number is None or files is None else files.applied(number, factors)
+
+    def reduced(self, key: object, variants: Iterable[Variant], names: list[str]) -> Entry:
+        """The curves of many rocks from the reduced model, and infinite ones where a run failed.
+
+        `key` tells these variants from all others.
+        """
+
+        def work() -> Floats:
+            run = self._at_start(self.method)
+            assert isinstance(run, MultiscaleRun)
+            factors, tolerance = map(self.factors, variants), _REDUCED_TOLERANCE
+            found = run.scenarios(
+                factors=factors, names=names, tolerance=tolerance, progress=self._progress
+            )
+            self.counts.update(reduced_runs=int(found.reduced.sum()))
+            self.counts.update(cem_runs=int(np.sum(~found.reduced)))
+            curves = self.rows.of_scenarios(found)
+            curves[~np.isfinite(found.indicators)] = np.inf
+            return curves
+
+        return self.recalled(key_of("reduced", key), work)
 
     @cached_property
     def at_rest(self) -> Floats:
@@ -153,10 +187,8 @@ class Simulator:
         return self.simulation(self.as_given, instant, self.rough_fine, controls).curves()[:, 0]
 
     def started(self, variant: Variant, method: Method, **changes: Any) -> Run:
-        if method not in self._first:
-            self._first[method] = self._set_up(method)
         self.counts[f"{method.space}_runs"] += 1
-        return self._first[method].rerun(factors=self.factors(variant), **changes)
+        return self._at_start(method).rerun(factors=self.factors(variant), **changes)
 
     def recalled(self, key: str, work: Callable[[], Floats]) -> Entry:
         """The result of rank 0's `work`, and its warnings, which are not shown."""
@@ -175,6 +207,11 @@ class Simulator:
         if not entry[0].size:
             raise SolverError(entry[1])
         return entry
+
+    def _at_start(self, method: Method) -> Run:
+        if method not in self._first:
+            self._first[method] = self._set_up(method)
+        return self._first[method]
 
     def _set_up(self, method: Method) -> Run:
         case = self.inputs.case

@@ -183,6 +183,22 @@ def test_an_ensemble_repeats_its_members_and_ranks_what_matters(write, no_pictur
     assert column("fewer/members.csv", "value", **of_a) == pytest.approx(values[:3], rel=1e-9)
 
 
+@pytest.mark.ranks(1, 2)
+def test_an_ensemble_in_a_reduced_model_agrees_with_fine_runs(write, no_pictures, column):
+    study, blocks = (
+        write("study.toml", f"members = 9{PARAMETERS}"),
+        "multiscale.coarse_cells=[4,3,1]",
+    )
+    summary = Study("TINY.DATA", study, [*PLAIN_STEPS, blocks, "method=cem"]).ensemble("out")
+    Study("TINY.DATA", study, PLAIN_STEPS).ensemble("fine")
+    assert summary["reduced_runs"] > 0
+    for quantity in ("pressure_pa", "rate_m3_per_s"):
+        ours, fine = (
+            column(f"{o}/members.csv", "value", quantity=quantity) for o in ("out", "fine")
+        )
+        assert ours == pytest.approx(fine, abs=0.01 * np.ptp(fine))
+
+
 def test_an_ensemble_of_realisations_survives_one_that_fails(write, no_pictures, column):
     for number, porosity in ((2, 0.1), (10, 1e-7), (11, 0.3)):
         np.save(f"rock{number}.npy", np.full((9, 7), porosity))
@@ -229,12 +245,12 @@ def test_the_least_pumping_is_that_of_a_response_matrix(write, no_pictures):
 
 
 AQUIFER = """
-grid = { graded = { smallest = "2 m", reach = "900 m", growth = 1.5 }, thickness = "10 m" }
+grid = { graded = { smallest = "3 m", reach = "900 m", growth = 2 }, thickness = "10 m" }
 rock = { conductivity = "10 m/day", specific_storage = "1e-4 1/m" }
 initial.head = "25 m"
 wells = [{ name = "W", at = ["0 m", "0 m"], radius = "0.1 m", rate = "-5 L/s", head_limit = "9 m" }]
 probes = [{ name = "O", at = ["30 m", "0 m"] }]
-time = { first = "20 min", end = "4 h", per_decade = 2, tolerance = 0.01 }
+time = { first = "20 min", end = "4 h", per_decade = 2, tolerance = 0.02 }
 """
 
 
