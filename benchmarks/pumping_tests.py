@@ -76,7 +76,7 @@ def match(folder: Path, **study: object) -> dict:
 
 def sioux_flats(site: Path, folder: Path) -> None:
     guess, time = (100 / DAY, 1e-2), {"step": "122700 s", "steps": 1, "tolerance": 0.002}
-    write_site(site, folder, guess, {"smallest": "2 m", "reach": "2000 m", "growth": 1.2}, time)
+    write_site(site, folder, guess, {"smallest": "5 m", "reach": "1500 m", "growth": 1.3}, time)
     parameters = [{"kind": kind, "spread": 2.0} for kind in ("permeability", "pore_volume")]
     summary = match(folder, head_error="4 mm", parameters=parameters)
     found = np.multiply(guess, [DAY, 1]) * [each["factor"] for each in summary["factors"]]

@@ -6,7 +6,7 @@ On pressures from wells, that takes about half the runs of SciPy's L-BFGS.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -135,13 +135,13 @@ def cross_validate(fit: Fit, groups: ArrayLike, *, progress: Progress = silent) 
     names = np.unique(labels)
     if labels.shape != whole.observed.shape or len(names) < 2:
         raise InputError("groups: expected a label for each observation, and two labels or more")
-    predicted = np.empty(len(labels))
+    # From the prior's mean: a search from the whole fit would keep some of what that saw.
+    predicted, start = np.empty(len(labels)), replace(fit, z=0 * fit.z)
     for number, name in enumerate(names):
         progress("cross-validation", number, len(names))
         is_out = labels == name
-        # From the prior's mean: a search from the whole fit would keep some of what it saw.
         errors = np.where(is_out, np.inf, whole.errors)
-        rest = best_fit(whole.model, whole.prior, whole.observed, errors)
+        rest = best_fit(whole.model, whole.prior, whole.observed, errors, start=start)
         if not rest.converged:
             raise SolverError(f"cross-validation: the fit without {name} has not converged")
         predicted[is_out] = rest.values[is_out]
