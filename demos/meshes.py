@@ -101,11 +101,8 @@ def drawn(coefficient: fem.Function, found: fem.Function, exact: fem.Function, n
     fields.append(fields[1] - fields[0])
     values = [f[:, 0] if components == 1 else np.linalg.norm(f, axis=1) for f in fields]
     rock = coefficient.x.array[coefficient.function_space.dofmap.list[:, 0]]
-    pieces = comm.allgather((V.tabulate_dof_coordinates()[:, :2], V.dofmap.list, rock, *values))
-    points, cells, rock, *values = zip(*pieces, strict=True)
-    firsts = np.cumsum([0, *map(len, points)])
-    triangles = np.concatenate([own + first for own, first in zip(cells, firsts, strict=False)])
-    triangulation = *np.concatenate(points).T, triangles
+    rock, *values = zip(*comm.allgather((rock, *values)), strict=True)
+    triangulation = _triangulation(V)
 
     figure = Figure(figsize=(13, 6.5), layout="constrained")
     titles = "Coefficient", f"Fine {name}", f"Multiscale {name}", "Difference"
@@ -118,6 +115,31 @@ def drawn(coefficient: fem.Function, found: fem.Function, exact: fem.Function, n
         axes.set(title=title, aspect="equal")
         figure.colorbar(image)
     return figure
+
+
+def drawn_on_cells(fields: dict[str, fem.Function]) -> Figure:
+    """By title, functions that are constant on each triangle. Those of both signs centre on 0."""
+    domain = next(iter(fields.values())).function_space.mesh
+    triangulation = _triangulation(fem.functionspace(domain, ("Lagrange", 1)))
+    figure = Figure(figsize=(5.5 * len(fields), 4.5), layout="constrained")
+    for axes, (title, field) in zip(figure.subplots(1, len(fields)), fields.items(), strict=True):
+        own = field.x.array[field.function_space.dofmap.list[:, 0]]
+        values, style = np.concatenate(domain.comm.allgather(own)), {"cmap": "cividis"}
+        if values.min() < 0 < values.max():
+            reach = np.quantile(np.abs(values), 0.99)
+            style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        figure.colorbar(axes.tripcolor(*triangulation, facecolors=values, **style))
+        axes.set(title=title, aspect="equal")
+    return figure
+
+
+def _triangulation(V: fem.FunctionSpace) -> tuple[np.ndarray, ...]:
+    """x, y and the triangles of all ranks, for a first-order space."""
+    pieces = V.mesh.comm.allgather((V.tabulate_dof_coordinates()[:, :2], V.dofmap.list))
+    points, cells = zip(*pieces, strict=True)
+    firsts = np.cumsum([0, *map(len, points)])
+    triangles = np.concatenate([own + first for own, first in zip(cells, firsts, strict=False)])
+    return *np.concatenate(points).T, triangles
 
 
 def against_plain_dolfinx(

@@ -63,6 +63,10 @@ def test_scenarios(demo):
     assert numbers["drawdown_error"] < 1e-4
 
 
+def test_gradient(demo):
+    assert demo("gradient")["least_taylor_order"] > 1.9
+
+
 def test_placement(demo):
     numbers = demo("placement")
     assert numbers["sites"] == 144
