@@ -8,11 +8,13 @@ import scipy.optimize
 
 from cem_dolfinx import InputError
 from cem_dolfinx.flow import (
+    Factors,
     FlowModel,
     Fluid,
     Grid,
     Group,
     GroupControl,
+    Hydrostatic,
     Reservoir,
     Rock,
     ShutIn,
@@ -172,3 +174,105 @@ def test_a_well_below_its_least_rate_closes_until_a_test_finds_it_fit():
 def test_a_faulty_group_is_refused(groups, message):
     with pytest.raises(InputError, match=message):
         Reservoir(tanks(well("A", 1, group="G"), groups=groups))
+
+
+def field(time_tolerance=None):
+    """Gas under gravity, in which each well holds another kind of control."""
+    rows = [(p * BAR, 0.8 * p, 1e-5 + 5e-8 * p) for p in np.linspace(20, 400, 8)]
+    controls = {
+        "shared": {"group": "G", "uptime": 0.8, "non_darcy": (3.0, 1.0)},
+        "sharing": {"group": "G", "pressure": 150 * BAR, "crossflow": False},
+        "lifted": {
+            "tubing": Tubing(
+                0.0, (0.0, 0.5, 2.0), (50 * BAR,), ((150 * BAR, 160 * BAR, 250 * BAR),)
+            ),
+            "head_pressure_limit": 50 * BAR,
+        },
+        "voided": {"role": "injector", "pressure": 350 * BAR, "reservoir_rate_limit": 4e-3},
+        "steady": {"rate": -0.1, "uptime": 0.5},
+    }
+    wells = tuple(
+        replace(
+            well(name, 0, **own),
+            cells=np.s_[n : n + 1, n % 2 * 4 : n % 2 * 4 + 1, :],
+            indices=None,
+            datum_depth=0.0,
+        )
+        for n, (name, own) in enumerate(controls.items())
+    )
+    rock = Rock(2e-15 * np.exp(np.random.default_rng(0).normal(size=(6, 5, 2))), 0.2)
+    return FlowModel(
+        Grid.uniform((6, 5, 2), (100.0, 100.0, 10.0)),
+        rock,
+        Fluid.from_table(rows, 0.8, START),
+        Hydrostatic(0.0, START),
+        (10 * DAY,) * 3,
+        wells=wells,
+        scheme="two-point",
+        gravity=9.81,
+        groups=(group("G", production=0.6),),
+        time_tolerance=time_tolerance,
+    )
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("time_tolerance", [None, 0.02])
+def test_the_gradient_passes_through_every_control(time_tolerance):
+    model, random = field(time_tolerance), np.random.default_rng(1)
+    run, names = Reservoir(model).fine_run(), [each.name for each in model.wells]
+    modes = run.finish()[-1].well_modes
+    assert list(modes.values()) == ["group", "group", "tubing", "reservoir rate", "rate"]
+    on_rates, on_pressures = random.normal(size=(2, 5, 3)) * [[[1.0]], [[1 / 50 / BAR]]]
+    found = run.gradient(
+        well_rates=dict(zip(names, on_rates, strict=True)),
+        well_pressures=dict(zip(names, on_pressures, strict=True)),
+    )
+    way, size = random.normal(size=model.grid.cells), 1e-3
+
+    def slope(change):
+        def objective(amount):
+            reports = run.rerun(**change(amount)).finish()
+            rates, pressures = (
+                np.array([list(getattr(report, kind).values()) for report in reports]).T
+                for kind in ("well_rates", "well_pressures")
+            )
+            return np.sum(on_rates * rates + on_pressures * pressures)
+
+        return pytest.approx((objective(size) - objective(-size)) / (2 * size), rel=2e-3)
+
+    def retargeted(number, kind):
+        (own,) = model.wells[number].controls
+        return lambda x: {
+            "well_controls": {names[number]: [replace(own, **{kind: getattr(own, kind) * (1 + x)})]}
+        }
+
+    assert np.sum(found.permeability * way) == slope(
+        lambda x: {"factors": Factors(np.exp(x * way))}
+    )
+    assert found.wells["shared"] == slope(
+        lambda x: {"factors": Factors(wells={"shared": np.exp(x)})}
+    )
+    assert found.targets["sharing"].sum() * 150 * BAR == slope(retargeted(1, "pressure"))
+    assert found.targets["steady"].sum() * -0.1 == slope(retargeted(4, "rate"))
+
+
+def test_scenarios_keep_a_groups_target():
+    model = field()
+    (own,) = model.wells[-1].controls
+    controls = [{"steady": [replace(own, rate=rate)]} for rate in np.linspace(-0.05, -0.4, 12)]
+    reservoir = Reservoir(model)
+    found = reservoir.multiscale_run().scenarios(well_controls=controls)
+    assert found.well_rates["shared"] + found.well_rates["sharing"] == pytest.approx(-0.6)
+    exact = reservoir.fine_run().rerun(well_controls=controls[7]).finish()
+    for name in ("shared", "lifted", "voided"):
+        expected = [report.well_rates[name] for report in exact]
+        assert found.well_rates[name][7] == pytest.approx(expected, rel=0.01)
+
+
+def test_a_closed_well_stays_closed_in_a_restored_run():
+    own = well("A", 1, shut_in=ShutIn(least_rate=150 / DAY))
+    reservoir = Reservoir(tanks(own, steps=(DAY,) * 3))
+    first, second = reservoir.fine_run(), reservoir.fine_run()
+    assert first.advance().well_modes == {"A": "pressure"}
+    second.restore(first.state())
+    assert [report.well_modes["A"] for report in second.finish()] == ["shut", "shut"]
