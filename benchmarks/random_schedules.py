@@ -242,7 +242,10 @@ class RandomSchedule:
             "BHP": (self._pressure(role), 0.9),
             "THP": (head if head > 0 else 5 * scales.bar, 0.5 * has_tubing),
         }
-        values = [dice.maybe(v, 1 if name == mode else odds) for name, (v, odds) in limits.items()]
+        values = [
+            dice.maybe(v, 1 if mode in (name, "GRUP") and name in (mode, "BHP") else odds)
+            for name, (v, odds) in limits.items()
+        ]
         return mode, [*values, dice.maybe(1, has_tubing)]
 
     def _produce(self, name: str, status: str | None) -> None:

@@ -135,6 +135,15 @@ def test_a_well_that_cannot_flow_closes_as_welspecs_says(load, closing, gap):
     assert np.ptp(run.pressure()[2, 2]) / 1e5 == pytest.approx(gap, abs=0.1)
 
 
+def test_a_well_that_has_drained_the_rock_to_its_limit_stays_open(load):
+    """Steps of second order pass the limit by a little. In the end it gives what is injected."""
+    injector = "WELSPECS|I G 5 5 /|/|COMPDAT|I 5 5 1 4 /|/|WCONINJE|I WATER OPEN RATE 200 /|/"
+    model = load(
+        f"{COMPLETED}|WCONPROD|P OPEN BHP 5* 170 /|/|TSTEP|3*365 /|{injector}|TSTEP|2*200 /"
+    )
+    assert daily_rates(replace(model, time_tolerance=0.005))[-1] == pytest.approx(-200, rel=0.01)
+
+
 def test_where_opm_flow_does_otherwise_than_the_deck_says_it_is_named(load):
     with pytest.warns(CemWarning, match="OPM Flow differs"):
         model = load(
@@ -174,6 +183,8 @@ def test_tuning_and_nextstep_limit_the_steps(load):
     [
         ("WRAT 1* 300", "ORAT 300 1*", "line 34: WCONPROD: well 'P': .*no such phase"),
         ("WRAT 1* 300", "WRAT 300 1*", "item 5 gives no target"),
+        ("3* 50 /", "3* 50 3* 9 /", "item 13 is not supported"),
+        (BY_RATE, "WCONINJE|P WATER OPEN GRUP /|/", "no limit, and no group gives it a target"),
         ("JAN 2030", "JAN 30", "line 6: START: 1 JAN 30 is not a plausible date"),
         ("JAN 2030", "JAN 2030 25:00:00", "is not a date"),
         ("2*10 /", "2*10 /|TSTEP|999999*1 /", "TSTEP: the limit is 999,999 steps"),

@@ -74,7 +74,8 @@ class WellLoading(FlowLoading):
 
     def set(self, forcing: Forcing) -> None:
         super().set(forcing)
-        period = forcing.controls, forcing.group_controls, np.asarray(self.rock_factors).tobytes()
+        factors = np.asarray(self.rock_factors).tobytes()
+        period = forcing.controls, forcing.group_controls, forcing.time_tolerance, factors
         if period != self._period:
             self._period = None  # in case the next line fails
             self._period, self._limits = period, self._enter_period(forcing)
@@ -103,8 +104,9 @@ class WellLoading(FlowLoading):
         """Which wells are due to close is noted in the present regime: no equation rests on it."""
         present, closures = Regime(self.regime, self._count), self._closures
         if closures.has_rules:
-            potentials = partial(self._potentials, readings)
-            reasons = closures.reasons(present, lambda: self._state(readings).rates, potentials)
+            state, potentials = self._state(readings), partial(self._potentials, readings)
+            overshoots = self._controls.overshoots(state.pressures)
+            reasons = closures.reasons(present, state.rates, overshoots, potentials)
             closures.note(present, reasons, self._start)
         if self._controls.is_fixed:
             return False

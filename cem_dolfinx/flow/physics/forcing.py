@@ -38,6 +38,7 @@ class Forcing:
     well_roles: Floats  # 1 for a well that only injects, -1 for one that only produces, or 0
     index_factors: tuple[tuple[float, ...] | float, ...]  # 0 for a shut well
     time: float
+    time_tolerance: float
     controls: list[WellControl]  # as they were given
     group_controls: dict[str, GroupControl]
     share: float  # a volume at the datum density, over that at the reference density
@@ -64,6 +65,7 @@ def forcing_at(model: FlowModel, potential: Potential, time: float) -> Forcing:
         np.array([direction(control) for control in controls]),
         tuple(0.0 if c.shut else c.index_factors or 1.0 for c in controls),
         time,
+        model.time_tolerance or 0.0,
         controls,
         tree.controls,
         share,

@@ -18,6 +18,8 @@ from cem_dolfinx.flow.wells.regime import (
 )
 from cem_dolfinx.time_scales import SAME_TIME
 
+_LEAST_SLACK = 1e-4  # above what Newton's method leaves of the pressures' range
+
 
 class Closures:
     """The rules of one period."""
@@ -30,6 +32,7 @@ class Closures:
         self._least = forcing.share * forcing.uptimes * [rule.least_rate for rule in rules]
         self._by_potential = np.array([rule.by_potential for rule in rules], dtype=bool)
         self._since = np.array([rule.since for rule in rules])
+        self._slack = max(forcing.time_tolerance, _LEAST_SLACK)
         self.has_rules = bool(self._may_close.any())
         self.stops = np.array([rule.stops for rule in rules], dtype=bool)
 
@@ -61,15 +64,20 @@ class Closures:
         return np.asarray(tested * ((potentials <= 0) | (potentials < self._least)))
 
     def reasons(
-        self, regime: Regime, rates: Callable[[], Floats], potentials: Callable[[], Floats]
+        self, regime: Regime, rates: Floats, overshoots: Floats, potentials: Callable[[], Floats]
     ) -> Floats:
-        """Why each open well would close, if a solve ended so."""
+        """Why each open well would close, if a solve ended so.
+
+        A well that drains the rock down to its limit passes it by the steps' error. It only rests.
+        """
         is_open = self._may_close & (regime.closed == NO_REASON)
-        reasons = np.where(np.isin(regime.active, (IDLE, LOADED)), BY_PRESSURE, NO_REASON)
+        is_dead = (regime.active == LOADED) | ((regime.active == IDLE) & (overshoots > self._slack))
+        reasons = np.where(is_dead, BY_PRESSURE, NO_REASON)
         if (is_open & (self._least > 0)).any():
-            sizes = np.abs(rates())
+            sizes = np.abs(rates)
             judged = np.where(self._by_potential, potentials(), sizes)
-            reasons[(sizes > 0) & (judged < self._least) & (reasons == NO_REASON)] = BY_RATE
+            is_asked = (sizes > 0) | (regime.active == IDLE)
+            reasons[is_asked & (judged < self._least) & (reasons == NO_REASON)] = BY_RATE
         return np.asarray(reasons * is_open, float)
 
     def note(self, regime: Regime, reasons: Floats, time: float) -> None:

@@ -173,6 +173,15 @@ class WellControls:
         wells = wells.without(self.blocked(wells, rock, around, lagged, active))
         return wells.solved(rock, around, self.equations(active, lagged, wells))
 
+    def overshoots(self, pressures: Floats) -> Floats:
+        """How far each well is beyond its limit at no flow, as a part of the pressures' range."""
+        beyond = np.where(self._has_pressure, self._signs * (pressures - self._held), -np.inf)
+        for well, (_, unknowns) in self._curves.items():
+            beyond[well] = max(beyond[well], self._signs[well] * (pressures[well] - unknowns[0]))
+        return np.asarray(
+            beyond / np.maximum(np.abs(pressures).max() + np.abs(beyond.clip(0)), 1.0)
+        )
+
     def holds_target(self, active: Indices) -> Mask:
         """Whether a well holds its control's own rate or pressure, and not a limit."""
         by_rate = (np.abs(active) == INFLOW) | ((active == STOPPED) & (self._most == 0))

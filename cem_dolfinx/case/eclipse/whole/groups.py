@@ -6,7 +6,7 @@ from typing import Any
 
 from cem_dolfinx.case.eclipse.syntax import Record, choice
 from cem_dolfinx.case.eclipse.units import Units
-from cem_dolfinx.case.eclipse.whole.items import is_yes, not_negative, uptime
+from cem_dolfinx.case.eclipse.whole.items import is_yes, not_negative, refuse_items, uptime
 from cem_dolfinx.case.eclipse.whole.names import matching
 from cem_dolfinx.case.eclipse.whole.sections import Phase
 from cem_dolfinx.case.eclipse.whole.targets import PRODUCED, RATE_MODES, rate_unit
@@ -81,6 +81,7 @@ class GroupReader:
             and (each == mode or choice(actions[each] or items[6], "NONE", "RATE") == "RATE")
         ]
         _refuse_guide_rate(items[9])
+        refuse_items(record, range(15, 21))
         self._limit(
             record,
             "producer",
@@ -103,6 +104,7 @@ class GroupReader:
                 "injecting what another group produces (items 11, 12) is not supported"
             )
         _refuse_guide_rate(items[9])
+        refuse_items(record, range(13, 14))
         shares = [
             not_negative(share, 1) for m in ("REIN", "VREP") if (share := given[m]) is not None
         ]

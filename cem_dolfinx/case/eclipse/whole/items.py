@@ -26,6 +26,13 @@ def positive(given: float | None, unit: float) -> float | None:
     return given * unit if given is not None and given > 0 else None
 
 
+def refuse_items(record: Record, numbers: range) -> None:
+    """Further limits, which may be left out or 0."""
+    for number, given in zip(numbers, record.numbers(numbers[-1], numbers[0] - 1), strict=True):
+        if given:
+            raise InputError(f"item {number} is not supported")
+
+
 def uptime(record: Record) -> float:
     """Item 2 of WEFAC or GEFAC."""
     (given,) = record.numbers(2, start=1)

@@ -125,6 +125,8 @@ class ScheduleReader:
         self.groups.close_period(time)
         for name, well in self._wells.items():
             is_shared = self.groups.is_limited(well.settings.group, well.role)
+            with located(f"{statement.place}: {statement.keyword}"):
+                well.require_limit(is_shared)
             for remark in well.differences_from_opm(is_shared, self._properties.has_idle_water):
                 if (name, remark) not in self._named:
                     self._named.add((name, remark))
@@ -152,6 +154,17 @@ class ScheduleReader:
             return None
         return self._completions.first_depth(well.first_cells, well.head, well.connections.order)
 
+    def _default_anew(self, well: DeckWell, record: Record) -> None:
+        """A further WELSPECS takes the default datum from all connections so far."""
+        anew = replace(well, first_cells=tuple(well.connections.by_cell))
+        if not well.has_flowed:
+            well.first_cells = anew.first_cells
+        elif self._default_depth(anew) != self._default_depth(well):
+            warn(
+                f"{record.place}: WELSPECS: well {well.name!r} keeps its datum. OPM Flow differs: "
+                "it moves it to the present first connection. Give the depth in item 5."
+            )
+
     def _specify(self, record: Record) -> None:
         name, group, i, j, _, _, _, inflow, closing, crossflow, table, _, region = record.items(13)
         if name is None or not name.isprintable():
@@ -173,6 +186,8 @@ class ScheduleReader:
                 if depth not in (None, present) and well.has_flowed:
                     raise InputError("a change of its datum depth is not supported once it is open")
                 well.datum_depth = well.datum_depth if depth is None else depth
+                if well.datum_depth is None:
+                    self._default_anew(well, record)
                 well.has_own_region = region not in (None, "0")
                 may_cross = is_yes(crossflow, default=True)
                 well.settings = replace(well.settings, group=group, crossflow=may_cross)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from cem_dolfinx.case.eclipse.syntax import Record, choice, whole_number
 from cem_dolfinx.case.eclipse.units import Units
-from cem_dolfinx.case.eclipse.whole.items import is_yes, not_negative, positive
+from cem_dolfinx.case.eclipse.whole.items import is_yes, not_negative, positive, refuse_items
 from cem_dolfinx.case.eclipse.whole.sections import Phase
 from cem_dolfinx.case.messages import warn
 from cem_dolfinx.errors import InputError
@@ -68,10 +68,17 @@ class TargetReader:
         *rates, voidage, pressure, head, _, lift = record.numbers(12, start=3)
         given = dict(zip(RATE_MODES, rates, strict=True))
         mode = choice(given_mode, "BHP", *RATE_MODES, "RESV", "THP", "GRUP")
+        refuse_items(record, range(13, 21))
         if choice(status, "OPEN", "STOP", "SHUT") == "OPEN":
             if mode in RATE_MODES:
                 self._check_phase(mode, record)
             _require_target(mode, given | {"RESV": voidage, "BHP": 0, "THP": head or None}, 4)
+        present = *PRODUCED[self._phase], *self._idle_modes
+        if absent := [name for name, rate in given.items() if rate and name not in present]:
+            warn(
+                f"{record.place}: WCONPROD: the deck has no phase for {absent[0]}, so that limit "
+                "never binds. OPM Flow differs: it may lose the well's other limits."
+            )
         self._predict(targets, mode, voidage, head, table)
         targets.rates = {
             name: not_negative(rate, self._rate_unit)

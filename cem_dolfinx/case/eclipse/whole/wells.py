@@ -11,6 +11,7 @@ from cem_dolfinx.case.eclipse.whole.tubing import KEYWORDS, TubingTables
 from cem_dolfinx.case.messages import listed, warn
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow.model import (
+    UNLIMITED_INJECTION,
     Completion,
     RockIndices,
     ShutIn,
@@ -110,8 +111,22 @@ class DeckWell:
                 "has a guide rate with the non-Darcy skin at its potential. OPM Flow differs in "
                 "that skin; WGRUPCON gives a guide rate of your own."
             )
-        if has_drag and any(each.factor != 1 for each in self.connections.by_cell.values()):
-            yield "keeps its D factor under WPIMULT. OPM Flow differs: it divides it by the factor."
+        connections = self.connections.by_cell.values()
+        if has_drag and any(each.factor != 1 or each.mobility != 1 for each in connections):
+            yield "keeps its D factor under WPIMULT or a saturation table. OPM Flow differs."
+        if control.shut_in and control.shut_in.stops and control.shut_in.least_rate:
+            yield "stops below its least rate. OPM Flow differs: a new control may not start it."
+        if is_shared and control.guide_rate is None and len(self._history) > 1:
+            before, earlier = self._history[-2]
+            if not before.shut and earlier != openings and before.shut_in == control.shut_in:
+                yield "has a new potential at once. OPM Flow differs: its guide rate lags a step."
+
+    def require_limit(self, has_group_target: bool) -> None:
+        control = self._history[-1][0]
+        is_shared = has_group_target and control.follows_group
+        has_other = control.reservoir_rate_limit is not None or control.head_pressure_limit
+        if control.pressure == UNLIMITED_INJECTION and not (is_shared or has_other):
+            raise InputError(f"injector {self.name!r} has no limit, and no group gives it a target")
 
     def finished(self, default_depth: float | None) -> Well:
         if inactive := [str(tuple(n + 1 for n in cell)) for cell in self.connections.inactive]:
