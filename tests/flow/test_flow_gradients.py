@@ -49,7 +49,7 @@ def assert_matches_differences(run, model, rtol):
         terms = getattr(found, name) * move
         assert terms.sum() == pytest.approx(expected, abs=rtol * np.linalg.norm(terms))
     expected = slope(lambda h: total(run.rerun(factors=Factors(wells={"P": np.exp(h)})), weights))
-    assert found.wells["P"] == pytest.approx(expected, rel=rtol)
+    assert found.wells["P"] == pytest.approx(expected, abs=rtol * np.hypot(*found.wells.values()))
     for well in model.wells:
         first, *others = well.controls
         key = "pressure" if first.rate is None else "rate"

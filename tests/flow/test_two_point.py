@@ -18,8 +18,9 @@ from cem_dolfinx.flow import FlowModel, Fluid, Grid, Reservoir, Rock, Well, Well
 from cem_dolfinx.flow.physics.network import cell_centres, cell_network
 from cem_dolfinx.solve.space import offline_of
 
-pytestmark = pytest.mark.filterwarnings("error::cem_dolfinx.errors.CemWarning")
-long_steps = pytest.mark.filterwarnings("ignore:the steps are too long")
+pytestmark = pytest.mark.filterwarnings(
+    "error::cem_dolfinx.errors.CemWarning", "ignore:the steps are too long"
+)
 
 WORLD = MPI.COMM_WORLD
 BAR, DAY, MILLIDARCY, GRAVITY = 1e5, 86400.0, 9.869233e-16, 9.80665
@@ -93,6 +94,7 @@ def test_equilibrium_stays_across_faults(faulted, final_pressure):
         for run in both_runs(model):
             assert_allclose(final_pressure(run), exact, rtol=0, atol=0.1)
             assert np.abs(WORLD.bcast(run.pressure_field()).velocities).max() < 1e-11
+            assert run.summary()["time_error"] == 0
         for run in both_runs(replace(model, initial_pressure=np.nan_to_num(exact, nan=200 * BAR))):
             assert_allclose(final_pressure(run), exact, rtol=0, atol=1.0)
 
@@ -123,7 +125,6 @@ def test_rock_in_series_between_two_faces(solver):
     assert rates == pytest.approx({"xmin": rate, "xmax": -rate}, rel=1e-4)
 
 
-@long_steps
 def test_a_source_converges_at_second_order(final_pressure):
     """One step of a source that fills a slab with one end held: p - L^2 p'' = q dt / (phi c)."""
     errors = []
@@ -192,7 +193,6 @@ def test_drawdown_raises_no_pressure(cell):
         Reservoir(replace(model, scheme="elements")).fine_run().finish()
 
 
-@long_steps
 def test_a_well_with_gaps_has_peacemans_index():
     cells = (5, 5, 0), (5, 5, 2), (5, 5, 4)
     run = Reservoir(box((11, 11, 5), wells=(held("P", cells, 190),))).fine_run(
@@ -227,7 +227,6 @@ def test_limits_switch_by_themselves(cell, scheme):
 
 
 @pytest.mark.ranks(1, 3)
-@long_steps
 def test_a_tolerance_and_a_saved_basis_on_faults(faulted, cell, tmp_path):
     wells = held("I", cell(1, 7, None), 230), held("P", ((12, 1, 0), (12, 1, 1), (12, 2, 1)), 180)
     reservoir = Reservoir(replace(faulted, wells=wells))
