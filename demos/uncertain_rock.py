@@ -5,7 +5,7 @@
     dT/dt = div(k(x) (1 + T^2) grad T) + a heater,    k = k_0 exp(xi),
 
 in a cube with channels, whose bottom is held at T = 0. xi is a Gaussian field of spread 1. The
-members come from a generator, so only one is in memory at a time. Three run in the multiscale
+members come from a generator, so only one is in memory at a time. A few run in the multiscale
 space. The others run on a few modes and cells, and their residuals teach the modes what they lack.
 """
 
@@ -27,7 +27,7 @@ LENGTH, WAVES = 0.5, 64  # xi has the covariance exp(-(r / LENGTH)^2)
 parser = options_for(__doc__, "uncertain_rock")
 parser.add_argument("--cells", type=int, help="along each edge, a multiple of 8")
 options = parser.parse_args()
-n, count, steps, compared = (64, 200, 20, 4) if options.full else (16, 40, 6, 2)
+n, count, steps, compared = (64, 200, 20, 4) if options.full else (8, 32, 4, 2)
 n = options.cells or n
 domain = mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n, mesh.CellType.hexahedron)
 dx = ufl.dx(degree=2)
@@ -58,26 +58,30 @@ energy = k * inner(grad(trial), grad(v)) * dx
 outputs = {"mean": T * dx, "at_the_heater": heater * T * dx}
 stepping = {"steps": [0.1 / steps] * steps, "previous": previous, "dt": dt, "outputs": outputs}
 
-# The first run sets the fine solver up. Those of the members after it are warm.
-grid = FineGrid(V, bcs=bcs, energy=energy)
-fine = TransientProblem(F, T, grid, jit_options=jit, **stepping)
-exact, fine_seconds = [], []
-for member in range(count - compared, count):
-    k.x.array[:], began = rock(member), time.perf_counter()
-    exact.append([list(step.outputs.values()) for step in fine.restarted().finish()])
-    fine_seconds.append(time.perf_counter() - began)
-k.x.array[:], T.x.array[:] = k0, 0.0
-
 # These lines are all that the ensemble takes.
 began = time.perf_counter()
 space = MultiscaleSpace(
-    energy, bcs=bcs, blocks=(n // 8,) * 3, layers=1, mass=trial * v * dx, time_scale=0.5 / steps
+    energy,
+    bcs=bcs,
+    blocks=(max(n // 8, 2),) * 3,
+    layers=1,
+    mass=trial * v * dx,
+    time_scale=0.5 / steps,
 )
 model = ReducedModel(TransientProblem(F, T, space, jit_options=jit, **stepping), tolerance=0.02)
 results = model.run({k: rock(member)} for member in range(count))
 seconds = time.perf_counter() - began
 
-ours = np.stack(list(results.outputs.values()), axis=-1)[-compared:]
+# The least sure members run on the fine grid too. The first sets its solver up.
+checked = np.argsort(results.indicators * results.reduced)[-compared:]
+fine = TransientProblem(F, T, FineGrid(V, bcs=bcs, energy=energy), jit_options=jit, **stepping)
+exact, fine_seconds = [], []
+for member in checked:
+    k.x.array[:], began = rock(member), time.perf_counter()
+    exact.append([list(step.outputs.values()) for step in fine.restarted().finish()])
+    fine_seconds.append(time.perf_counter() - began)
+
+ours = np.stack(list(results.outputs.values()), axis=-1)[checked]
 errors = np.abs(ours - exact).max(axis=1) / np.abs(exact).max(axis=1)
 times, figure = np.cumsum(stepping["steps"]), Figure(figsize=(11, 4), layout="constrained")
 for axes, (name, curves), own in zip(

@@ -6,20 +6,23 @@ and a rough solve with the space's energy turns it into an error. Solved a littl
 error is also the snapshot that the modes lack, at a small part of the cost of a run.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
 from cem_dolfinx.accuracy.estimate import relative
 from cem_dolfinx.arrays import Floats
+from cem_dolfinx.blocks.assembled import MeshOperator
 from cem_dolfinx.kernels.integrals import assign
-from cem_dolfinx.parallel import summed
+from cem_dolfinx.parallel import fail_together, summed
 from cem_dolfinx.rom.energy_solver import EnergySolver
 from cem_dolfinx.rom.equation import DenseJacobian
 from cem_dolfinx.rom.snapshots import Snapshots
 from cem_dolfinx.rom.sweep import Sweep
 from cem_dolfinx.rom.training import PodBasis
+from cem_dolfinx.solve.spaces.fine import assembled_matrix
 
 _ENTITIES_PER_STEP = 15_000  # a residual on so many cells and facets costs about a reduced step
 _STATES = 2, 16  # the fewest and the most that are checked
@@ -37,6 +40,10 @@ class State:
     carry: float
     amplitudes: Floats
     jacobian: DenseJacobian
+
+
+type OnWholeMesh = Callable[[State, bool], Floats]
+"""Gives a state's residual in the modes; or, if told to, the form's derivative there."""
 
 
 @dataclass(frozen=True)
@@ -106,6 +113,36 @@ class MeshCheck:
                 outputs.append(sweep.outputs_at(field))
         values = np.reshape(outputs, (count, len(sweep.outputs)))
         return Findings(of_sample, of_modes, steps, values, corrected if to_correct else None)
+
+    def on_root[T](self, modes: PodBasis, work: Callable[[OnWholeMesh], T]) -> T:
+        """Do some work on rank 0, which may ask all ranks for whole residuals in the modes."""
+
+        def tested(state: State, derivative: bool) -> Floats:
+            fields = modes.fields(state.coordinates)
+            if not derivative:
+                return np.asarray(modes.tested(self._residual(state, fields)[None])[0])
+            self._set(state, fields)
+            operator = MeshOperator(assembled_matrix(self._sweep.equation.derivative.form))
+            matrix = modes.projected(operator.dot)
+            operator.destroy()
+            return matrix
+
+        def asked(state: State, derivative: bool) -> Floats:
+            return tested(*self._comm.bcast((replace(state, jacobian=cast(Any, None)), derivative)))
+
+        result, failure = None, None
+        if self._comm.rank == 0:
+            try:
+                result = work(asked)
+            except Exception as error:
+                failure = error
+            self._comm.bcast(None)
+        while self._comm.rank and (request := self._comm.bcast(None)) is not None:
+            tested(*request)
+        with fail_together(self._comm):
+            if failure is not None:
+                raise failure
+        return cast(T, self._comm.bcast(result))
 
     def _set(self, state: State, fields: Floats) -> None:
         self._sweep.set_constants(state.constants, state.carry)

@@ -4,6 +4,7 @@ A field is its coordinates here: those of the modes, of the lifts, and of the in
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +51,18 @@ class Readings:
         )
 
 
+@dataclass(frozen=True)
+class Defect:
+    """What the whole mesh adds to the sample's residual: its tangent at a state."""
+
+    state: Floats
+    value: Floats
+    slopes: Floats
+
+    def at(self, x: Floats) -> Floats:
+        return np.asarray(self.value + self.slopes @ (x - self.state))
+
+
 class SampledEquation:
     """Stands in for an `Equation`. It is not collective."""
 
@@ -60,6 +73,7 @@ class SampledEquation:
     ) -> None:
         """`products` are the Euclidean ones of the fields that the coordinates multiply."""
         self._products = products
+        self.defect: Defect | None = None
         self.form, self._readings, self._whole = form, readings, sweep.equation
         self.loading, self.previous = sweep.equation.loading, sweep.equation.previous
 
@@ -81,7 +95,8 @@ class SampledEquation:
 
     def residual(self, field: Floats, amplitudes: Floats) -> Floats:
         self.form.set_state(0, field)
-        return np.asarray(self.form.vector() - amplitudes @ self._readings.columns)
+        residual = self.form.vector() - amplitudes @ self._readings.columns
+        return np.asarray(residual + self.defect.at(field) if self.defect else residual)
 
     def residual_at(self, field: Floats, offsets: Mapping[Any, Floats]) -> Floats:
         return self.residual(field, self.loading.amplitudes(self.readings(field)))
@@ -92,6 +107,8 @@ class SampledEquation:
         slopes = self.loading.slopes if exact else self.loading.safe_slopes
         diagonal, left, right = slopes(self.readings(field))
         matrix = self.form.matrix() - (left.T @ columns).T @ (right.T @ read)
+        if self.defect:
+            matrix += self.defect.slopes
         if diagonal.any():
             matrix += columns.T @ (diagonal[:, None] * read)
         if not np.isfinite(matrix).all():

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import SolverError
-from cem_dolfinx.parallel import fail_together, on_root, warn
-from cem_dolfinx.rom.check import Findings, MeshCheck, State
+from cem_dolfinx.parallel import fail_together, warn
+from cem_dolfinx.rom.check import Findings, MeshCheck, OnWholeMesh, State
 from cem_dolfinx.rom.indicator import Calibration, Trial
 from cem_dolfinx.rom.plan import Plan
 from cem_dolfinx.rom.pod import MOST_VECTORS
@@ -26,6 +26,7 @@ _STORED = 0.04  # what the snapshot basis may leave of a run
 _STORED_CORRECTIONS = 0.1  # and of a corrected run, whose corrections are rough
 _FORESEEN = 0.5  # what it may leave of a run that it has not seen, before a reduction is tried
 _SAMPLED = 0.4  # what the sample may leave of a typical run, before it is doubled
+_MEMBER_SAMPLED = 1.5  # and of a member, before its solves are corrected on the whole mesh
 _MOST_DOUBLINGS = 3
 _FIRST_BATCH = 4  # scenarios for each rank, after which a poor reduction is given up
 _MANY = 8  # refused scenarios, from which on their checks' corrections are worth a new reduction
@@ -40,6 +41,7 @@ class Learner:
     Attributes:
         reduced_from: The number of the snapshots' runs that the reduction was made from.
         doublings: Of the sample's size.
+        corrects_sample: Whether each solve of a member is corrected by the whole residual.
     """
 
     def __init__(self, sweep: Sweep, calibration: Calibration, tolerance: float) -> None:
@@ -48,6 +50,7 @@ class Learner:
         self._check = MeshCheck(sweep, self.snapshots)
         self.reduction: Reduction | None = None
         self.reduced_from = self.doublings = 0
+        self.corrects_sample = False
         self._rounds: list[float] = []  # the errors in rounds of corrections, since the last run
 
     @property
@@ -107,15 +110,30 @@ class Learner:
                 else:
                     refused[number] = record.indicator
             tell(len(records))
-            typical = np.median([record.sample_error for record in found])
-            if typical > _SAMPLED * self._tolerance and self._can_double:
-                self.doublings, self.reduced_from = self.doublings + 1, 0
+            if self._improve_sample([plans[n] for n in batch], found):
                 self._train(plans)
-                return {}  # a larger sample costs less than a training run, so it is tried first
+                return {}  # that costs less than a training run, so it is tried first
             if 2 * len(refused.keys() & set(batch)) > len(batch) and self._can_learn:
                 break
             size = min(2 * size, 16 * comm.size)
         return refused
+
+    def _improve_sample(self, plans: Sequence[Plan], records: Sequence[Record]) -> bool:
+        """Do so if it spoils most of these runs, and say whether."""
+        if self._notice_rough_members(plans, records):
+            return True
+        typical = np.median([record.sample_error for record in records])
+        if is_doubled := bool(typical > _SAMPLED * self._tolerance and self._can_double):
+            self.doublings, self.reduced_from = self.doublings + 1, 0
+        return is_doubled
+
+    def _notice_rough_members(self, plans: Sequence[Plan], records: Sequence[Record]) -> bool:
+        """No sample holds many modes on many rocks. Say whether corrections begin now."""
+        errors = [r.sample_error for p, r in zip(plans, records, strict=True) if p.is_member]
+        if self.corrects_sample or not errors:
+            return False
+        self.corrects_sample = bool(np.median(errors) > _MEMBER_SAMPLED * self._tolerance)
+        return self.corrects_sample
 
     def _reduced_runs(
         self, plans: Sequence[Plan], *, to_correct: bool = False
@@ -125,8 +143,10 @@ class Learner:
         results: dict[int, tuple[Record, Findings | None]] = {}
         assert reduction is not None
 
-        def run(plan: Plan) -> tuple[Record, list[State]]:
-            record, states = reduction.run(plan.update, plan.begin(self._sweep))
+        def run(plan: Plan, whole: OnWholeMesh | None = None) -> tuple[Record, list[State]]:
+            record, states = reduction.run(
+                plan.update, plan.begin(self._sweep), whole if self.corrects_sample else None
+            )
             return record, self._check.chosen(states, reduction.start, to_correct=to_correct)
 
         def checked(record: Record, states: list[State]) -> tuple[Record, Findings | None]:
@@ -150,7 +170,9 @@ class Learner:
             if plan.is_member:
                 with plan.coefficients():
                     reduction.read_functions()
-                    results[number] = checked(*on_root(comm, partial(run, plan)))
+                    results[number] = checked(
+                        *self._check.on_root(reduction.modes, partial(run, plan))
+                    )
         return [results[number] for number in range(len(plans))]
 
     def _learn_from_checks(self, refused: list[Plan], plans: Sequence[Plan]) -> bool:
@@ -174,6 +196,7 @@ class Learner:
                 self.calibration.judge(record, is_member=plan.is_member)
                 indicators.append(record.indicator)
             is_good = np.quantile(indicators, 0.75, method="higher") <= goal
+            self._notice_rough_members(batch, [record for record, _ in found_in])
             if not runs or (is_good and all(map(self._covers, batch))):
                 break
             self.snapshots.learn_corrected(runs, _STORED_CORRECTIONS * self._tolerance)

@@ -158,6 +158,7 @@ class ReducedModel:
             {"fingerprint": self._fingerprint, "tolerance": self.tolerance},
         )
         about |= {"reduced_from": learner.reduced_from, "doublings": learner.doublings}
+        about |= {"corrects_sample": learner.corrects_sample}
         about |= learner.calibration.state()
         with single_threaded(), self._sweep.leaving_no_trace():
             storage.save(as_path(path), self._sweep, learner.snapshots, learner.reduction, about)
@@ -173,4 +174,5 @@ class ReducedModel:
                 f"{about['tolerance']:g}, and cannot meet {self.tolerance:g}. Name another file."
             )
         learner.calibration.restore(about)
+        learner.corrects_sample = about.get("corrects_sample", False)
         learner.reduced_from, learner.doublings = about["reduced_from"], about.get("doublings", 0)

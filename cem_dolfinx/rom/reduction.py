@@ -11,8 +11,8 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import SolverError
 from cem_dolfinx.kernels.integrals import CompiledForm
 from cem_dolfinx.parallel import summed
-from cem_dolfinx.rom.check import State
-from cem_dolfinx.rom.equation import ModeSpace, Readings, SampledEquation
+from cem_dolfinx.rom.check import OnWholeMesh, State
+from cem_dolfinx.rom.equation import Defect, ModeSpace, Readings, SampledEquation
 from cem_dolfinx.rom.sample import Sample, SampledForm
 from cem_dolfinx.rom.snapshots import Ranges, Snapshots
 from cem_dolfinx.rom.sweep import Record, Sweep, Update
@@ -23,6 +23,9 @@ from cem_dolfinx.solve.steps.response import Response
 from cem_dolfinx.solve.steps.stepper import Discrete, Past, Solved
 
 _NEWTON_SHARE = 0.1  # of the tolerance
+_CORRECTED = 50.0  # times Newton's: a correction so small, 1.5 times the tolerance, is the last
+_MOST_CORRECTIONS = 5
+_SAME_SLOPES = 3.0  # the defect's serve durations within this factor
 
 
 class Reduction:
@@ -66,10 +69,16 @@ class Reduction:
         for output in self._outputs:
             output.read_functions()
 
-    def run(self, scenario: Update, record: Record) -> tuple[Record, list[State]]:
-        """Fill a record, and give the state of each step's end; none if Newton's method fails."""
+    def run(
+        self, scenario: Update, record: Record, whole: OnWholeMesh | None = None
+    ) -> tuple[Record, list[State]]:
+        """Fill a record, and give the state of each step's end; none if Newton's method fails.
+
+        With the `whole` mesh, each solve is corrected for what the sample misses.
+        """
         sweep, modes = self._sweep, self.modes
         stepping = _ReducedStepping(sweep, modes, self._equation, self._space, self._tolerances)
+        stepping.whole, self._equation.defect = whole, None
         states = stepping.states
         try:
             with np.errstate(all="ignore"):
@@ -96,6 +105,9 @@ class _ReducedStepping:
         tolerances: Tolerances,
     ) -> None:
         self._sweep, self._equation, self._space = sweep, equation, space
+        self.whole: OnWholeMesh | None = None
+        self._sloped_at = 0.0  # the duration for which the defect has its slopes
+        self._goal = _CORRECTED * tolerances.change
         self.has_loading, self.states = sweep.equation.has_loading, dict[int, State]()
         discrete = Discrete(cast(Any, equation), cast(Any, space), space, lambda: None)
         self._stepper = stepper = NewtonStepper(
@@ -107,13 +119,29 @@ class _ReducedStepping:
     def take(
         self, duration: float, number: int, carry: float, inspect: Callable[[Response], None] | None
     ) -> Solved:
-        stepper, equation, space = self._stepper, self._equation, self._space
+        stepper = self._stepper
         try:
-            solved = stepper.solve(duration, carry)
+            solved, state = self._solved(duration, number, carry)
+            for count in range(_MOST_CORRECTIONS if self.whole else 0):
+                before = stepper.x
+                self._correct(state, duration or 1.0)
+                solved, state = self._solved(duration, number, carry)
+                if np.linalg.norm(stepper.x - before) <= self._goal * np.linalg.norm(stepper.x):
+                    break
+                if count + 1 == _MOST_CORRECTIONS:
+                    raise SolverError("the whole mesh's corrections do not settle")
         except SolverError:
             stepper.discard()
             raise
-        self.states[number] = State(
+        self.states[number] = state
+        if inspect is not None:
+            inspect(stepper.response(solved))
+        stepper.accept()
+        return solved
+
+    def _solved(self, duration: float, number: int, carry: float) -> tuple[Solved, State]:
+        stepper, equation, space = self._stepper, self._equation, self._space
+        return stepper.solve(duration, carry), State(
             number - 1,
             np.vstack([stepper.x, equation.form.coordinates[1:]]),
             self._sweep.constant_values(),
@@ -121,10 +149,21 @@ class _ReducedStepping:
             equation.loading.amplitudes(stepper.readings),
             space.last_jacobian or space.jacobian(partial(equation.jacobian, stepper.x)),
         )
-        if inspect is not None:
-            inspect(stepper.response(solved))
-        stepper.accept()
-        return solved
+
+    def _correct(self, state: State, duration: float) -> None:
+        """Defect correction: make the sample's residual that of the whole mesh, at this state."""
+        assert self.whole is not None
+        equation, x, unknowns = self._equation, state.coordinates[0], self._space.unknowns
+        last, equation.defect = equation.defect, None
+        value = self.whole(state, False) - equation.residual(x, state.amplitudes)
+        if last and 1 / _SAME_SLOPES < self._sloped_at / duration < _SAME_SLOPES:
+            equation.defect = Defect(x, value * unknowns, last.slopes)
+        else:
+            slopes = (self.whole(state, True) - equation.form.matrix()) * unknowns[:, None]
+            equation.defect, self._sloped_at = Defect(x, value * unknowns, slopes), duration
+            self._stepper.relinearise()
+        if not np.isfinite(value).all():
+            raise SolverError("the residual is not finite")
 
     def past(self) -> Past:
         return self._stepper.snapshot()

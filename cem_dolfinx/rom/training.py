@@ -1,6 +1,6 @@
 """From the snapshots to a reduction: its modes, and the samples of the form and of the outputs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import batched, chain
@@ -44,9 +44,7 @@ class PodBasis:
         self.fixed_in_modes = products[:, : vectors.shape[1]] @ vectors.T
         self._fields = np.vstack([snapshots.basis.fields(vectors), snapshots.fixed])
         self._fields[self.count :] /= self.norms[:, None]
-        batches = np.array_split(self._fields, -(-self.size // 32))
-        loads = (np.array(list(map(snapshots.energy_load, batch))) for batch in batches)
-        self._energy = np.vstack([self.tested(batch) for batch in loads])
+        self._energy = self.projected(snapshots.energy_load)
 
     @classmethod
     def of(cls, snapshots: Snapshots, tolerance: float) -> "PodBasis":
@@ -69,6 +67,11 @@ class PodBasis:
     def tested(self, loads: Floats) -> Floats:
         """Rows of loads, tested with every field. Collective."""
         return summed(self._snapshots.comm, loads @ self._fields.T)
+
+    def projected(self, matrix: Callable[[Floats], Floats]) -> Floats:
+        """V^T A V, given A times a field. Collective."""
+        batches = np.array_split(self._fields, -(-self.size // 64))
+        return np.vstack([self.tested(np.array(list(map(matrix, batch)))) for batch in batches]).T
 
     def mean_energy(self, x: Floats) -> float:
         """Of the squared energy norms of some rows of coordinates."""

@@ -115,8 +115,8 @@ def test_a_sweep_of_a_users_form(demo):
 
 def test_a_users_form_on_many_rocks(demo):
     numbers = demo("uncertain_rock")
-    assert numbers["reduced_members"] > numbers["training_runs"]
-    assert numbers["output_error"] < 0.02
+    assert numbers["reduced_members"] >= 8
+    assert 0 < numbers["output_error"] < 0.02
 
 
 def test_a_mesh_from_gmsh(demo, tmp_path):

@@ -12,6 +12,7 @@ from dolfinx.fem.petsc import NonlinearProblem
 from ufl import grad, inner
 
 from cem_dolfinx import InputError, MultiscaleSpace, ReducedModel, TransientProblem
+from cem_dolfinx.rom import learner, training
 
 STEPS, TOLERANCE = [0.04] * 3, 0.03
 
@@ -94,6 +95,9 @@ def test_a_drain_that_training_never_opened_is_seen():
 
 @pytest.mark.ranks(1, 2)
 def test_members_come_one_at_a_time_and_build_no_basis(monkeypatch):
+    """The sample is far too small for them, so the whole mesh must correct it."""
+    monkeypatch.setattr(training, "_MOST", 150)
+    monkeypatch.setattr(learner, "_MEMBER_SAMPLED", 0.0)
     pond, alive = Pond(), []
 
     def members():
