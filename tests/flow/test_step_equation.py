@@ -1,6 +1,7 @@
 """The step's equation is a pure function with an exact Jacobian, and factors act as edits do."""
 
 from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -173,3 +174,25 @@ def test_a_limit_that_never_binds_changes_nothing(small_field):
 def test_bad_factors_are_refused(small_field, factors, message):
     with pytest.raises(InputError, match=message):
         Reservoir(small_field("water")).fine_run().rerun(factors=factors)
+
+
+@pytest.mark.ranks(1, 2)
+def test_a_jacobian_adapted_to_other_steps_and_controls_solves_as_a_new_one(small_field):
+    model = replace(small_field("water"), step_sizes=tuple(86400.0 * np.array([2, 2, 1, 4, 2])))
+    run, rng = Reservoir(model).multiscale_run(), np.random.default_rng(0)
+    driver, adapted = run._problem.transient._driver, 0
+    for _ in model.step_sizes:
+        run.advance()
+        with driver.turn():
+            stepper, kept = driver.stepper, driver.stepper.linearised()
+            adapted += bool(kept._mass_change)
+            exact = stepper.trial.jacobian(partial(stepper.equation.jacobian, stepper.unknown()))
+            size = stepper.equation.size
+            field = stepper.trial.expand(
+                stepper.trial.closest(rng.normal(size=size), 0 * stepper.x)
+            )
+            load = stepper.trial.restrict(exact.operator.dot(field))
+            found = stepper.trial.expand(kept.solve(load, 0.0))
+            assert norm(WORLD, found - field) < 0.1 * norm(WORLD, field)
+            exact.destroy()
+    assert adapted >= 2

@@ -29,18 +29,26 @@ class Guess:
 
 
 class Extrapolation:
-    """Continues the coordinates that keep their meaning. Everything here is collective."""
+    """Continues the coordinates that keep their meaning: by a recurrence, where the steps have been
+    equal, or else at their last rate of change. Everything here is collective."""
 
     def __init__(self, discrete: Discrete) -> None:
         self._trial, self._lasting = discrete.trial, discrete.lasting
         self._predictors = [Predictor(discrete.trial.inner) for _ in range(2)]
         self.stage = 0  # each stage of a scheme has increments of its own
+        self.elapsed = 0.0  # the time that the present solve moves on
+        self._rate: Floats | None = None
+        self._with_this_data = 0  # solves
 
     @property
     def _predictor(self) -> Predictor:
         return self._predictors[self.stage]
 
     def controls_changed(self) -> None:
+        self._rate, self._with_this_data = None, 0
+        self.step_changed()
+
+    def step_changed(self) -> None:
         for predictor in self._predictors:
             predictor.clear()
 
@@ -53,18 +61,26 @@ class Extrapolation:
 
     def record(self, start: Start, stepper: Stepper) -> None:
         shared = slice(min(len(stepper.x), len(start.x)))
-        self._predictor.record((stepper.x[shared] - start.x[shared])[: self._lasting])
+        increment = (stepper.x[shared] - start.x[shared])[: self._lasting]
+        self._predictor.record(increment)
+        self._with_this_data += 1
+        if self.elapsed and self._with_this_data > 1:  # the first holds a jump, which is over
+            self._rate = increment / self.elapsed
 
     def guess(
         self, start: Start, stepper: Stepper, jacobian: Callable[[], LinearOperator]
     ) -> Guess:
         """`jacobian` gives that of the linear model, if there is one."""
-        return Guess(self._continued(start.x, self._predictor.fitted()))
+        fit = self._predictor.fitted()
+        if fit is None and self._rate is not None:
+            return Guess(self._moved(start.x, self.elapsed * self._rate))
+        return Guess(self._continued(start.x, fit))
 
     def _continued(self, x: Floats, fit: Recurrence | None) -> Floats:
-        if fit is None:
-            return x
-        return x + np.pad(fit.increment, (0, len(x) - len(fit.increment))) * self._trial.unknowns
+        return x if fit is None else self._moved(x, fit.increment)
+
+    def _moved(self, x: Floats, increment: Floats) -> Floats:
+        return x + np.pad(increment, (0, len(x) - len(increment))) * self._trial.unknowns
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from cem_dolfinx.arrays import Floats
+from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.parallel import summed
 from cem_dolfinx.solve.spaces.coarse import CoarseSpace, ProjectedJacobian
 from cem_dolfinx.solve.spaces.trial import LinearOperator, Tracked
@@ -71,7 +71,9 @@ class KeptJacobian:
         if len(nodes) > _MOST_NODES:
             return False
         picked = sp.eye_array(len(old), format="csc")[:, nodes]
-        sides = sp.hstack([left, picked * (old - diagonal)[nodes]]), sp.hstack([right, picked])
+        sides = _balanced(
+            sp.hstack([left, picked * (old - diagonal)[nodes]]), sp.hstack([right, picked])
+        )
         tracked = (
             partial(_times, self._columns, side) if side.shape[1] else None for side in sides
         )
@@ -85,5 +87,13 @@ class KeptJacobian:
         return self._trial.track(self._equation.columns)
 
 
-def _times(columns: Tracked, side: sp.csc_array) -> Floats:
+def _balanced(left: Sparse, right: Sparse) -> tuple[Sparse, Sparse]:
+    """The same left right^T, with each pair of columns alike in size. Their units would else make
+    the Woodbury identity's small matrix seem singular."""
+    sizes = [abs(side).sum(axis=0) for side in (left, right)]
+    scale = np.sqrt(np.divide(*sizes, where=sizes[0] * sizes[1] > 0, out=np.ones(left.shape[1])))
+    return left * (1 / scale), right * scale
+
+
+def _times(columns: Tracked, side: Sparse) -> Floats:
     return np.asarray(columns() @ side)

@@ -78,6 +78,7 @@ class NewtonStepper(Stepper):
         """SNES solves P^T F(P x) = 0, through the two methods below."""
         trial, predicted, start = self.trial, None, self.x
         self._carry, self._guesses.stage = carry, int(carry != 0)
+        self._guesses.elapsed = (duration or 0.0) * (1 + carry)
         self.equation.set_past(self._fields, [duration or 0.0, *self._durations], carry)
         if self._scale is None:
             start = self.x = self._begin(duration)
@@ -309,9 +310,12 @@ class NewtonStepper(Stepper):
         self._controls = np.concatenate([[duration or 0.0], self.regime, self.loading.controls])
         if self._model is not None and duration:
             self.mass_factor = self._model.capacity / duration
-        alike = len(self._controls) == len(self._last_controls)
-        if not (alike and np.allclose(self._controls, self._last_controls, rtol=1e-9, atol=0)):
-            self._guesses.controls_changed()
+        alike = np.zeros(1, dtype=bool)
+        if len(self._controls) == len(self._last_controls):
+            alike = np.isclose(self._controls, self._last_controls, rtol=1e-9, atol=0)
+        if not alike.all():
+            is_step_alone = len(alike) == len(self._controls) and alike[1:].all()
+            (self._guesses.step_changed if is_step_alone else self._guesses.controls_changed)()
             self._newton.forget_rate()
         if self._model is None:  # the form's own data may have changed in any way
             self._newton.forget_rate()
