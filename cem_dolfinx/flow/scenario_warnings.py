@@ -1,12 +1,13 @@
 """The warnings of a run, for many scenarios: each kind is given once, with the first one's name."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.elements.element_checks import overshoot_warning
+from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.model import FlowModel
 from cem_dolfinx.parallel import largest, smallest, warn
 
@@ -18,17 +19,38 @@ def warn_of_pressures(flow: Discretisation, pressures: Floats, names: Sequence[s
 
     def tell(bad: Mask, fault: Callable[[float], str]) -> None:
         if (scenarios := np.flatnonzero(bad.any(axis=(0, 2)))).size:
-            first, others = scenarios[0], len(scenarios) - 1
+            first = scenarios[0]
             step, place = np.argwhere(bad[:, first].T)[0]
             warn(
                 flow.comm,
-                f"scenario {names[first]}{f' and {others:,} more' * bool(others)}: step "
+                f"{_scenarios(names[first], len(scenarios))}: step "
                 f"{step + 1}: {fault(pressures[place, first, step])}",
             )
 
     tell(pressures < 0, flow.given.wording.below_zero)
     if flow.given.fluid.table is not None:
         tell(_is_off_table(flow.given, pressures), _table_fault(flow.given))
+
+
+def warn_of_closures(
+    problem: FlowProblem, regimes: Sequence[Mapping[int, Floats]], names: Sequence[str]
+) -> None:
+    """`regimes` has those of each scenario, by step. Collective."""
+    closed: dict[str, dict[int, int]] = {}  # by well and scenario, the first step
+    for number, by_step in enumerate(regimes):
+        for step, regime in by_step.items():
+            limits = problem.loading.closing(regime)
+            for well, limit in zip(problem.model.wells, limits, strict=True):
+                if limit == "pressure":
+                    closed.setdefault(well.name, {}).setdefault(number, step)
+    for name, steps in closed.items():
+        first = min(steps)
+        warn(
+            problem.flow.comm,
+            f"{_scenarios(names[first], len(steps))}: step {steps[first] + 1}: well {name!r} "
+            "cannot flow at its pressure limit. It stays closed until a test (WTEST) or a new "
+            "control opens it.",
+        )
 
 
 def warn_of_field(
@@ -56,6 +78,10 @@ def warn_of_field(
         if message:
             warn(flow.comm, f"scenario {name}: step {step + 1}: {message}")
             return
+
+
+def _scenarios(first: str, count: int) -> str:
+    return f"scenario {first}" + f" and {count - 1:,} more" * (count > 1)
 
 
 def _table_range(model: FlowModel) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.physics.laws import nonlinear_key
 from cem_dolfinx.flow.physics.schedules import Schedules
 from cem_dolfinx.flow.rocks import Rocks
-from cem_dolfinx.flow.scenario_warnings import warn_of_field, warn_of_pressures
+from cem_dolfinx.flow.scenario_warnings import warn_of_closures, warn_of_field, warn_of_pressures
 from cem_dolfinx.flow.validation import check_forcing
 from cem_dolfinx.names import labels_of
 from cem_dolfinx.parallel import on_root, warn
@@ -152,6 +152,7 @@ class ScenarioRunner:
             for n in range(schedules.count)
         ]
         results = self._models[key].run(updates, names=names, save_to=trained, progress=progress)
+        warn_of_closures(problem, results.regimes, labels_of(names, schedules.count))
         means, ends = (
             np.moveaxis(table, -1, 0)
             if table.shape[-1]

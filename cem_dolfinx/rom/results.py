@@ -24,6 +24,7 @@ class ScenarioResults:
         has_fields: For each scenario, whether `field` has them at hand, or must run it again.
         loading_means: The loading's outputs, along a third axis, averaged over each step.
         loading_ends: Those of each step's last part.
+        regimes: For each scenario, the loading's regime by step, where it differs from the last.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class ScenarioResults:
         self.indicators = np.array([record.indicator for record in records])
         self.time_errors = np.array([record.time_error for record in records], dtype=float)
         self.reduced = np.array([record.is_reduced for record in records], dtype=bool)
+        self.regimes = [record.regimes for record in records]
         self.has_fields = np.array([r.coordinates is not None for r in records], dtype=bool)
         self._field, self._space, self._steps = field, sweep.equation.u.function_space, sweep.steps
 

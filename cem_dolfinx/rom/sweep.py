@@ -33,6 +33,7 @@ class Record:
     loading_ends: list[Floats] = field(default_factory=list)
     boundaries: list[Floats] = field(default_factory=list)  # the factors of the lifts
     constants: list[Floats] = field(default_factory=list)
+    regimes: dict[int, Floats] = field(default_factory=dict)  # the loading's, where it changes
     coordinates: Floats | None = None  # [step, vector] in the snapshot basis
     indicator: float = np.inf
     size: float = 0.0  # the mean squared energy norm of a reduced run
@@ -44,6 +45,9 @@ class Record:
     is_reduced: bool = False
 
     def add(self, parts: Parts, outputs: Floats, sweep: "Sweep") -> None:
+        regime = sweep.equation.loading.regime
+        if not self.regimes or not np.array_equal(regime, self.regimes[max(self.regimes)]):
+            self.regimes[len(self.outputs)] = regime.copy()
         self.loading_means.append(mean_over([(length, solved.outputs) for length, solved in parts]))
         self.loading_ends.append(parts[-1][1].outputs)
         self.outputs.append(outputs)

@@ -10,6 +10,7 @@ from cem_dolfinx.case import schema
 from cem_dolfinx.case.conditions import wells
 from cem_dolfinx.case.schedule_table import read_schedules
 from cem_dolfinx.flow import FlowModel, Fluid, Grid, Reservoir, Rock, Well, WellControl
+from cem_dolfinx.flow.model import ShutIn
 from cem_dolfinx.flow.physics.retargeting import Retargeting
 
 BAR, DAY = 1e5, 86400.0
@@ -103,3 +104,11 @@ def test_a_well_that_a_case_file_reverses_loses_the_other_directions_limit():
     with pytest.warns(CemWarning, match=r"'P': schedule\.1 reverses the flow"):
         (well,) = wells([given], Grid.uniform((4, 4), 1.0))
     assert [control.pressure_limit for control in well.controls] == [150 * BAR, None, 150 * BAR]
+
+
+def test_a_well_that_closes_in_a_scenario_is_named():
+    above = WellControl(rate=-RATE, pressure_limit=250 * BAR, role="producer", shut_in=ShutIn())
+    run = Reservoir(model_with(above)).multiscale_run()
+    with pytest.warns(CemWarning, match="scenario 0 and 1 more: step 1: well 'P' cannot flow"):
+        found = run.scenarios(well_rates=np.full((2, 4, 1), -RATE))
+    assert not found.well_rates["P"].any()

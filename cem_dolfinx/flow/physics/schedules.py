@@ -159,13 +159,15 @@ class Schedules:
         )
 
     def _targets(self, number: int, which: int) -> list[WellControl]:
-        well, targets = self._wells[which], []
+        well, targets = self._wells[which], list[WellControl]()
         for time in sorted({*self._starts, *well.times}):
             kind = well.kind_at(time) or "rate"
             given = self._rates if kind == "rate" else self._pressures
             step = bisect_right(self._starts, time) - 1
             value = None if given is None else float(given[number, step, which])
-            targets.append(WellControl(time, *((value, None) if kind == "rate" else (None, value))))
+            held = (value, None) if kind == "rate" else (None, value)
+            if not targets or held != (targets[-1].rate, targets[-1].pressure):
+                targets.append(WellControl(time, *held))
         return targets
 
     def _within_steps(self, times: Sequence[float]) -> list[float]:
