@@ -4,6 +4,7 @@ The search takes a well's pressure limit out of the model and keeps it as a limi
 that no rate loses its gradient. The answer is then run on the fine grid with those limits in place.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -58,45 +59,53 @@ class Optimisation:
     def solve(self, variants: Sequence[Variant]) -> tuple[Floats, list[Floats], dict[str, Any]]:
         """The choice, each rock's curves from the fine grid, and the summary."""
         rates, simulator, self._variants = self.rates, self._simulator, variants
-        size = (
-            len(variants) * sum(len(limit.steps) for limit in self.limits) * rates.holds[:, 0].size
-        )
-        if size > _MOST_SLOPES:
+        if self._count * math.prod(rates.shape) > _MOST_SLOPES:
             raise InputError(
-                "optimise: there are too many rates and limits; take fewer periods or members"
+                "optimise: it has too many rates and limits; take fewer periods or members"
             )
-        nowhere, given = np.zeros(rates.shape, bool), None
-        start = np.broadcast_to(rates.least[:, None], rates.shape)
-        with suppress(SolverError):  # the model's own rates may be more than it can give
-            own = [simulator.simulation(v, self._steps, FINE).curves() for v in variants]
-            runs = self._runs(like := rates.like(self._rows, own[0]), nowhere, simulator.rough)
-            _ = [run.curves() for run in runs]
-            start, given = like, own
-        runs = runs if given else self._runs(start, nowhere, simulator.rough)
-        self._scales = [
-            limit.scale(given[0] if given else runs[0].curves()) for limit in self.limits
-        ]
-        slopes = self._first_slopes(runs[0])
-        found = self._search(start.ravel(), nowhere, slopes)
-        found = self._at_the_wells_limits(found, slopes)
+        start, run, given = self._start()
+        self._scales = [limit.scale(given[0] if given else run.curves()) for limit in self.limits]
+        slopes, pinned = self._first_slopes(run), np.zeros(rates.shape, bool)
+        found = self._search(start.ravel(), pinned, slopes, simulator.rough)
+        found, pinned, slopes = self._at_the_wells_limits(found, slopes) or (found, pinned, slopes)
+        if simulator.rough != FINE:
+            found = self._search(found.controls, pinned, slopes, FINE)
         choice = found.controls.reshape(rates.shape).clip(rates.least[:, None], 1)
-        finals = self._runs(choice, ~nowhere, FINE)
+        finals = self._runs(choice, True, FINE)
         curves = [run.curves() for run in finals]
         for message in dict.fromkeys(finals[0].warnings):
             warn(simulator.comm, f"the chosen rates: {message}")
         return choice, curves, self._summary(found, curves, given)
 
-    def _search(self, start: Floats, pinned: Mask, slopes: Slopes) -> Optimum:
-        least = np.where(pinned, 1, self.rates.least[:, None]).ravel()
-        bounds, found = (least, np.ones(len(least))), None
-        for method in dict.fromkeys((self._simulator.rough, FINE)):
-            model = partial(self._evaluate, pinned=pinned, method=method)
-            begin = np.maximum(start, least) if found is None else found.controls
-            found = maximise(model, begin, bounds, slopes, self._progress)
-        assert found is not None
-        return found
+    @property
+    def _count(self) -> int:
+        """Of the limits' values."""
+        return len(self._variants) * sum(len(limit.steps) for limit in self.limits)
 
-    def _at_the_wells_limits(self, found: Optimum, slopes: Slopes) -> Optimum:
+    def _start(self) -> tuple[Floats, Simulation, list[Floats] | None]:
+        """A first choice, its run on the first rock, and the curves with the model's own rates."""
+        simulator, given = self._simulator, None
+        with suppress(SolverError):  # those may be more than the model can give
+            given = [simulator.simulation(v, self._steps, FINE).curves() for v in self._variants]
+            runs = self._runs(like := self.rates.like(self._rows, given[0]), False, simulator.rough)
+            for run in runs:
+                run.curves()
+            return like, runs[0], given
+        least = np.broadcast_to(self.rates.least[:, None], self.rates.shape)
+        return least, self._runs(least, False, simulator.rough)[0], given
+
+    def _search(self, start: Floats, pinned: Mask, slopes: Slopes, method: Method) -> Optimum:
+        """A `pinned` rate stays at its largest, with the well's pressure limit in place."""
+        least = np.where(pinned, 1, self.rates.least[:, None]).ravel()
+        model, bounds = (
+            partial(self._evaluate, pinned=pinned, method=method),
+            (least, np.ones(len(least))),
+        )
+        return maximise(model, np.maximum(start, least), bounds, slopes, self._progress)
+
+    def _at_the_wells_limits(
+        self, found: Optimum, slopes: Slopes
+    ) -> tuple[Optimum, Mask, Slopes] | None:
         """A well gives more by holding its pressure limit than by a rate that only reaches it."""
         pinned = np.zeros(self.rates.shape, bool)
         for limit, binding in self._by_limit(found.binding):
@@ -105,17 +114,17 @@ class Optimisation:
                 pinned[limit.well] = self.rates.holds[limit.well, steps].any(axis=0)
         pinned &= (slopes.matrix[0] > 0).reshape(pinned.shape) | (not found.is_feasible)
         if not pinned.any():
-            return found
+            return None
+        kept = np.append(True, ~self._dropped(pinned))[:, None]
+        slopes = Slopes(slopes.matrix * kept, slopes.doubts * kept)
         slopes.doubts[0] = np.abs(slopes.matrix[0])
-        dropped = np.append(False, self._dropped(pinned))
-        slopes.matrix[dropped] = slopes.doubts[dropped] = 0
         with suppress(SolverError):
-            other = self._search(found.controls, pinned, slopes)
+            other = self._search(found.controls, pinned, slopes, self._simulator.rough)
             if other.is_feasible and (other.values[0] > found.values[0] or not found.is_feasible):
-                return other
-        return found
+                return other, pinned, slopes
+        return None
 
-    def _runs(self, choice: Floats, limited: Mask, method: Method) -> list[Simulation]:
+    def _runs(self, choice: Floats, limited: Mask | bool, method: Method) -> list[Simulation]:
         controls = self.rates.controls(choice, limited)
         return [
             self._simulator.simulation(v, self._steps, method, controls) for v in self._variants
@@ -160,7 +169,7 @@ class Optimisation:
 
     def _dropped(self, pinned: Mask) -> Mask:
         """The entries of the wells' own limits that the model itself keeps."""
-        found = np.zeros(len(self._variants) * sum(len(each.steps) for each in self.limits), bool)
+        found = np.zeros(self._count, bool)
         for limit, part in self._by_limit(found):
             if limit.well is not None:
                 part[:] = self.rates.holds[limit.well, limit.steps] @ pinned[limit.well]
