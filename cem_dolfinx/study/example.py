@@ -132,7 +132,7 @@ wells = [
 ]
 limits = [
     { name = "FIELD", min_rate = "-6e6 m3/day" },  # production is negative
-    { name = "BPR:14,9,1", min_pressure = "130 bar" },
+    { name = "BPR:14,9,1", min_pressure = "135 bar" },
 ]
 """
 

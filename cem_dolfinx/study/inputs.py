@@ -50,9 +50,8 @@ class Inputs:
     active_cells: int
 
     def method(self, *, has_basis: bool) -> Literal["cem", "fine"]:
-        return self.file.method or (
-            "cem" if has_basis or self.active_cells > _FEW_CELLS else "fine"
-        )
+        is_asked = has_basis or self.file.reduced_tolerance
+        return self.file.method or ("cem" if is_asked or self.active_cells > _FEW_CELLS else "fine")
 
     def identity(self) -> str:
         """What gives a run's request its meaning. On rank 0."""

@@ -9,10 +9,9 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.parallel import warn
 from cem_dolfinx.progress import Progress
-from cem_dolfinx.study.simulator import FINE, Rows, Simulator, Steps, Variant
+from cem_dolfinx.study.simulator import Rows, Simulator, Steps, Variant
 
 POOR_AGREEMENT = 0.01  # of the range of the pressures, or of the rates
-_FEWEST_REDUCED = 8  # members: fewer do not repay the training of a reduced model
 _BATCH = 64  # or more; a kill loses the batch that is under way
 
 
@@ -60,13 +59,13 @@ def require_prior(simulator: Simulator) -> None:
 
 
 def run_prior(simulator: Simulator, progress: Progress) -> Members:
-    count = simulator.inputs.members
-    members, is_reduced = Members(count), simulator.method != FINE and count >= _FEWEST_REDUCED
-    for batch in np.array_split(np.arange(count), max(count // _BATCH, 1) if is_reduced else count):
+    count, tolerance = simulator.inputs.members, simulator.inputs.file.reduced_tolerance
+    members = Members(count)
+    for batch in np.array_split(np.arange(count), max(count // _BATCH, 1) if tolerance else count):
         progress("members", int(batch[0]), count)
         try:
-            if is_reduced:
-                _add_reduced(members, simulator, batch.tolist())
+            if tolerance:
+                _add_reduced(members, simulator, batch.tolist(), tolerance)
             else:
                 _add_one(members, simulator, int(batch[0]))
         except SolverError as error:
@@ -83,10 +82,12 @@ def _add_one(members: Members, simulator: Simulator, number: int) -> None:
     members.add(number, run.curves(), run.warnings)
 
 
-def _add_reduced(members: Members, simulator: Simulator, numbers: list[int]) -> None:
+def _add_reduced(
+    members: Members, simulator: Simulator, numbers: list[int], tolerance: float
+) -> None:
     variants = (prior_variant(simulator, number) for number in numbers)
     key, names = (simulator.inputs.file.seed, numbers), [f"member {n + 1}" for n in numbers]
-    found, note = simulator.reduced(key, variants, names)
+    found, note = simulator.reduced(key, variants, names, tolerance)
     for message in note.splitlines():
         warn(simulator.comm, message)
     for number, curves in zip(numbers, found, strict=True):
@@ -104,7 +105,7 @@ def outermost(members: Members, rows: Rows) -> int:
 
 def judged(simulator: Simulator, error: float) -> dict[str, float]:
     """The summary's entry for the outermost member's `disagreement` with a fine run."""
-    if error > POOR_AGREEMENT:
+    if error > max(POOR_AGREEMENT, simulator.inputs.file.reduced_tolerance or 0):
         warn(
             simulator.comm,
             f"the outermost member is off by {error:.1%} of the range from its run on the fine "

@@ -114,10 +114,17 @@ class StudyFile(Table):
     members: Annotated[int, Field(ge=0, le=_MOST_MEMBERS)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
     method: Literal["cem", "fine"] | None = None
+    reduced_tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
     cross_validation: Literal["name", "scenario", "group"] | None = None
     parameters: list[ParameterTable] = Field(default_factory=list)
     realisations: RealisationsTable | None = None
     optimise: OptimiseTable | None = None
+
+    @model_validator(mode="after")
+    def _reduces_a_basis(self) -> Self:
+        if self.reduced_tolerance and self.method == "fine":
+            raise InputError('reduced_tolerance needs method = "cem"')
+        return self
 
 
 def read_study_file(path: Path, overrides: Sequence[str] = ()) -> StudyFile:

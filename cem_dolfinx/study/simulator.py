@@ -32,7 +32,6 @@ from cem_dolfinx.study.journal import Entry, Journal, key_of
 from cem_dolfinx.study.observations import SAME_TIME, Controls
 
 _AN_INSTANT = 1e-9  # of the first step
-_REDUCED_TOLERANCE = 0.01  # of the range of the wells' values
 
 
 class Method(NamedTuple):
@@ -152,16 +151,18 @@ class Simulator:
         number = variant.realisation
         return factors if number is None or files is None else files.applied(number, factors)
 
-    def reduced(self, key: object, variants: Iterable[Variant], names: list[str]) -> Entry:
+    def reduced(
+        self, key: object, variants: Iterable[Variant], names: list[str], tolerance: float
+    ) -> Entry:
         """The curves of many rocks from the reduced model, and infinite ones where a run failed.
 
         `key` tells these variants from all others.
         """
 
         def work() -> Floats:
-            run = self._at_start(self.method)
+            run = self._at_start(Method("cem"))
             assert isinstance(run, MultiscaleRun)
-            factors, tolerance = map(self.factors, variants), _REDUCED_TOLERANCE
+            factors = map(self.factors, variants)
             found = run.scenarios(
                 factors=factors, names=names, tolerance=tolerance, progress=self._progress
             )
@@ -171,7 +172,7 @@ class Simulator:
             curves[~np.isfinite(found.indicators)] = np.inf
             return curves
 
-        return self.recalled(key_of("reduced", key), work)
+        return self.recalled(key_of("reduced", key, tolerance), work)
 
     @cached_property
     def at_rest(self) -> Floats:

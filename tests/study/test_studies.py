@@ -189,7 +189,9 @@ def test_an_ensemble_in_a_reduced_model_agrees_with_fine_runs(write, no_pictures
         write("study.toml", f"members = 9{PARAMETERS}"),
         "multiscale.coarse_cells=[4,3,1]",
     )
-    summary = Study("TINY.DATA", study, [*PLAIN_STEPS, blocks, "method=cem"]).ensemble("out")
+    summary = Study("TINY.DATA", study, [*PLAIN_STEPS, blocks, "reduced_tolerance=0.01"]).ensemble(
+        "out"
+    )
     Study("TINY.DATA", study, PLAIN_STEPS).ensemble("fine")
     assert summary["reduced_runs"] > 0
     for quantity in ("pressure_pa", "rate_m3_per_s"):
