@@ -250,3 +250,21 @@ def test_a_case_file_has_groups_and_uptime(tmp_path):
         """
     )
     assert daily_rates(load_case(tmp_path / "case.toml").model) == pytest.approx([-15, -20])
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_limit_at_the_head_holds_on_the_tubing_table(load, sign):
+    """OPM Flow cannot run this. The table has 100 bar of weight, and 1 for 100 m³/day."""
+    low, high = (f"{head + 100} {head + 100 - 10 * sign}" for head in (50, 150))
+    schedule = (
+        f"VFPPROD|3 1900 LIQ WCT GOR /|0 1000 /|50 150 /|0 1 /|0 /|0 /|1 1 1 1 2*1 /|2 1 1 1 2*2 /"
+        f"|1 2 1 1 {low} /|2 2 1 1 {high} /|WCONPROD|P OPEN THP 6* 60 3 /|/"
+        if sign < 0
+        else f"VFPINJ|3 1900 WAT /|0 1000 /|50 150 /|1 {low} /|2 {high} /"
+        "|WCONINJE|P WATER OPEN THP 3* 120 3 /|/"
+    )
+    for report in Reservoir(load(f"{COMPLETED}|{schedule}|{STEPS}")).fine_run().finish():
+        rate, column = report.well_rates["P"] * DAY, 1020 / 1.02 * 9.80665 * (2010 - 1900) / 1e5
+        assert (report.well_modes["P"], np.sign(rate)) == ("tubing", sign)
+        expected = 90 + 30 * sign + 100 - rate / 100 + column
+        assert report.well_pressures["P"] / 1e5 == pytest.approx(expected, abs=0.03)
