@@ -1,6 +1,5 @@
 """Many rocks for a deck: the reduced model beside OPM Flow, on one rank.
 
-    python benchmarks/deck_members.py                  # Reek with gas
     python benchmarks/deck_members.py MODEL.DATA --faults F1 F2
 
 A member multiplies each column's permeability by a lognormal factor (spread 0.7, correlated over

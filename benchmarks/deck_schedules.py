@@ -1,6 +1,5 @@
 """New schedules for a deck: the reduced model beside OPM Flow, on one rank.
 
-    python benchmarks/deck_schedules.py                  # Reek with gas
     python benchmarks/deck_schedules.py MODEL.DATA
 
 A schedule multiplies each well's rate target by a factor from 0.5 to 1.5, which is drawn anew

@@ -1,8 +1,6 @@
 """The two-point scheme beside OPM Flow: the wells' results, and the times on one rank.
 
-    python benchmarks/decks.py                    # Reek with water and with gas, and SPE1
-    python benchmarks/decks.py MODEL.DATA
-    python benchmarks/decks.py ../shared/cases/spe10_full.toml
+    python benchmarks/decks.py MODEL.DATA [CASE.toml ...]
 
 Run nothing else meanwhile. All take the deck's report steps as their time steps. A misfit is the
 largest difference: of pressures over their range, and of rates over the largest rate.

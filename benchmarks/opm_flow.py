@@ -76,8 +76,7 @@ def require_opm(*inputs: Path) -> None:
     if not (importlib.util.find_spec("opm") and importlib.util.find_spec("opm.simulators")):
         missing.append('OPM Flow, from pip install ".[benchmarks]"')
     if missing:
-        print(f"Skipped: this benchmark needs {missing[0]}")
-        sys.exit(0)
+        sys.exit(f"error: this benchmark needs {missing[0]}")
 
 
 def simulate(model: FlowModel, folder: Path, *options: str) -> OpmResult:

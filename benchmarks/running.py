@@ -1,5 +1,6 @@
 """What the benchmarks share: running a case through the command, and printing Markdown tables."""
 
+import atexit
 import json
 import shutil
 import subprocess
@@ -47,15 +48,42 @@ pressure = { xmin = "216 bar", xmax = "200 bar" }
 xmin = { pressure = "216 bar" }
 xmax = { pressure = "200 bar" }
 """
+# The cells along a side, the contrast and the drive of a generated case that stands in for each.
+_STAND_INS = {
+    "example1": (64, 1e4, "sources"),
+    "example2": (64, 1e4, "drop"),
+    "example3": (32, 1.0, "drop"),
+    "small_sources": (32, 1e4, "sources"),
+    "small_drop": (32, 1e4, "drop"),
+}
 
 
 def shared_case(name: str) -> Path:
-    """One of the project's benchmark cases, which lie beside the checkout."""
+    """One of the project's benchmark cases, or else a generated one of the same kind."""
     path = CASES / f"{name}.toml"
-    if not path.exists():
-        print(f"Skipped: this benchmark needs the case ../shared/cases/{path.name}")
-        sys.exit(0)
+    if path.exists():
+        return path
+    if name not in _STAND_INS:
+        sys.exit(f"error: the case {name} needs SPE10, which is not in a clone. Write it as {path}")
+    print(f"{name}: on generated rock", file=sys.stderr)
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder)
+    side, contrast, drive = _STAND_INS[name]
+    path = channel_case(folder, (side,) * 3, contrast, drive).rename(folder / path.name)
+    text = path.read_text().replace('file = "', f'file = "{folder.as_posix()}/')
+    path.write_text(text + (_fractures(side) if name == "example3" else ""))
     return path
+
+
+def _fractures(side: int, count: int = 12) -> str:
+    rng, text = np.random.default_rng(7), ""
+    for number in range(count):
+        lower = rng.integers(1, side // 2, 3)
+        upper = lower + rng.integers(side // 4, side // 2, 3)
+        lower[number % 3] = upper[number % 3] = rng.integers(1, side)
+        text += f"[[fractures]]\nfrom = {lower.tolist()}\nto = {upper.tolist()}\n"
+        text += 'aperture = "5 mm"\npermeability = "1e9 mD"\n'
+    return text
 
 
 def channel_case(folder: Path, cells: tuple[int, ...], contrast: float, drive: str) -> Path:
