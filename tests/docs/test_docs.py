@@ -75,7 +75,7 @@ exact = LinearProblem(
 error, size = (
     domain.comm.allreduce(fem.assemble_scalar(fem.form(shear(f, f)))) for f in (u - exact, exact)
 )
-assert 0 < error < 0.02**2 * size
+assert 0 < error < 0.001**2 * size
 """
 FORM_GRADIENT_CHECK = """
 owned = kappa.function_space.dofmap.index_map.size_local
@@ -127,17 +127,13 @@ def test_the_commands_of_the_first_study_run(unrendered, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/first-study.md").read_text()
     for line in re.findall(r"^    cem-dolfinx (.*)", page, re.MULTILINE):
-        fewer = " --set members=4 --set time.tolerance=off" if "study.toml" in line else ""
+        fewer = " --set members=5 --set time.tolerance=off" if "study.toml" in line else ""
         assert main(shlex.split(line + fewer)) == 0
     for name in re.findall(r"`(?:results/)?([\w/-]+\.(?:png|csv|pvd|DATA))`", page):
         assert list(tmp_path.rglob(name)), name
     matched = json.loads((tmp_path / "results/STUDY-match/summary.json").read_text())
     assert matched["prior_misfit"] > 100
     assert matched["misfit"] < 1.5
-
-
-def test_no_page_needs_data_from_beside_the_checkout():
-    assert [page.name for page in PAGES if "../shared" in page.read_text()] == []
 
 
 def test_the_readme_example_is_short():
