@@ -84,6 +84,8 @@ class OutputFolder:
 
     def refuse_foreign_files(self) -> None:
         earlier = self._earlier_patterns()
+        if STUDY_CHECKPOINT in earlier and STUDY_CHECKPOINT not in self.patterns:
+            raise InputError(f"--out: {self.path} holds a study's results. Name another folder.")
         for pattern in self.patterns:
             if pattern not in earlier and (foreign := next(self.path.glob(pattern), None)):
                 raise InputError(

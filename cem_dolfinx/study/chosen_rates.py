@@ -1,6 +1,6 @@
 """The rates that an optimisation chooses: one for each of its wells in each period."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -10,7 +10,7 @@ from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.case.messages import quoted, suggest
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.flow import FlowModel, WellControl
-from cem_dolfinx.flow.physics.groups import control_at
+from cem_dolfinx.flow.physics.groups import GroupTree, control_at
 from cem_dolfinx.flow.physics.retargeting import Retargeting
 from cem_dolfinx.study.limits import Limit
 from cem_dolfinx.study.observations import SAME_TIME, Controls, control_until
@@ -25,7 +25,7 @@ class ChosenRates:
         self, table: OptimiseTable, model: FlowModel, pressure_at_rest: float, earliest: float
     ) -> None:
         """Without a `from`, the first period starts with the first step from `earliest` on."""
-        self.times = np.cumsum([0.0, *model.step_sizes])
+        self._model, self.times = model, np.cumsum([0.0, *model.step_sizes])
         self.edges = _edges(table, self.times, earliest)
         self.first, wells = self.edges[0], {well.name: well for well in model.wells}
         self.names = [well.name for well in table.wells]
@@ -85,6 +85,16 @@ class ChosenRates:
         durations = np.einsum("s,wsp->wp", sizes, self.holds)
         volumes = np.einsum("ws,wsp->wp", rates * sizes / self.largest[:, None], self.holds)
         return np.asarray(volumes / np.where(durations, durations, 1)).clip(self.least[:, None], 1)
+
+    def shortfalls(self, rows: Rows, curves: Sequence[Floats]) -> dict[str, float]:
+        """By how much each well falls below its range in some run, over its largest rate."""
+        uptimes = np.transpose([GroupTree(self._model, t).well_uptimes() for t in self.times[:-1]])
+        found = {}
+        for number, name in enumerate(self.names):
+            flowing = np.array(curves)[:, rows.rate[name]] / uptimes[rows.wells.index(name)]
+            shares = flowing[:, self.holds[number].any(axis=1)] / self.largest[number]
+            found[name] = float(self.least[number] - shares.min())
+        return found
 
     def by_choice(self, by_rate: Floats) -> Floats:
         """Derivatives by the rates, [..., well, step], as those by the flattened choice."""

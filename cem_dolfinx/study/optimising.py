@@ -200,12 +200,17 @@ class Optimisation:
         self, found: Optimum, curves: Sequence[Floats], given: Sequence[Floats] | None
     ) -> dict[str, Any]:
         """`conflicts` names the limits that cannot all be met, or that the last check broke."""
-        worst = {
-            limit.title: max(float(limit.excess(each).max()) for each in curves) / scale
+        broken = [
+            limit.title
             for limit, scale in zip(self.limits, self._scales, strict=True)
-            if limit.well is None or not limit.bounds.all()
-        }
-        broken = [title for title, excess in worst.items() if excess > _BROKEN]
+            if any(limit.excess(each).max() > _BROKEN * scale for each in curves)
+            and (limit.well is None or not limit.bounds.all())  # the model keeps a well's own
+        ]
+        broken += [
+            f"the least rate of {name}"
+            for name, shortfall in self.rates.shortfalls(self._rows, curves).items()
+            if shortfall > _BROKEN
+        ]
         conflicts = [limit.title for limit, own in self._by_limit(found.conflicts) if own.any()]
         if not (found.converged and (broken or found.is_feasible)):
             warn(self._simulator.comm, "the optimiser has not converged; these are its best rates")

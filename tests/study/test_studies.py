@@ -103,6 +103,7 @@ def test_the_command_fits_in_a_multiscale_space_and_names_an_outlier(write, caps
     assert [each["factor"] for each in summary["factors"]] == pytest.approx(TRUTH, rel=0.05)
     assert {"fit.png", "forecast.png", "factors.vtu"} < {p.name for p in Path("out").iterdir()}
     assert main(["match", "out/MATCHED.DATA", "study.toml", "--out", "out"]) == 2
+    assert main(["run", "out/MATCHED.DATA", "--out", "out"]) == 2
 
 
 @pytest.mark.parametrize(("true", "given", "quantity"), [(50, 5, "pressure"), (5, 50, "rate")])
@@ -290,6 +291,10 @@ def test_the_most_volume_holds_a_wells_own_limit(write, no_pictures):
     open_wide = run("TINY.DATA", well_controls={"P": [WellControl(pressure=100 * BAR)]})
     most = -10 * DAY * sum(report.well_rates["P"] for report in open_wide)
     assert summary["volume_m3"] == pytest.approx(most, rel=1e-3)
+    with pytest.raises(SolverError, match="the least rate of P"):
+        Study(
+            "TINY.DATA", "study.toml", [*PLAIN_STEPS, "optimise.wells.0.rates.0=-90 L/s"]
+        ).optimise("out")
 
 
 def test_rates_over_members_keep_the_cap_in_every_one(write, no_pictures, column):
