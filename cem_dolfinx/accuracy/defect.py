@@ -53,7 +53,7 @@ class DefectSolver:
             self._levels = pieces.solver(
                 blocks.shares, operator.left, operator.right, definite=False
             )
-        self._kind = "ilu"
+        self._kind, self.cycles = "ilu", 0
         self._block_solver = _BlockSolver(layout, blocks.principal, self._sizes, self._kind)
 
     def emphasise(self, factors: Floats | float) -> None:
@@ -115,6 +115,7 @@ class DefectSolver:
         return self.linearisation.operator.dot(field) * self._free
 
     def _cycle(self, load: Floats) -> Floats:
+        self.cycles += 1
         z = self._block_solver.solve(load)
         for solve in (self._levels, self._block_solver.solve, self.linearisation.solve_in_space):
             z = z + solve(load - self._times(z))

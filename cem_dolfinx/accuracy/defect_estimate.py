@@ -24,7 +24,7 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.forms import BlockForms, MeshMatrices
 from cem_dolfinx.blocks.functions import BlockFunctions
 from cem_dolfinx.messages import from_root
-from cem_dolfinx.parallel import norm, summed
+from cem_dolfinx.parallel import norm, summed, warn
 
 _MARGIN = 1.25  # the estimate over the computed error, for what the iterations leave
 _NOISE = 1e-10  # of the solution: a constant one has no energy to measure an error against
@@ -32,6 +32,7 @@ _DEFECT_CORRECTIONS = 4
 _UNCONFIRMED = 3  # solves that may follow one which the form's residual has confirmed
 _REDUCTION = 0.1
 _ROUGH = 0.2  # of an error: how far its rough solve may be off
+_LOSING = 25  # cycles for each pass that is allowed: a fine solve takes about as many
 _WAVE_REDUCTION = 1e-3  # with two earlier states, a looser solve would damp the carried error
 
 
@@ -67,7 +68,8 @@ class DefectEstimate(Estimate):
         self._past_states = 1 + staged  # that a scheme for a first derivative holds
         self._is_corrected = self._was_corrected = False  # this step, and the last
         self._pace = Pace() if thrifty and tolerance is None and not sampled else None
-        self._is_passed_over = False
+        self._is_passed_over = self._has_warned = False
+        self._cycles = 0  # in this solve
         self._parts = Parts(forms)
         self._weights: Floats | float = 1.0
         self._solver: DefectSolver | None = None
@@ -89,6 +91,7 @@ class DefectEstimate(Estimate):
         if self._sampled is not None and number not in self._sampled:
             return None
         if self._fine_solution is None:  # the first look at this solve
+            self._cycles = 0
             self._is_passed_over = self._pace is not None and not self._pace.is_due(step.controls)
         if self._is_passed_over:
             return None
@@ -218,7 +221,9 @@ class DefectEstimate(Estimate):
         best = field  # the second attempt takes a new Jacobian at the best solution so far
         for attempt in range(_DEFECT_CORRECTIONS):
             solver = self._solver_for(step, best if attempt == 1 else None)
+            cycles = solver.cycles
             update, converged = solver.solve(-residual, error, self._error_energy, reduction)
+            self._count_cycles(solver.cycles - cycles)
             if norm(comm, error + update) <= noise:
                 return np.zeros(len(field)), True
             if norm(comm, update) <= noise:
@@ -246,6 +251,18 @@ class DefectEstimate(Estimate):
         # Untrusted, the last update may still be of use as a corrector.
         usable = not norm(comm, error) and norm(comm, update) < np.inf
         return (update if usable else error), False
+
+    def _count_cycles(self, more: int) -> None:
+        """The user hears of it during the solve, and not after a long run."""
+        self._cycles += more
+        if self._cycles > _LOSING * self.most_passes and not self._has_warned:
+            self._has_warned = True
+            warn(
+                self._layout.comm,
+                f"the multiscale space does not suit this problem: one solve has taken "
+                f"{self._cycles} cycles over the fine grid, where a few are usual. FineGrid, or "
+                "the fine solver, will be faster.",
+            )
 
     def _solver_for(self, step: SolvedStep, at: Floats | None) -> DefectSolver:
         linearisation = step.linearisation(at)
