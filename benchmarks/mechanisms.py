@@ -21,18 +21,18 @@ from cem_dolfinx.case import channel_field
 from cem_dolfinx.solve.spaces.coarse import CoarseSpace
 from cem_dolfinx.solve.spaces.multigrid import KeptPreconditioner
 from cem_dolfinx.solve.steps import nonlinear
+from cem_dolfinx.solve.steps.anderson import Anderson
 from cem_dolfinx.solve.steps.convergence import Convergence
 from cem_dolfinx.solve.steps.equation import Equation
 from cem_dolfinx.solve.steps.guess import Extrapolation
 from cem_dolfinx.solve.steps.kept_jacobian import KeptJacobian
 from cem_dolfinx.solve.steps.newton import _Solve
 from cem_dolfinx.solve.steps.predictor import Predictor
-from cem_dolfinx.solve.steps.secants import Secants
 
 BAR, DAY = 1e5, 86400.0
 SWITCHES = {
     "nothing": None,
-    "Anderson": (Secants, "mixed", lambda self, x, residual, weights: (0.0, residual)),
+    "Anderson": (Anderson, "mixed", lambda self, x, residual, weights: (0.0, residual)),
     "predictor": (Predictor, "fitted", lambda self: None),
     "linear predictor": (
         nonlinear,

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from cem_dolfinx.accuracy.pieces import Pieces
+from cem_dolfinx.accuracy.aggregates import Aggregates
 from cem_dolfinx.arrays import Floats, Sparse, scaled_values
 from cem_dolfinx.blocks.assembled import MeshOperator, OnBlocks
 from cem_dolfinx.blocks.layout import BlockLayout
@@ -39,7 +39,9 @@ class Linearisation(Protocol):
 class DefectSolver:
     """Everything here is collective, and on owned dof values."""
 
-    def __init__(self, layout: BlockLayout, jacobian: Linearisation, pieces: Pieces) -> None:
+    def __init__(
+        self, layout: BlockLayout, jacobian: Linearisation, aggregates: Aggregates
+    ) -> None:
         self.linearisation, self._layout = jacobian, layout
         operator, blocks = jacobian.operator, jacobian.blocks
         self._free = ~layout.fixed_on_mesh
@@ -50,7 +52,7 @@ class DefectSolver:
         )
         self._levels: Callable[[Floats], Floats] = np.zeros_like
         with suppress(SolverError):  # singular, on every rank alike: it must do without
-            self._levels = pieces.solver(
+            self._levels = aggregates.solver(
                 blocks.shares, operator.left, operator.right, definite=False
             )
         self._kind, self.cycles = "ilu", 0

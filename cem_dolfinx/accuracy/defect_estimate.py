@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from dolfinx import fem
 
+from cem_dolfinx.accuracy.aggregates import Aggregates
 from cem_dolfinx.accuracy.defect import DefectSolver
 from cem_dolfinx.accuracy.estimate import (
     POOR,
@@ -19,7 +20,6 @@ from cem_dolfinx.accuracy.estimate import (
 from cem_dolfinx.accuracy.inheritance import Inheritance
 from cem_dolfinx.accuracy.pace import Pace
 from cem_dolfinx.accuracy.parts import Parts
-from cem_dolfinx.accuracy.pieces import Pieces
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.blocks.forms import BlockForms, MeshMatrices
 from cem_dolfinx.blocks.functions import BlockFunctions
@@ -44,7 +44,7 @@ class DefectEstimate(Estimate):
     def __init__(
         self,
         forms: BlockForms,
-        pieces: Pieces,
+        aggregates: Aggregates,
         functions: Sequence[fem.Function],
         *,
         tolerance: float | None,
@@ -58,7 +58,7 @@ class DefectEstimate(Estimate):
         A `thrifty` one looks less often while the controls stay and the error leaves room.
         """
         self._layout = layout = forms.layout
-        self._matrices, self._pieces = MeshMatrices(forms), pieces
+        self._matrices, self._aggregates = MeshMatrices(forms), aggregates
         self._inheritance = Inheritance(
             layout.comm, () if sampled else functions, layout.owned_size
         )
@@ -268,6 +268,9 @@ class DefectEstimate(Estimate):
         linearisation = step.linearisation(at)
         if self._solver is None or self._solver.linearisation is not linearisation:
             self._solver = None  # free its factors first
-            self._solver, self._credit = DefectSolver(self._layout, linearisation, self._pieces), 0
+            self._solver, self._credit = (
+                DefectSolver(self._layout, linearisation, self._aggregates),
+                0,
+            )
         self._solver.emphasise(self._weights)
         return self._solver

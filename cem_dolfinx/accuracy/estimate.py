@@ -66,6 +66,23 @@ class Errors:
     localisation: float | None = None
 
 
+@dataclass(frozen=True)
+class Accuracy:
+    """The estimate of a run so far: the root of the steps' squared energy errors, relative.
+
+    Attributes:
+        estimate: Infinite if the check of a step did not converge.
+        localisation: The part that more layers would remove, for a linear model.
+        indicators: For each owned cell, its block's part; their squares add up to the estimate's.
+        passes: Of enrichment: the step, the pass, the functions added, the unknowns, the estimate.
+    """
+
+    estimate: float
+    localisation: float | None
+    indicators: Floats | None
+    passes: list[tuple[float, ...]]
+
+
 class Estimate(ABC):
     """For each step: `assess` after every solve, then `accept` once. Everything is collective."""
 

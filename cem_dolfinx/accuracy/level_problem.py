@@ -1,7 +1,7 @@
 """The estimator's coarse problem, which finds the error that is flat across neighbourhoods.
 
 Too few layers leave the level of a whole channel wrong. A local problem holds that channel at zero
-on its edge, and so sees next to nothing. Here each piece of a channel in a block, and the rock
+on its edge, and so sees next to nothing. Here each aggregate of a channel in a block, and the rock
 around it, is free to take its own level.
 """
 
@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from cem_dolfinx import kernels
-from cem_dolfinx.accuracy.pieces import SHIFT, Pieces
+from cem_dolfinx.accuracy.aggregates import SHIFT, Aggregates
 from cem_dolfinx.arrays import Floats, Sparse
 from cem_dolfinx.blocks.forms import BlockForms
 from cem_dolfinx.parallel import summed
@@ -29,7 +29,7 @@ class LevelProblem:
         side = layout.comm.allreduce(len(layout.cell_blocks)) / layout.block_count
         self._sweeps = int(np.ceil(side ** (1 / layout.V.mesh.topology.dim) / _CELLS_PER_SWEEP))
 
-        self.levels = Pieces(layout, step).solver(step, released, released, definite=True)
+        self.levels = Aggregates(layout, step).solver(step, released, released, definite=True)
 
     def solve(self, residuals: Floats) -> tuple[Floats, Floats]:
         """The levels with their jumps smoothed, and their products as in `LocalProblems.solve`."""

@@ -23,7 +23,7 @@ class EnergySolver:
         self._on_aggregates: Callable[[Floats], Floats] = np.zeros_like
         none = sp.csc_array((len(diagonal), 0))
         with suppress(SolverError):  # singular, on every rank alike: Jacobi's step must do
-            solver = sweep.setup.pieces.solver
+            solver = sweep.setup.aggregates.solver
             self._on_aggregates = solver(snapshots.step_matrix, none, none, definite=False)
 
     def solve(self, load: Floats, iterations: int, *, with_basis: bool) -> tuple[Floats, Floats]:

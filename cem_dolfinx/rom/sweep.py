@@ -17,8 +17,8 @@ from cem_dolfinx.parallel import anywhere, summed
 from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.setup import Setup
 from cem_dolfinx.solve.spaces.fine import boundary_values
+from cem_dolfinx.solve.time.grid import TimeGrid
 from cem_dolfinx.solve.time.loop import Parts, Stepping, TimeControl, TimeLoop
-from cem_dolfinx.solve.time_grid import TimeGrid
 from cem_dolfinx.time_scales import SAME_TIME, mean_over
 
 type Update = Callable[..., object] | Mapping[fem.Constant, Any]

@@ -21,7 +21,7 @@ from cem_dolfinx.blocks.regions import blocks_near
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import summed
 from cem_dolfinx.progress import Progress
-from cem_dolfinx.solve.rehearsal import PlainStep
+from cem_dolfinx.solve.pilot import PlainStep
 from cem_dolfinx.solve.spaces.trial import LinearOperator
 from cem_dolfinx.solve.steps.stepper import Discrete
 

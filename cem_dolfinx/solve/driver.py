@@ -251,7 +251,7 @@ class Driver:
         if equation.linear is None:
             return DefectEstimate(
                 setup.galerkin.forms,
-                setup.pieces,
+                setup.aggregates,
                 equation.functions_like_u,
                 tolerance=tolerance,
                 corrector_tolerance=settings.corrector_tolerance if kind is True else None,

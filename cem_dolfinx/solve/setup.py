@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from cem_dolfinx.accuracy.aggregates import Aggregates
 from cem_dolfinx.accuracy.enrichment import is_online
 from cem_dolfinx.accuracy.local_estimate import Estimators
-from cem_dolfinx.accuracy.pieces import Pieces
 from cem_dolfinx.arrays import Floats
 from cem_dolfinx.basis.offline import Offline
 from cem_dolfinx.blocks.layout import fixed_dofs
@@ -19,7 +19,7 @@ from cem_dolfinx.coarse.galerkin import AddedFunctions, GalerkinSpace
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solve.fine_grid import FineGrid
-from cem_dolfinx.solve.rehearsal import Rehearsal, plain
+from cem_dolfinx.solve.pilot import PilotRun, plain
 from cem_dolfinx.solve.space import MultiscaleSpace, follow, loaded_of, offline_of, resets_of
 from cem_dolfinx.solve.spaces.coarse import CoarseSpace, ModalSpace
 from cem_dolfinx.solve.spaces.fine import FineBoundary, FineSpace
@@ -49,7 +49,7 @@ class Setup:
         *,
         initial: Floats,
         durations: Sequence[float] = (),
-        rehearsal: Rehearsal | None = None,
+        pilot: PilotRun | None = None,
         may_enrich: bool = True,
         prefix: str,
         ksp_options: Mapping[str, Any],
@@ -63,7 +63,7 @@ class Setup:
         self.equation, self.space, self.initial = equation, space, initial
         self.bcs = list(space.bcs if bcs is None else bcs)
         self._durations, self._may_enrich = durations, may_enrich
-        self._rehearsal = rehearsal
+        self._pilot = pilot
         self.galerkin: GalerkinSpace | None = None
         self.groups: list[AddedFunctions] = []
         self.holds_start = False  # whether `start` stands for the initial state
@@ -128,7 +128,7 @@ class Setup:
                 self.bcs,
                 initial=self.initial,
                 durations=self._durations,
-                rehearsal=self._rehearsal,
+                pilot=self._pilot,
                 may_enrich=self._may_enrich,
                 prefix="",
                 ksp_options={},
@@ -144,9 +144,9 @@ class Setup:
         )
 
     @cached_property
-    def pieces(self) -> Pieces:
+    def aggregates(self) -> Aggregates:
         assert self.galerkin is not None
-        return Pieces(self.galerkin.layout, self.galerkin.forms.step(self._mass_factor))
+        return Aggregates(self.galerkin.layout, self.galerkin.forms.step(self._mass_factor))
 
     def _in_multiscale_space(self, offline: Offline, progress: Progress) -> None:
         equation, loading, linear = self.equation, self.equation.loading, self.equation.linear
@@ -155,17 +155,17 @@ class Setup:
         boundary: Boundary = ValueLifts(offline, self.bcs, equation.u)
         if equation.has_loading:
             fitting = Fitting(offline, loading, linear, self.initial)
-            rehearsal = self._rehearsal if linear and offline.options.global_solves else None
-            key = fitting.key_of(rehearsal.name(loading)) if rehearsal and fitting.is_local else ""
+            pilot = self._pilot if linear and offline.options.global_solves else None
+            key = fitting.key_of(pilot.name(loading)) if pilot and fitting.is_local else ""
             fitting.fit(self._durations, progress, key)
             self.start, self.holds_start = fitting.start_coordinates(), True
             if loading.shapes.shape[1] or not galerkin.layout.comm.allreduce(
                 int(galerkin.layout.fixed.any())
             ):
                 boundary = ShapeLifts(loading, fitting.lifts)
-                if rehearsal and key and galerkin.span_of(key) is None:
+                if pilot and key and galerkin.span_of(key) is None:
                     with plain(offline, equation, boundary) as run:
-                        functions = rehearsal.correctors(offline, run, self.start, self.initial)
+                        functions = pilot.correctors(offline, run, self.start, self.initial)
                     galerkin.add([AddedFunctions(key, functions)])
                     self.start = fitting.start_coordinates()
         else:

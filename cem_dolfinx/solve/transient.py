@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from cem_dolfinx.accuracy.estimate import State
+from cem_dolfinx.accuracy.estimate import Accuracy, State
 from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.kernels.integrals import assign
@@ -24,35 +24,19 @@ from cem_dolfinx.solve.diagnosis import ADVICE, complaint, warn_of_rounding
 from cem_dolfinx.solve.driver import Driver, Settings
 from cem_dolfinx.solve.loading import LinearModel, Loading
 from cem_dolfinx.solve.nodal_laws import NodalLaws
-from cem_dolfinx.solve.rehearsal import Rehearsal, plain
+from cem_dolfinx.solve.pilot import PilotRun, plain
 from cem_dolfinx.solve.setup import Setup, Space
 from cem_dolfinx.solve.space import MultiscaleSpace, advice_on_modes, offline_of
 from cem_dolfinx.solve.state import StateExchange
 from cem_dolfinx.solve.steps.equation import Equation
 from cem_dolfinx.solve.steps.linear import LinearStepper
 from cem_dolfinx.solve.steps.options import split_options
+from cem_dolfinx.solve.steps.stages import check_time_terms
+from cem_dolfinx.solve.time.grid import TimeGrid, TimeStep
 from cem_dolfinx.solve.time.loop import TimeControl, TimeLoop, Update
 from cem_dolfinx.solve.time.trajectory import Solve, Trajectory
-from cem_dolfinx.solve.time_grid import TimeGrid, TimeStep
 
 _STATE_VERSION = 2
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """The estimate of a run so far: the root of the steps' squared energy errors, relative.
-
-    Attributes:
-        estimate: Infinite if the check of a step did not converge.
-        localisation: The part that more layers would remove, for a linear model.
-        indicators: For each owned cell, its block's part; their squares add up to the estimate's.
-        passes: Of enrichment: the step, the pass, the functions added, the unknowns, the estimate.
-    """
-
-    estimate: float
-    localisation: float | None
-    indicators: Floats | None
-    passes: list[tuple[float, ...]]
 
 
 class TransientProblem:
@@ -135,7 +119,7 @@ class TransientProblem:
         """
         previous = [previous] if isinstance(previous, fem.Function) else list(previous)
         sizes = [dt] if isinstance(dt, fem.Constant) else list(dt)
-        _check_time_terms(F, u, previous, sizes, linear)
+        check_time_terms(F, u, previous, sizes, linear)
         self.u, self.space, self._advice, self._dof_numbers = u, space, advice, dof_numbers
         grid = TimeGrid(steps, breaks, even=len(previous) > len(sizes))
         control = None if time_tolerance is None else TimeControl(time_tolerance, step_limits)
@@ -179,7 +163,7 @@ class TransientProblem:
                 bcs,
                 initial=self._initial[0],
                 durations=[parts[-1][1] for parts in grid.parts],
-                rehearsal=_rehearsal(grid, update),
+                pilot=_pilot(grid, update),
                 may_enrich=tolerance is not None,
                 prefix=petsc_options_prefix,
                 ksp_options=ksp,
@@ -406,7 +390,7 @@ class TransientProblem:
             progress: As for `MultiscaleSpace`.
         """
         run = self.restarted(breaks=[*self._grid.breaks, *breaks], estimate=False)
-        setup, rehearsal = run._driver.setup, _rehearsal(run._grid, self._update)
+        setup, pilot = run._driver.setup, _pilot(run._grid, self._update)
         equation = setup.equation
         if equation.has_form or not (
             equation.has_loading and isinstance(self.space, MultiscaleSpace)
@@ -414,7 +398,7 @@ class TransientProblem:
             raise InputError("candidates: they need a multiscale linear model with a loading")
         offline, boundary = offline_of(self.space), setup.discrete.boundary
         with single_threaded(), run._driver.turn(), plain(offline, equation, boundary) as discrete:
-            steps = list(rehearsal.steps(offline, discrete, setup.start, self._initial[0]))
+            steps = list(pilot.steps(offline, discrete, setup.start, self._initial[0]))
             found = candidate_responses(offline, discrete, steps, exchanges, controls, progress)
         return CandidateResponses(run._grid.parts, *found)
 
@@ -493,31 +477,5 @@ class TransientProblem:
         return StateExchange(self.u.function_space, self._dof_numbers)
 
 
-def _rehearsal(grid: TimeGrid, update: Update | None) -> Rehearsal:
-    return Rehearsal([part for parts in grid.parts for part in parts], update or (lambda *_: None))
-
-
-def _check_time_terms(
-    F: ufl.Form | None,
-    u: fem.Function,
-    previous: list[fem.Function],
-    sizes: list[fem.Constant],
-    linear: LinearModel | None,
-) -> None:
-    if F is None:
-        if linear is None or linear.transform is not None:
-            raise InputError("F: without a form, give a `linear` model with no transform")
-        return
-    if not isinstance(F, ufl.Form):
-        raise InputError("F: expected a form with a test function and no trial function")
-    if not previous or not all(
-        isinstance(f, fem.Function) and f is not u and f.function_space == u.function_space
-        for f in previous
-    ):
-        raise InputError("previous: expected one or more Functions in the space of u, other than u")
-    if previous[-1] not in F.coefficients():
-        raise InputError("F does not depend on `previous`")
-    if not sizes or not all(isinstance(size, fem.Constant) for size in sizes):
-        raise InputError("dt: expected the Constant in F that holds the step's size")
-    if sizes[0] not in F.constants():
-        raise InputError("F does not depend on dt, so it would not follow the steps")
+def _pilot(grid: TimeGrid, update: Update | None) -> PilotRun:
+    return PilotRun([part for parts in grid.parts for part in parts], update or (lambda *_: None))

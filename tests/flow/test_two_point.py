@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from cem_dolfinx import flow
-from cem_dolfinx.accuracy.pieces import _pieces
+from cem_dolfinx.accuracy.aggregates import _aggregates
 from cem_dolfinx.case import load_case
 from cem_dolfinx.case.faulted import faulted_grid
 from cem_dolfinx.errors import CemWarning, InputError
@@ -269,5 +269,5 @@ def test_scenarios_equal_reruns(faulted, cell):
 def test_every_level_of_the_estimator_holds_a_cell(model):
     run = Reservoir(model(contrast=1e6, scheme="two-point")).multiscale_run()
     forms = offline_of(run.space).galerkin.forms
-    pieces, count = _pieces(forms.layout, forms.stiffness)
-    assert set(np.concatenate(forms.layout.comm.allgather(pieces))) == set(range(count))
+    aggregates, count = _aggregates(forms.layout, forms.stiffness)
+    assert set(np.concatenate(forms.layout.comm.allgather(aggregates))) == set(range(count))

@@ -90,8 +90,8 @@ class KeptJacobian:
 def _balanced(left: Sparse, right: Sparse) -> tuple[Sparse, Sparse]:
     """The same left right^T, with each pair of columns alike in size. Their units would else make
     the Woodbury identity's small matrix seem singular."""
-    sizes = [abs(side).sum(axis=0) for side in (left, right)]
-    scale = np.sqrt(np.divide(*sizes, where=sizes[0] * sizes[1] > 0, out=np.ones(left.shape[1])))
+    first, second = (np.asarray(abs(side).sum(axis=0)) for side in (left, right))
+    scale = np.sqrt(np.divide(first, second, where=first * second > 0, out=np.ones(len(first))))
     return left * (1 / scale), right * scale
 
 

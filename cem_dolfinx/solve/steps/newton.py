@@ -13,8 +13,8 @@ from cem_dolfinx.arrays import Floats
 from cem_dolfinx.errors import NewtonFailure, SolverError
 from cem_dolfinx.parallel import norm, summed
 from cem_dolfinx.petsc_options import default_options
+from cem_dolfinx.solve.steps.anderson import Anderson
 from cem_dolfinx.solve.steps.convergence import Convergence, Experience, Tolerances, Update
-from cem_dolfinx.solve.steps.secants import Secants
 
 _DEFAULTS = {
     "snes_atol": 0.0,
@@ -31,7 +31,7 @@ class NonlinearSystem(Protocol):
     """F(x) = 0. Arrays are this rank's share, and every method is collective."""
 
     is_direct: bool  # whether `solve_jacobian` is exact
-    patience: int  # the iterations that cost as much as a new Jacobian
+    jacobian_cost: int  # the iterations that cost as much as a new Jacobian
 
     def move_to(self, x: Floats) -> Floats:
         """Make x the present state, and return the field in whose norm updates are measured."""
@@ -106,7 +106,9 @@ class Newton:
         f, snes = x.duplicate(), PETSc.SNES().create(self._comm)
         solve = _Solve(self._comm, system, before, predicted, scale, careful, interrupts)
         # In a multiscale space, the error estimate must factor a new Jacobian too.
-        solve.wants_jacobian = self._wasted > system.patience * (1.5 if system.is_direct else 1)
+        solve.wants_jacobian = self._wasted > system.jacobian_cost * (
+            1.5 if system.is_direct else 1
+        )
         jacobian = PETSc.Mat().createPython((x.getSizes(),) * 2, solve, comm=self._comm)
         jacobian.setUp()
         options = self._options | ({"snes_linesearch_type": "bt"} if careful else {})
@@ -182,7 +184,7 @@ class _Solve:
         self._x = self._direction = self._weights = np.empty(0)
         self._residual_size = self._imbalance = self._linear_rtol = 0.0
         self._iterations = self._with_this_jacobian = 0
-        self._secants = Secants(comm)
+        self._anderson = Anderson(comm)
 
     def begin(
         self, snes: PETSc.SNES, experience: Experience, usual: Tolerances, monitored: bool
@@ -227,7 +229,7 @@ class _Solve:
             shift: Floats | float = 0.0
             residual = x.array_r.copy()
             if self._full_steps:
-                shift, residual = self._secants.mixed(self._x, residual, self._weights)
+                shift, residual = self._anderson.mixed(self._x, residual, self._weights)
             self._direction = shift + self._system.solve_jacobian(residual, self._linear_rtol)
         except SolverError as error:
             self.failure = error
@@ -269,20 +271,20 @@ class _Solve:
 
     def _prepare_iteration(self, x: Floats, residual: Floats) -> None:
         system, test = self._system, self.convergence
-        is_slow = bool(self._iterations) and test.iterations_left() > system.patience
-        is_slow |= self._with_this_jacobian >= min(2 * system.patience, 16)
+        is_slow = bool(self._iterations) and test.iterations_left() > system.jacobian_cost
+        is_slow |= self._with_this_jacobian >= min(2 * system.jacobian_cost, 16)
         if self.wants_jacobian or self._careful or is_slow:
             system.relinearise()
             if not self._careful:
                 test.restart()
             self.wants_jacobian, self.has_relinearised = False, True
             self._with_this_jacobian = 0
-            self._secants.clear()
+            self._anderson.clear()
         if not self._iterations:  # one norm serves the whole solve
             self._weights = system.weights()
         size = norm(self._comm, self._weights * residual)
         if self._iterations and size > self._residual_size:
-            self._secants.clear()
+            self._anderson.clear()
         self._residual_size, self._imbalance = size, system.imbalance()
         test.note_rates(system.rates())
         if not self._iterations:

@@ -58,7 +58,7 @@ class NewtonStepper(Stepper):
         tolerances: Tolerances,
     ) -> None:
         super().__init__(discrete, x)
-        self.is_direct, self.patience = self.trial.is_direct, 12 if self.trial.is_direct else 3
+        self.is_direct, self.jacobian_cost = self.trial.is_direct, 12 if self.trial.is_direct else 3
         self.predicts = True  # whether earlier steps may predict the next
         self._matrices, self._model = matrices, self.equation.linear
         self._newton = Newton(self.equation.comm, prefix, options, tolerances)

@@ -1,4 +1,4 @@
-"""A backward-Euler form as a stage of a scheme of higher order."""
+"""What the form of a step must be, and a backward-Euler form as a stage of a better scheme."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +11,7 @@ from ufl.algorithms import extract_coefficients
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.kernels.integrals import CompiledForm, assign
 from cem_dolfinx.parallel import largest, norm
+from cem_dolfinx.solve.loading import LinearModel
 
 _SAME = 1e-9
 
@@ -23,6 +24,32 @@ def as_stage(F: ufl.Form, earlier: Mapping[fem.Function, fem.Function], carry: A
         for integral, integrand in ((i, i.integrand()) for i in holding)
     )
     return ufl.Form([*F.integrals(), *differences])
+
+
+def check_time_terms(
+    F: ufl.Form | None,
+    u: fem.Function,
+    previous: list[fem.Function],
+    sizes: list[fem.Constant],
+    linear: LinearModel | None,
+) -> None:
+    if F is None:
+        if linear is None or linear.transform is not None:
+            raise InputError("F: without a form, give a `linear` model with no transform")
+        return
+    if not isinstance(F, ufl.Form):
+        raise InputError("F: expected a form with a test function and no trial function")
+    if not previous or not all(
+        isinstance(f, fem.Function) and f is not u and f.function_space == u.function_space
+        for f in previous
+    ):
+        raise InputError("previous: expected one or more Functions in the space of u, other than u")
+    if previous[-1] not in F.coefficients():
+        raise InputError("F does not depend on `previous`")
+    if not sizes or not all(isinstance(size, fem.Constant) for size in sizes):
+        raise InputError("dt: expected the Constant in F that holds the step's size")
+    if sizes[0] not in F.constants():
+        raise InputError("F does not depend on dt, so it would not follow the steps")
 
 
 def require_backward_euler(

@@ -13,10 +13,10 @@ from cem_dolfinx.errors import InputError, NewtonFailure, SolverError, require_f
 from cem_dolfinx.solve.steps.response import Response
 from cem_dolfinx.solve.steps.stepper import Past, Solved
 from cem_dolfinx.solve.time.error import Rates, TimeError
+from cem_dolfinx.solve.time.grid import TimeGrid
 from cem_dolfinx.solve.time.schemes import BACKWARD_EULER, SDIRK2, Scheme
 from cem_dolfinx.solve.time.selector import Selector, count_within
 from cem_dolfinx.solve.time.trajectory import Solve, Trajectory
-from cem_dolfinx.solve.time_grid import TimeGrid
 from cem_dolfinx.time_scales import SAME_TIME, step_parts
 
 type Update = Callable[[float, float], object]

@@ -11,26 +11,28 @@ from cem_dolfinx.coarse.sparse_matrix import SparseBase, summed_matrix, widened
 from cem_dolfinx.coarse.sparse_solver import Solve, Solving, serial_solver
 
 _STRONG = 0.01  # a coupling that joins two dofs, as a part of the larger diagonal entry
-_LEVEL = 300.0  # the most that the diagonal may vary within a piece, where the rock varies smoothly
+_LEVEL = (
+    300.0  # the most that the diagonal may vary within a aggregate, where the rock varies smoothly
+)
 _ROWS = 8192  # at a time, which spares memory
 _SOLVING = Solving("cem_levels_", smoothed=False)
 SHIFT = 1e-14  # times the diagonal: keeps rounding out of a closed region that stores nothing
 
 
-class Pieces:
+class Aggregates:
     """The strongly coupled sets of a block-diagonal matrix. Everything here is collective."""
 
     def __init__(self, layout: BlockLayout, matrix: Sparse) -> None:
-        pieces, count = _pieces(layout, matrix)
-        pieces[layout.fixed_on_mesh | ~(layout.sum_to_mesh(matrix.diagonal()) > 0)] = -1
-        copies = layout.to_blocks(pieces.astype(float)).astype(int)
-        reached = np.union1d(pieces, copies)
+        aggregates, count = _aggregates(layout, matrix)
+        aggregates[layout.fixed_on_mesh | ~(layout.sum_to_mesh(matrix.diagonal()) > 0)] = -1
+        copies = layout.to_blocks(aggregates.astype(float)).astype(int)
+        reached = np.union1d(aggregates, copies)
         sharing = sharing_for(layout.comm, count, reached[reached >= 0], layout.block_count)
         self._sharing = sharing
-        self._members, self._copies = _membership(pieces, sharing), _membership(copies, sharing)
+        self._members, self._copies = _membership(aggregates, sharing), _membership(copies, sharing)
 
     def solver(self, matrix: Sparse, left: Sparse, right: Sparse, *, definite: bool) -> Solve:
-        """Galerkin solutions that are constant on each piece, for columns of owned values.
+        """Galerkin solutions that are constant on each aggregate, for columns of owned values.
 
         The operator is the sum of the blocks of `matrix`, less left right^T.
         """
@@ -51,7 +53,7 @@ class Pieces:
         )
 
 
-def _pieces(layout: BlockLayout, matrix: Sparse) -> tuple[Indices, int]:
+def _aggregates(layout: BlockLayout, matrix: Sparse) -> tuple[Indices, int]:
     """Split each block into strongly coupled sets. Give each owned dof's set, and the count."""
     diagonal = matrix.diagonal().clip(np.finfo(float).tiny)
     blocks = np.repeat(np.arange(len(layout.blocks)), np.diff(layout.starts))
@@ -95,9 +97,9 @@ def _numbered(layout: BlockLayout, first: Indices, blocks: Indices) -> tuple[Ind
     return np.argsort(np.argsort(first)) + (firsts - offsets_of(counts)[:-1])[blocks], count
 
 
-def _membership(pieces: Indices, sharing: Sharing) -> Sparse:
-    """A matrix with a 1 in each row whose piece is not negative."""
-    inside = pieces >= 0
+def _membership(aggregates: Indices, sharing: Sharing) -> Sparse:
+    """A matrix with a 1 in each row whose aggregate is not negative."""
+    inside = aggregates >= 0
     starts = np.concatenate([[0], np.cumsum(inside)], dtype=np.int32)
-    arrays = np.ones(starts[-1]), sharing.places(pieces[inside]).astype(np.int32), starts
-    return sp.csr_array(arrays, shape=(len(pieces), sharing.reach))
+    arrays = np.ones(starts[-1]), sharing.places(aggregates[inside]).astype(np.int32), starts
+    return sp.csr_array(arrays, shape=(len(aggregates), sharing.reach))

@@ -10,7 +10,7 @@ from cem_dolfinx.parallel import summed
 _DEPTH = 8
 
 
-class Secants:
+class Anderson:
     """The last iterates of one solve, and their residuals. Collective."""
 
     def __init__(self, comm: MPI.Comm) -> None:

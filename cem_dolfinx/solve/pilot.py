@@ -41,7 +41,7 @@ class PlainStep:
 
 
 @dataclass(frozen=True)
-class Rehearsal:
+class PilotRun:
     """A run of the linear model beside a problem's own. Everything here is collective.
 
     `parts` has the start and the length of each solve, for which `update` sets the loading.
