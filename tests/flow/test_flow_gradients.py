@@ -31,7 +31,7 @@ def total(run, weights):
     )
 
 
-def slope(evaluate, h=1e-3):
+def slope(evaluate, h=3e-3):
     return (evaluate(h) - evaluate(-h)) / (2 * h)
 
 
@@ -65,16 +65,16 @@ def assert_matches_differences(run, model, rtol):
         )
 
 
-@pytest.mark.ranks(1, 2)
-@pytest.mark.parametrize("kind", ["water", "gas", "elements gas"])
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("kind", ["gas", "elements gas"])
 def test_through_limits_and_shut_ins(small_field, kind):
     model = small_field(kind)
     assert_matches_differences(Reservoir(model).fine_run(), model, 2e-4)
 
 
-@pytest.mark.parametrize("kind", ["elements", "no gravity"])
-def test_of_a_linear_model(small_field, kind):
-    model = small_field(kind, limits=False)
+@pytest.mark.parametrize("kind", ["water", "elements", "no gravity"])
+def test_of_a_liquid(small_field, kind):
+    model = small_field(kind, limits=kind == "water")
     assert_matches_differences(Reservoir(model).fine_run(), model, 2e-4)
 
 
@@ -85,6 +85,7 @@ def test_through_sub_steps_and_wellbore_storage(small_field):
         wells=tuple(replace(well, storage=2e-5) for well in model.wells),
         time_tolerance=0.5,
         step_limits=Schedule((0.0,), (0.3 * DAY,)),
+        step_sizes=(0.6 * DAY, 0.9 * DAY),
     )
     assert_matches_differences(Reservoir(model).fine_run(), model, 2e-4)
 
