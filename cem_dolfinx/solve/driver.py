@@ -16,7 +16,6 @@ from cem_dolfinx.clock import Clock
 from cem_dolfinx.coarse.galerkin import AddedFunctions
 from cem_dolfinx.errors import InputError, SolverError, require_fraction
 from cem_dolfinx.solve.setup import Setup
-from cem_dolfinx.solve.spaces.lifting import ValueLifts
 from cem_dolfinx.solve.steps.convergence import Tolerances
 from cem_dolfinx.solve.steps.linear import LinearStepper
 from cem_dolfinx.solve.steps.nonlinear import NewtonStepper
@@ -222,7 +221,6 @@ class Driver:
                 discrete, x, matrices, settings.prefix, settings.snes_options, tolerances
             )
         is_fixed = discrete.equation.linear is not None and settings.tolerance is None
-        is_fixed &= not isinstance(discrete.boundary, ValueLifts)
         self.stepper.in_fields = not is_fixed or discrete.equation.is_staged
         self.stepper.origin = self._origin
         with self.turn():

@@ -102,7 +102,7 @@ def test_a_well_that_a_case_file_reverses_loses_the_other_directions_limit():
     table = {"name": "P", "cells": "1, 1", "radius": "0.1 m", "pressure_limit": "150 bar"}
     given = schema.WellTable.model_validate(table | {"schedule": entries})
     with pytest.warns(CemWarning, match=r"'P': schedule\.1 reverses the flow"):
-        (well,) = wells([given], Grid.uniform((4, 4), 1.0))
+        (well,) = wells([given], Grid.uniform((4, 4), 1.0), (0.0, 0.0))
     assert [control.pressure_limit for control in well.controls] == [150 * BAR, None, 150 * BAR]
 
 

@@ -63,6 +63,10 @@ def test_a_deck_s_trained_model_answers_without_new_training(capsys):
     assert_same_wells("found/scenarios.csv", "expected/scenarios.csv", 2e-3)
 
 
+def test_the_released_command_line_still_runs_with_that_model():
+    assert cli.main(f"{SAMPLES['SCENARIOS']} --out found".split()) == 0
+
+
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(("method", "tolerance"), [("fine", 1e-5), ("cem", 1e-3)])
 def test_a_transient_state_continues(method, tolerance):

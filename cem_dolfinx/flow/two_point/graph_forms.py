@@ -88,7 +88,16 @@ class GraphForms(FlowForms):
         if not self.has_potential:
             gains, mobilities = zip(*map(self.law.in_ufl, self._excesses(self.excess)), strict=True)
             if self._stretch is not None:
-                gains = tuple(gains[n] - (self._stretch[n] - 1) for n in (0, 1))
+                # At rest not even rounding may drive a flow. The linear storage gives it a slope.
+                new, old = self._ends(self.excess), self._ends(self.old_excess)
+                gains = tuple(
+                    _unless_at_rest(new[0], new[1], gains[n] - (self._stretch[n] - 1), 0)
+                    for n in (0, 1)
+                )
+                masses = [
+                    _unless_at_rest(new[n], old[n], masses[n], self._compressibility * new[n])
+                    for n in (0, 1)
+                ]
             return self._step(rock, masses, self._upstream_drop(rock, gains, mobilities))
         ends = [density_and_potential(u, self._compressibility) for u in self._ends(self.excess)]
         # From the rise itself, since two large potentials would lose their difference.
@@ -183,3 +192,7 @@ class GraphForms(FlowForms):
     def _summed(self, term: Any) -> ufl.Form:
         """The sum of a term over the connections."""
         return term / ufl.CellVolume(self._mesh.mesh) * self._dx
+
+
+def _unless_at_rest(one: Any, other: Any, value: Any, at_rest: Any) -> Any:
+    return ufl.conditional(ufl.And(ufl.eq(one, 0), ufl.eq(other, 0)), at_rest, value)

@@ -46,6 +46,9 @@ class AdjointEquation(Equation):
     def functions_like_u(self) -> list[fem.Function]:
         return list(self.previous) if self.primal.previous else []
 
+    def given_constants(self) -> Floats:
+        return self.primal.given_constants()
+
     def linearise(self, state: Floats, readings: Floats, load: Floats, number: int) -> None:
         """The primal equation must hold the solve's data, and be at `state`."""
         self._state, self._readings, self._load = state, readings, load

@@ -90,6 +90,12 @@ class Equation:
             f for f in functions if f is not self.u and f.function_space == self.u.function_space
         ]
 
+    def given_constants(self) -> Floats:
+        """The values of the form's Constants, but for those that the time loop sets."""
+        own = *self.step_sizes, self.carry
+        given = [c for c in self._residual.constants if not any(c is each for each in own)]
+        return np.concatenate([[], *(constant.value.ravel() for constant in given)])
+
     def functionals(self, outputs: Mapping[str, ufl.Form]) -> dict[str, CompiledForm]:
         for name, form in outputs.items():
             if not isinstance(form, ufl.Form) or form.arguments():

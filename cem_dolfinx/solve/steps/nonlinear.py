@@ -166,7 +166,9 @@ class NewtonStepper(Stepper):
 
     @property
     def controls(self) -> Floats | None:
-        return self._controls[1:] if self.equation.is_in_rates else None
+        if not self.equation.is_in_rates:
+            return None
+        return np.append(self._controls[1:], self.equation.given_constants())
 
     def slopes(self) -> Floats | float:
         slope = self._model and self._model.slope

@@ -56,7 +56,9 @@ class Response(ABC):
         return self._whole_change() * (self._trial.unknowns if free is None else free)
 
     def _whole_change(self) -> Floats:
-        return self._stepper.vector() - self._stepper.start_vector()
+        end, start = self._stepper.vector(), self._stepper.start_vector()
+        # New boundary values may have added a lift to the coordinates.
+        return end - np.pad(start[: len(end)], (0, max(len(end) - len(start), 0)))
 
     def stored_rate(self) -> Floats:
         stepper = self._stepper
