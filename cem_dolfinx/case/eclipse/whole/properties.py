@@ -48,15 +48,14 @@ class Properties:
             fluid = self.water(reference if compressibility else None)
             return fluid, replace(self._rock, compressibility=compressibility)
         saturation, relative = self.idle_water if self.has_idle_water else (0.0, 1.0)
-        # The reference moves to the middle of the run, where the solvers take their scales.
-        middle = self._typical_pressure()
         porosity = self._rock.porosity * (1 - saturation)
-        porosity = porosity * np.exp(compressibility * (middle - reference))
-        if (
-            saturation
-        ):  # from its first pressure, the water expands into the gas's share of the pores
+        if saturation:  # the water expands into the gas's share of the pores
             swelling = saturation * self.water(None).compressibility
             compressibility = (compressibility + swelling) / (1 - saturation)
+        # The reference moves to the middle of the run, where the solvers take their scales.
+        # Stored bases and checkpoints rest on this porosity, to the last digit.
+        middle = self._typical_pressure()
+        porosity = porosity * np.exp(compressibility * (middle - reference))
         rock = replace(self._rock, porosity=porosity, compressibility=compressibility)
         return self._gas(middle, relative), rock
 
