@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 from opm_flow import BAR, STRICT, OpmResult, require_opm, simulate_deck
 from random_decks import RandomDeck
+from random_outside import with_absent_oil
 
 from cem_dolfinx.case import load_case
 from cem_dolfinx.errors import InputError, SolverError
@@ -41,8 +42,8 @@ class Outcome:
     remark: str = ""
 
 
-def compare(seed: int, folder: Path) -> Outcome:
-    deck, path = RandomDeck(seed), folder / f"D{seed}.DATA"
+def compare(seed: int, folder: Path, outside: bool = False) -> Outcome:
+    deck, path = RandomDeck(seed, outside=outside), folder / f"D{seed}.DATA"
     path.write_text(deck.text)
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -50,6 +51,8 @@ def compare(seed: int, folder: Path) -> Outcome:
             reports = Reservoir(load_case(path, EQUAL_STEPS).model).fine_run().finish()
     except (InputError, SolverError) as error:
         return Outcome("refused" if isinstance(error, InputError) else "failed", remark=str(error))
+    if "AQUANCON" in deck.text:
+        path.write_text(with_absent_oil(deck.text))
     try:
         theirs = simulate_deck(path, folder, deck.steps, *OPTIONS)
     except RuntimeError as error:
@@ -88,12 +91,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--count", type=int, default=500)
+    parser.add_argument("--outside", action="store_true", help="add aquifers, boundaries, sources")
     options = parser.parse_args()
     require_opm()
     outcomes = []
     for seed in range(options.first, options.first + options.count):
         with tempfile.TemporaryDirectory() as folder:
-            outcomes.append(outcome := compare(seed, Path(folder)))
+            outcomes.append(outcome := compare(seed, Path(folder), options.outside))
         if outcome.verdict != "agrees":
             print(f"{seed}: {outcome.verdict} ({outcome.misfit:.2%}) {outcome.remark}", flush=True)
     counts = Counter(outcome.verdict for outcome in outcomes)

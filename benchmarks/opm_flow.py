@@ -89,7 +89,9 @@ def simulate(model: FlowModel, folder: Path, *options: str) -> OpmResult:
 def simulate_deck(deck: Path, folder: Path, steps: int, *options: str) -> OpmResult:
     """Run a deck of water, or of gas and idle water, with the results in `folder`."""
     words = set(re.sub("--.*", "", deck.read_text()).partition("\nGRID")[0].split())
-    simulator = "GasWaterSimulator" if "GAS" in words else "OnePhaseSimulator"
+    is_gas = "GAS" in words and "OIL" not in words  # with oil, only the water is there
+    simulator = "GasWaterSimulator" if is_gas else "OnePhaseSimulator"
+    simulator = "BlackOilSimulator" if "OIL" in words else simulator
     options = *_OPTIONS, f"--output-dir={folder.resolve()}", *options
     log = _python(folder, _PROGRAM, simulator, str(deck.resolve()), *options)
     (folder / "log.txt").write_text(log)
@@ -102,7 +104,7 @@ def simulate_deck(deck: Path, folder: Path, steps: int, *options: str) -> OpmRes
     summary = folder / f"{deck.stem.upper()}.SMSPEC"
     curves = _own_summary(summary) if summary.exists() else {}
     pressure, *volumes = _UNITS["FIELD" if "FIELD" in words else "METRIC"]
-    phase, unit = "WG"["GAS" in words], volumes["GAS" in words] / DAY
+    phase, unit = "WG"[is_gas], volumes[is_gas] / DAY
     names = [key.removeprefix("WBHP:") for key in curves if key.startswith("WBHP:")]
 
     def inflow(kind: str, name: str) -> np.ndarray:

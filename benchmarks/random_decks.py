@@ -1,6 +1,6 @@
 """Small random decks that use every keyword and item that is read or passed over.
 
-    python benchmarks/random_decks.py SEED > MODEL.DATA
+    python benchmarks/random_decks.py SEED [--outside] > MODEL.DATA
 
 The grid's own keywords are varied in the tests. `random_schedules.py` writes the SCHEDULE section.
 """
@@ -8,6 +8,7 @@ The grid's own keywords are varied in the tests. `random_schedules.py` writes th
 import sys
 
 import numpy as np
+from random_outside import with_outside
 from random_schedules import CELLS, Dice, RandomSchedule, Scales, keyword
 
 COUNT = int(np.prod(CELLS))
@@ -28,9 +29,10 @@ _PASSED_OVER = {
 
 
 class RandomDeck:
-    """`text` has `steps` report steps, of `stretch` times 1 to 30 days."""
+    """`text` has `steps` report steps, of `stretch` times 1 to 30 days. With `outside`, a deck of
+    water also gets aquifers, open boundaries or sources."""
 
-    def __init__(self, seed: int, stretch: int = 1) -> None:
+    def __init__(self, seed: int, stretch: int = 1, outside: bool = False) -> None:
         self._dice = dice = Dice(seed)
         self._scales = Scales(dice.pick("WATER", "GAS"), dice.pick("METRIC", "METRIC", "FIELD"))
         self._is_gas = self._scales.phase == "GAS"
@@ -41,6 +43,8 @@ class RandomDeck:
         schedule = RandomSchedule(dice, self._scales, stretch)
         self.steps = schedule.steps
         self.text = "\n".join([*sections, *schedule.lines, "END\n"])
+        if outside and not self._is_gas:
+            self.text = with_outside(self.text, dice, self._scales)
 
     def _passed_over(self, section: str) -> list[str]:
         return [text for text in _PASSED_OVER[section] if self._dice.chance(0.08)]
@@ -144,4 +148,4 @@ class RandomDeck:
 
 
 if __name__ == "__main__":
-    print(RandomDeck(int(sys.argv[1])).text, end="")
+    print(RandomDeck(int(sys.argv[1]), outside="--outside" in sys.argv).text, end="")

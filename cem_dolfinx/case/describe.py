@@ -12,6 +12,7 @@ from cem_dolfinx.case.loader import Case
 from cem_dolfinx.case.messages import format_shape
 from cem_dolfinx.case.units import Kind, si_factor
 from cem_dolfinx.flow.model import (
+    Aquifer,
     CornerPointGrid,
     FlowModel,
     Fluid,
@@ -172,6 +173,10 @@ def _condition_rows(model: FlowModel, word: str, show: Show) -> Iterator[Row]:
     if model.gravity or isinstance(model.grid, CornerPointGrid):
         yield "Gravity", f"{model.gravity:g} m/s^2" if model.gravity else "none"
     faces = [f"{face} at {_over_time(value, show)}" for face, value in model.boundary.items()]
+    faces += [
+        f"{'aquifer' if isinstance(each, Aquifer) else 'pressure'} on {len(each.cells):,} cells"
+        for each in model.outside
+    ]
     yield "Boundary", ", ".join(faces) or "closed"
     sources = [
         (f"Source {number}", f"cells {format_cells(s.cells)}, {_over_time(s.rate, _rate)}")

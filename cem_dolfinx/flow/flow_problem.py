@@ -188,6 +188,8 @@ class FlowProblem:
         kinds = ["source"] * len(model.sources) + ["well"] * len(model.wells)
         places = [_place_name(source.cells, model.grid) for source in model.sources]
         places += [_place_name(well.cells, model.grid) for well in model.wells]
+        kinds += ["outside"] * len(model.outside)
+        places += [_place_name(each.cells, model.grid) for each in model.outside]
         start = model.initial_pressure
         start_name = on_root(
             flow.comm, lambda: digest(start) if isinstance(start, np.ndarray) else start
@@ -203,7 +205,7 @@ class FlowProblem:
         }
         if self.is_general:
             nodes = flow.loads.well_nodes(model.rock.permeability_modulus)
-            storage = np.array([well.storage for well in model.wells], dtype=float)
+            storage = np.append([w.storage for w in model.wells], np.zeros(len(model.outside)))
             mean = flow.mean_density() if has_further_limits(model) else None
             given = flow.inflow(nodes), storage, flow.potential.datum, mean
             return WellLoading(flow.loads, nodes, *given, **description)

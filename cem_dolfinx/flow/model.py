@@ -393,6 +393,41 @@ class Well:
 
 
 @dataclass(frozen=True)
+class Aquifer:
+    """Water beyond the grid, known by its influence function.
+
+    Attributes:
+        shares: Each cell's weight in its productivity.
+        pressures: The aquifer's at time 0, at the depth of each cell.
+        drops: The fall of the pressure in the cells that draws a constant unit rate from it, at
+            each of the `times`. It is linear between them, and beyond them.
+    """
+
+    cells: CellList
+    shares: tuple[float, ...]
+    pressures: tuple[float, ...]
+    times: tuple[float, ...]
+    drops: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class OpenFace:
+    """One side of some cells, across `axis`, which is held at a pressure.
+
+    Attributes:
+        halves: Each cell's transmissibility to that side, over its permeability.
+        pressures: The side's, at the depth of each cell.
+        rises: From each time on, what is added to them; `None` closes it. The first time is 0.
+    """
+
+    cells: CellList
+    axis: int
+    halves: tuple[float, ...]
+    pressures: tuple[float, ...]
+    rises: tuple[tuple[float, float | None], ...] = ((0.0, 0.0),)
+
+
+@dataclass(frozen=True)
 class Fracture:
     """A rectangle of cell faces (a segment in 2-D) between two grid nodes, `lower <= upper`."""
 
@@ -449,11 +484,13 @@ class FlowModel:
     first_steps: Mapping[float, float] = field(default_factory=dict, compare=False)
     groups: tuple[Group, ...] = ()
     wording: Wording = field(default=Wording(), compare=False)
+    outside: tuple[Aquifer | OpenFace, ...] = ()
 
     @property
     def driven_cells(self) -> list[CellIndex]:
-        """The cells of each source, then of each well."""
-        driven: list[Source | Well] = [*self.sources, *self.wells]
+        """The cells of each source, then of each well, then of each of `outside`."""
+        driven: list[Source | Well | Aquifer | OpenFace]
+        driven = [*self.sources, *self.wells, *self.outside]
         return [cell_index(each.cells, self.grid) for each in driven]
 
 

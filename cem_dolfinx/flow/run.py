@@ -63,10 +63,11 @@ class Run:
         self._iterations.append(step.iterations)
         for length, outputs in step.parts:
             part = problem.loading.split(outputs)
-            volumes = length * np.concatenate([part.source_rates, part.well_rates, part.face_rates])
+            rates = part.source_rates, part.well_rates, part.face_rates, part.outside_rates
+            volumes = length * np.concatenate(rates)
             self._net_inflow += volumes.sum()
             self._gross_inflow += np.abs(volumes).sum()
-        self._net_inflow -= step.stored[: len(model.wells)].sum()
+        self._net_inflow -= step.stored[: len(model.wells) + len(model.outside)].sum()
         found, final = map(problem.in_si_units, (step.parts, step.parts[-1:]))
         self._warn_of_pressures(np.concatenate([found.well_pressures, found.probe_pressures]))
         self._watch_for_overshoot(step.parts)

@@ -262,7 +262,8 @@ class _LinearRuns:
 def _kinds_of_output(problem: FlowProblem) -> list[bool]:
     """For each of the loading's outputs, whether it is a pressure and not a rate."""
     places = problem.loading.split(np.arange(count := problem.loading.output_count, dtype=float))
-    return [n in places.well_pressures or n in places.probe_pressures for n in range(count)]
+    pressures = {*places.well_pressures, *places.outside_pressures, *places.probe_pressures}
+    return [n in pressures for n in range(count)]
 
 
 def _check_controls(problem: FlowProblem, schedules: Schedules, labels: Sequence[str]) -> bool:

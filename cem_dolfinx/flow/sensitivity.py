@@ -40,9 +40,10 @@ def gradient(
     on_arrays, own = general.transient.output_gradient(
         means.T, ends.T, rock_map.functions, run=problem.transient
     )
+    first_cell = len(wells) + len(model.outside)
     if not own.size:
-        own = np.zeros((steps, len(wells) + len(rock.well_cells)))
-    found = rock_map.transposed(rock, on_arrays, own[:, len(wells) :].sum(axis=0))
+        own = np.zeros((steps, first_cell + len(rock.well_cells)))
+    found = rock_map.transposed(rock, on_arrays, own[:, first_cell:].sum(axis=0))
 
     cells = [np.zeros(0)] * 2
     if found is not None:

@@ -52,6 +52,7 @@ def needs_two_points(model: FlowModel) -> str | None:
         "a corner-point grid": isinstance(model.grid, CornerPointGrid),
         "gravity": model.gravity != 0,
         "an initial pressure for each cell": isinstance(model.initial_pressure, np.ndarray),
+        "an aquifer or an open face": bool(model.outside),
         "a well's given indices": any(well.indices is not None for well in model.wells),
         "a well's index factors": any(c.index_factors is not None for c in controls),
         "a well's non-Darcy factors": any(c.non_darcy is not None for c in controls),

@@ -1,7 +1,7 @@
 """Sources, wells and pressure faces as the loading of a transient problem."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ class Outputs:
     face_rates: Floats
     well_pressures: Floats
     probe_pressures: Floats
+    outside_rates: Floats = field(default_factory=lambda: np.zeros(0))  # of open faces only
+    outside_pressures: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 class FlowLoading(Loading, ABC):
@@ -59,7 +61,10 @@ class FlowLoading(Loading, ABC):
     def split(self, outputs: Floats) -> Outputs:
         """The parts of a step's outputs."""
         sources, wells = self._loads.sources.stop, len(self._loads.productivity)
-        return Outputs(*np.split(outputs, np.cumsum([sources, wells, self.shapes.shape[1], wells])))
+        ends, own = np.cumsum([sources, wells, self.shapes.shape[1], wells]), self._loads.own_wells
+        given, rates, faces, pressures, probes = np.split(outputs, ends)
+        outside = rates[own:], pressures[own:]
+        return Outputs(given, rates[:own], faces, pressures[:own], probes, *outside)
 
     def rates(self, readings: Floats) -> Floats:
         return np.concatenate([self._forcing.source_rates, self._well_rates(readings)])

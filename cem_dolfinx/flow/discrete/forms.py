@@ -51,7 +51,11 @@ class FlowForms(ABC):
 
     def __init__(self, given: FlowModel, model: FlowModel, mesh: FlowMesh, start: Floats) -> None:
         """`model` is the `given` one at the datum, and `start` the initial unknown."""
-        self._mesh, self._is_linear, self._has_wells = mesh, given is model, bool(model.wells)
+        self._mesh, self._is_linear, self._has_wells = (
+            mesh,
+            given is model,
+            bool(model.wells or model.outside),
+        )
         self.has_potential = on_root(mesh.comm, lambda: nonlinear_law(given) is None)
         self.law = FluidLaw(
             given.fluid, on_root(mesh.comm, lambda: datum_pressure(given)), mesh.mesh

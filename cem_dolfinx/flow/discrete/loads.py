@@ -13,6 +13,7 @@ from dolfinx import fem
 from cem_dolfinx.arrays import Floats, Indices, Mask, Sparse
 from cem_dolfinx.flow.discrete.flow_mesh import Amounts, FlowMesh
 from cem_dolfinx.flow.model import CellIndex, CellRange, FlowModel, cell_index
+from cem_dolfinx.flow.physics.aquifers import outside_indices
 from cem_dolfinx.flow.physics.network import cell_volumes
 from cem_dolfinx.flow.physics.wells import well_indices
 from cem_dolfinx.messages import only_on_root
@@ -33,12 +34,15 @@ class Loads(ABC):
 
     A column is both the load of a unit rate and the row that gives the mean over its cells. Under
     gravity the unknown is not the pressure less the datum, and a subclass converts between them.
+    The model's `outside` counts as further wells, after its `own_wells`.
     """
 
     on_nodes: Sparse
 
     def __init__(self, model: FlowModel, flowing: Mask, comm: MPI.Comm) -> None:
-        counts = np.cumsum([len(model.sources), len(model.wells), len(model.probes)])
+        self.own_wells, self.outside = len(model.wells), model.outside
+        wells = self.own_wells + len(model.outside)
+        counts = np.cumsum([len(model.sources), wells, len(model.probes)])
         self.sources, self.wells, self.probes = map(slice, [0, *counts], counts)
         weights = only_on_root(comm, lambda: _weights(model, flowing), [])
         totals = comm.bcast(np.array([each.sum() for _, each in weights]))
@@ -91,7 +95,11 @@ def _weights(model: FlowModel, flowing: Mask) -> list[tuple[CellIndex, Floats]]:
         return cells, cell_volumes(model.grid, cells) * flowing[cells]
 
     weights = [by_volume(source.cells) for source in model.sources]
-    return weights + well_weights(model, flowing) + list(map(by_volume, model.probes.values()))
+    weights += well_weights(model, flowing)
+    for each in model.outside:
+        cells = cell_index(each.cells, model.grid)
+        weights.append((cells, outside_indices(model, each) * flowing[cells]))
+    return weights + list(map(by_volume, model.probes.values()))
 
 
 def well_weights(model: FlowModel, flowing: Mask) -> list[tuple[CellIndex, Floats]]:

@@ -10,7 +10,7 @@ from cem_dolfinx.arrays import Floats, Indices, Mask
 from cem_dolfinx.flow.discrete.flow_mesh import FlowMesh
 from cem_dolfinx.flow.discrete.forms import FlowForms
 from cem_dolfinx.flow.factors import CellFactors, Factors
-from cem_dolfinx.flow.model import FlowModel, cell_index
+from cem_dolfinx.flow.model import FlowModel, OpenFace
 from cem_dolfinx.flow.physics.wells import follows_rock
 from cem_dolfinx.messages import listed_on_root, only_on_root
 from cem_dolfinx.parallel import on_root
@@ -47,7 +47,8 @@ class RockMap(ABC):
 
         def at_wells() -> Floats:
             cells, wells, follows = self._well_cells
-            return np.where(follows, checked.permeability[cells], 1.0) * checked.wells[wells]
+            on_wells = np.append(checked.wells, np.ones(len(self._model.outside)))
+            return np.where(follows, checked.permeability[cells], 1.0) * on_wells[wells]
 
         return Coefficients(checked, self._arrays(checked), on_root(self._comm, at_wells))
 
@@ -69,7 +70,8 @@ class RockMap(ABC):
             return None
         cells, wells, follows = self._well_cells
         np.add.at(weights.permeability, cells, follows * on_well_cells)
-        return weights, np.bincount(wells, on_well_cells, len(self._model.wells)).astype(float)
+        count = len(self._model.wells)
+        return weights, np.bincount(wells, on_well_cells, count)[:count].astype(float)
 
     @abstractmethod
     def _arrays(self, factors: CellFactors) -> list[Floats]:
@@ -88,10 +90,9 @@ class RockMap(ABC):
     def _well_cells(self) -> tuple[Indices, Indices, Mask]:
         """On rank 0, for each cell of each well: its number, its well, and whether it follows."""
         model, none = self._model, np.zeros(0, dtype=int)
-        cells = [
-            np.ravel_multi_index(cell_index(well.cells, model.grid), model.grid.cells)
-            for well in model.wells
-        ]
+        places = model.driven_cells[len(model.sources) :]
+        cells = [np.ravel_multi_index(each, model.grid.cells) for each in places]
         wells = np.repeat(np.arange(len(cells)), [len(each) for each in cells]).astype(int)
-        follows = [follows_rock(model, n) for n in range(len(cells))]
+        follows = [follows_rock(model, n) for n in range(len(model.wells))]
+        follows += [np.full(len(each.cells), isinstance(each, OpenFace)) for each in model.outside]
         return np.concatenate([none, *cells]), wells, np.concatenate([none > 0, *follows])

@@ -12,6 +12,8 @@ from cem_dolfinx.arrays import Floats, Indices, Sparse
 from cem_dolfinx.errors import InputError, SolverError
 from cem_dolfinx.flow.discrete.flow_loading import FlowLoading
 from cem_dolfinx.flow.discrete.loads import Loads, WellNodes
+from cem_dolfinx.flow.model import Aquifer
+from cem_dolfinx.flow.physics.aquifers import as_tank
 from cem_dolfinx.flow.physics.forcing import Forcing
 from cem_dolfinx.flow.wells.closures import Closures
 from cem_dolfinx.flow.wells.controls import Lagged, WellControls
@@ -84,13 +86,16 @@ class WellLoading(FlowLoading):
         self.controls, self.regime = np.append(self.controls, self._limits), _UNCHOSEN
 
     def at_rest(self, readings: Floats) -> tuple[Floats, Floats]:
-        around = readings[self._loads.wells]
+        around = readings[self._loads.wells].copy()
+        around[self._loads.own_wells :] = 0.0  # the outside's unknown is its rise since then
         stored = np.append(self._storage * around, readings[self._remembered])
         return stored, self._levels(around, readings[self._loads.probes])
 
     def begin(self, readings: Floats, stored: Floats, duration: float, last: Floats) -> None:
         count, closures = self._count, self._closures
         self._wells = replace(self._wells, stored=stored[:count], duration=duration)
+        if self._loads.outside and duration < np.inf:
+            self._size_tanks(self._forcing.time + duration / 2)
         self._lagging = self._lagging_at(stored[count:])
         self._start = self._forcing.time - (duration / 2 if duration < np.inf else 0.0)
         before = Regime(last, count) if last.size else self._blank()
@@ -117,10 +122,10 @@ class WellLoading(FlowLoading):
         return has_changed
 
     def modes(self, regime: Floats) -> list[Mode]:
-        return Regime(regime, self._count).modes()
+        return Regime(regime, self._count).modes()[: self._loads.own_wells]
 
     def closing(self, regime: Floats) -> list[str | None]:
-        return Regime(regime, self._count).closing()
+        return Regime(regime, self._count).closing()[: self._loads.own_wells]
 
     def amplitudes(self, readings: Floats) -> Floats:
         factors = np.zeros(len(readings))
@@ -174,8 +179,8 @@ class WellLoading(FlowLoading):
         slopes = loads.datum_slopes(state.pressures)
         found = state.pulled_back(
             on_amplitudes[self._nodes],
-            weights.well_rates,
-            weights.well_pressures * slopes,
+            np.append(weights.well_rates, weights.outside_rates),
+            np.append(weights.well_pressures, weights.outside_pressures) * slopes,
             on_stored[: self._count],
         )
         on_readings = np.zeros(len(readings))
@@ -196,7 +201,7 @@ class WellLoading(FlowLoading):
             targets += (
                 at_pressure * earlier.values / loads.datum_slopes(lagging.potential.pressures)
             )
-        indices = self._wells.indices
+        indices = self._indices
         by_index = np.divide(on_indices, indices, where=indices > 0, out=0 * indices)
         by_cell = self._cell_factors * (by_index @ self._well_nodes.indices)
         return on_readings, np.append(found.stored, on_start), np.concatenate([targets, by_cell])
@@ -213,7 +218,7 @@ class WellLoading(FlowLoading):
         if any(control.non_darcy for control in forcing.controls):
             given = self._by_cell([control.non_darcy or 0.0 for control in forcing.controls])
             non_darcy = (given / self._by_cell(forcing.share * forcing.uptimes))[self._cell_of_node]
-        indices = nodes.indices @ self._cell_factors
+        self._indices = indices = nodes.indices @ self._cell_factors
         self._wells = WellEquations(
             self._inflow, nodes.wells, indices, storage, storage, np.inf, non_darcy
         )
@@ -222,6 +227,17 @@ class WellLoading(FlowLoading):
         limits = (np.nan_to_num(forcing.well_limits) * kind for kind in (by_rate, ~by_rate))
         numbers = *limits, factors[self._cell_of_node], self._further_limits(forcing)
         return np.concatenate(numbers)
+
+    def _size_tanks(self, time: float) -> None:
+        """Give each aquifer its productivity and its storage for a solve that ends then."""
+        loads, share = self._loads, self._forcing.share
+        factors, storage = np.ones(self._count), self._storage.copy()
+        for well, each in enumerate(loads.outside, loads.own_wells):
+            if isinstance(each, Aquifer):
+                productivity, storage[well] = share * np.array(as_tank(each, time))
+                factors[well] = productivity / loads.productivity[well]
+        indices = self._indices * factors[self._well_nodes.wells]
+        self._wells = replace(self._wells, indices=indices, storage=storage)
 
     def _by_cell(self, given: Any) -> Floats:
         """From a number, or one for each cell, for each well."""

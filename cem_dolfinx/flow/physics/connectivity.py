@@ -8,7 +8,15 @@ import scipy.sparse.csgraph
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.flow.model import FACES, CellIndex, CellRange, FlowModel, Schedule, cell_index
+from cem_dolfinx.flow.model import (
+    FACES,
+    CellIndex,
+    CellRange,
+    FlowModel,
+    OpenFace,
+    Schedule,
+    cell_index,
+)
 from cem_dolfinx.flow.physics.fractures import fracture_sides
 from cem_dolfinx.flow.physics.network import cell_network
 
@@ -54,6 +62,9 @@ def flowing_cells(model: FlowModel) -> FlowingCells:
     for well in model.wells:
         if all(c.pressure is not None and not (c.rate_limit or c.role) for c in well.controls):
             determined[labels[cell_index(well.cells, grid)]] = True
+    for each in model.outside:
+        if not isinstance(each, OpenFace) or all(rise is not None for _, rise in each.rises):
+            determined[labels[cell_index(each.cells, grid)]] = True
     determined[0] = False
     _refuse_trapped_rates(model, labels, determined)
     mask = determined[labels]
@@ -66,6 +77,7 @@ def flowing_cells(model: FlowModel) -> FlowingCells:
         raise InputError(f"rock: no cell can take part in the flow: each is {why}")
     keys = [f"sources.{n}" for n in range(len(model.sources))]
     keys += [f"wells.{n}" for n in range(len(model.wells))]
+    keys += [f"outside.{n}" for n in range(len(model.outside))]
     for key, driven in zip(keys, model.driven_cells, strict=True):
         if driven[0].size and not mask[driven].any():
             raise InputError(f"{key}.cells: each of these cells is {why}")
@@ -90,7 +102,7 @@ def _refuse_trapped_rates(
         (f"wells.{n}", f"well {well.name!r}", [control.rate or 0.0 for control in well.controls])
         for n, well in enumerate(model.wells)
     ]
-    for (key, name, rates), cells in zip(driven, model.driven_cells, strict=True):
+    for (key, name, rates), cells in zip(driven, model.driven_cells, strict=False):
         if labels[cells].any() and not determined[labels[cells]].any() and any(rates):
             daily = max(rates, key=abs) * 86400
             cause = "rock.porosity" if model.fluid.compressibility else "fluid.compressibility"

@@ -16,6 +16,7 @@ from cem_dolfinx.flow.model import (
     WellControl,
     along_line,
 )
+from cem_dolfinx.flow.physics.aquifers import with_outside_as_wells
 from cem_dolfinx.flow.physics.groups import GroupTarget, GroupTree, direction, has_limit
 from cem_dolfinx.flow.physics.hydrostatics import pressure_below
 from cem_dolfinx.flow.physics.potential import Potential
@@ -51,6 +52,7 @@ class Forcing:
 
 def forcing_at(model: FlowModel, potential: Potential, time: float) -> Forcing:
     share, datum = potential.reference_share, potential.datum
+    model = with_outside_as_wells(model, datum)
     tree = GroupTree(model, time)
     controls, uptimes = tree.wells, np.array(tree.well_uptimes())
     scaled = list(zip(controls, share * uptimes, strict=True))
@@ -123,7 +125,7 @@ def change_times(model: FlowModel) -> list[float]:
         for value in values
         if isinstance(value, Schedule)
     ]
-    holders: list[Well | Group] = [*model.wells, *model.groups]
+    holders: list[Well | Group] = [*with_outside_as_wells(model, 0.0).wells, *model.groups]
     entries += [[(c.time, replace(c, time=0.0)) for c in each.controls] for each in holders]
     return sorted(
         {time for each in entries for (_, old), (time, new) in pairwise(each) if old != new}

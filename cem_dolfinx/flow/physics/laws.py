@@ -45,6 +45,7 @@ def nonlinear_key(model: FlowModel) -> str | None:
         "tubing or a D factor": any(c.head_pressure_limit or c.non_darcy for c in controls),
         "groups": any(has_limit(c) or c.uptime != 1 for g in model.groups for c in g.controls),
         "wells.storage": any(well.storage for well in model.wells),
+        "an aquifer or an open face": bool(model.outside),
     }
     return nonlinear_law(model) or next((key for key, found in present.items() if found), None)
 

@@ -19,13 +19,14 @@ from cem_dolfinx.parallel import on_root
 
 @dataclass(frozen=True)
 class _Places:
-    """The first five have an entry for each cell of each well."""
+    """The first six have an entry for each cell of each well."""
 
     cells: Indices
     wells: Indices
     indices: Floats
     static: Floats
     stretch: Floats
+    offsets: Floats  # u of the outside at time 0; 0 in a well
     probe_offsets: Floats
     in_wells: Column
     on_faces: Column
@@ -45,7 +46,7 @@ class GraphLoads(Loads):
         super().__init__(model, flowing, mesh.comm)
         self._mesh, comm = mesh, mesh.comm
         self._places = places = on_root(comm, lambda: self._located(model, network, equilibrium))
-        self.static, self.stretch = places.static, places.stretch
+        self.static, self.stretch, self.offsets = places.static, places.stretch, places.offsets
 
         def amounts() -> list[tuple[CellIndex, Floats]]:
             probes = [
@@ -73,8 +74,13 @@ class GraphLoads(Loads):
         means = np.bincount(columns, shares * depths[cells], count)[self.wells]
         given = [
             depths[own[:1]].sum() if well.datum_depth is None else well.datum_depth
-            for well, own in zip(model.wells, numbers[self.wells], strict=True)
+            for well, own in zip(model.wells, numbers[self.wells], strict=False)
         ]
+        given += [equilibrium.depth] * len(model.outside)
+        is_outside, offsets = in_well & (columns >= self.wells.start + self.own_wells), 0 * static
+        pressures = np.concatenate([[], *(each.pressures for each in model.outside)])
+        excess = pressures - equilibrium.datum
+        offsets[is_outside] = (excess - static[is_outside]) / stretch[is_outside]
         start = model.initial_pressure
         datum = start.depth if isinstance(start, Hydrostatic) else equilibrium.depth
         faces = [depths[mesh.grid_nodes[mesh.sides == n]].mean() for n in range(len(network.faces))]
@@ -84,6 +90,7 @@ class GraphLoads(Loads):
             shares[in_well] * self.productivity[wells],
             static[in_well],
             stretch[in_well],
+            offsets[in_well],
             np.bincount(columns, shares * static, count)[self.probes],
             Column(equilibrium, np.array(given), means),
             Column(equilibrium, np.array(datum), np.array(faces)),

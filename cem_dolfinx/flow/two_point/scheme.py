@@ -10,7 +10,7 @@ from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.discrete.loads import WellNodes
 from cem_dolfinx.flow.discrete.pressure_field import CellField
 from cem_dolfinx.flow.discrete.rock_map import Coefficients
-from cem_dolfinx.flow.model import FACES, CellRange, CornerPointGrid
+from cem_dolfinx.flow.model import FACES, Aquifer, CellRange, CornerPointGrid
 from cem_dolfinx.flow.outline import ON_RANK_ZERO
 from cem_dolfinx.flow.physics import hexahedra
 from cem_dolfinx.flow.physics.hydrostatics import density_at
@@ -20,7 +20,7 @@ from cem_dolfinx.flow.two_point.graph_forms import GraphForms
 from cem_dolfinx.flow.two_point.graph_loads import GraphLoads
 from cem_dolfinx.flow.two_point.graph_mesh import GraphMesh
 from cem_dolfinx.flow.two_point.graph_rock import GraphRock
-from cem_dolfinx.flow.wells.inflow import CellMobility, Inflow
+from cem_dolfinx.flow.wells.inflow import CellMobility, Inflow, WithOutside
 from cem_dolfinx.messages import asked_of_root, only_on_root
 from cem_dolfinx.parallel import on_root, summed
 
@@ -46,9 +46,14 @@ class TwoPointScheme(Discretisation):
 
     def inflow(self, nodes: WellNodes) -> Inflow:
         """It matches the flux between two cells."""
-        if self.forms.has_potential:
+        loads = self.loads
+        if self.forms.has_potential and not loads.outside:
             return super().inflow(nodes)
-        return CellMobility(self.forms.law, nodes.moduli, self.loads.static, self.loads.stretch)
+        inflow = CellMobility(self.forms.law, nodes.moduli, loads.static, loads.stretch)
+        if not loads.outside:
+            return inflow
+        is_aquifer = [False] * loads.own_wells + [isinstance(e, Aquifer) for e in loads.outside]
+        return WithOutside(inflow, loads.offsets, np.array(is_aquifer)[nodes.wells])
 
     @cached_property
     def rock_map(self) -> GraphRock:

@@ -82,3 +82,22 @@ class CellMobility:
         opening, drop = stretch * np.exp(self._moduli * excess), well - rock
         conductance, slopes = opening * values, opening * stretch * (slopes + self._moduli * values)
         return Flows(conductance * drop, slopes * drop - conductance, conductance)
+
+
+class WithOutside:
+    """At each node, the well's unknown counts from an offset. An aquifer's productivity does not
+    follow the cell's mobility."""
+
+    is_linear = True
+
+    def __init__(self, inflow: CellMobility, offsets: Floats, in_aquifer: Mask) -> None:
+        self._inflow, self._offsets, self._in_aquifer = inflow, offsets, in_aquifer
+
+    def __call__(self, rock: Floats, well: Floats) -> Flows:
+        well, chosen = well + self._offsets, self._in_aquifer
+        flows = self._inflow(rock, well)
+        return Flows(
+            np.where(chosen, well - rock, flows.rates),
+            np.where(chosen, -1.0, flows.by_rock),
+            np.where(chosen, 1.0, flows.by_well),
+        )

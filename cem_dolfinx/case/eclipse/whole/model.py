@@ -10,6 +10,8 @@ from cem_dolfinx.case.eclipse.deck import Deck
 from cem_dolfinx.case.eclipse.syntax import cell_index
 from cem_dolfinx.case.eclipse.units import Units
 from cem_dolfinx.case.eclipse.whole import sections
+from cem_dolfinx.case.eclipse.whole.aquifers import AquiferReader
+from cem_dolfinx.case.eclipse.whole.boundaries import BoundaryReader
 from cem_dolfinx.case.eclipse.whole.properties import Properties
 from cem_dolfinx.case.eclipse.whole.schedule import ScheduleReader
 from cem_dolfinx.case.eclipse.whole.steps import DEFAULT_START
@@ -34,7 +36,7 @@ def read_whole_deck(deck: Deck) -> tuple[FlowModel, DeckConventions]:
     if deck.unit_system not in (None, "METRIC", "FIELD"):
         raise InputError(f"a whole deck must be in METRIC or FIELD units, not {deck.unit_system}")
     deck.unit_system = deck.unit_system or "METRIC"
-    sections.refuse_unsupported(deck)
+    sections.refuse_unsupported(deck, phase)
     grid, rock = deck_reservoir(deck)
     properties = Properties(deck, phase, grid, rock)
     schedule = ScheduleReader(deck, phase, grid, rock, properties)
@@ -58,6 +60,11 @@ def read_whole_deck(deck: Deck) -> tuple[FlowModel, DeckConventions]:
             Units.of(deck.unit_system).pressure,
         ),
     )
+    if phase == "WATER":
+        boundaries = BoundaryReader(deck, model, schedule.boundary_events)
+        aquifers = tuple(AquiferReader(deck, model, properties).aquifers())
+        outside = aquifers + tuple(boundaries.open_faces())
+        model = replace(model, sources=tuple(boundaries.sources()), outside=outside)
     if phase == "GAS" and _may_leave_table(model):
         model = replace(model, fluid=replace(fluid, extrapolates=True))
     return model, DeckConventions(schedule.steps.start, deck.unit_system, phase)

@@ -88,11 +88,13 @@ class Properties:
             raise more_phases(self._deck, f"water is mobile in saturation table {number} (item 7)")
         return float(np.interp(saturation, *of_gas)) / relative
 
-    def require_same_fluid(self, number: int) -> None:
-        """Refuse a PVT table for a well that is not that of the cells."""
+    def require_same_fluid(self, number: int, item: int = 11) -> None:
+        """Refuse a PVT table for a well or an aquifer that is not that of the cells."""
         for keyword in ("PVDG" if self._phase == "GAS" else "PVTW", "DENSITY"):
             if _values(self._record(keyword, number)) != _values(self._only_record(keyword)):
-                raise InputError(f"table {number} of {keyword} (item 11) is not that of the cells")
+                raise InputError(
+                    f"table {number} of {keyword} (item {item}) is not that of the cells"
+                )
 
     def _typical_pressure(self) -> float:
         if self._deck.has("PRESSURE"):
@@ -125,7 +127,7 @@ class Properties:
     def _gas(self, reference: float, relative_permeability: float) -> Fluid:
         units, surface = self._units, self._surface_density(2)
         record = self._only_record("PVDG")
-        pressures, factors, viscosities = _table(record, "PVDG", 3).T
+        pressures, factors, viscosities = read_table(record, "PVDG", 3).T
         with located(f"{record.place}: PVDG"), np.errstate(divide="ignore"):
             densities = surface / (factors * units.volume / units.gas_volume)
             viscosities = viscosities * CENTIPOISE / relative_permeability
@@ -150,7 +152,7 @@ class Properties:
             record = (
                 self._record(keyword, number) if number else self._only_record(keyword, "SATNUM")
             )
-            return _table(record, keyword, columns).T
+            return read_table(record, keyword, columns).T
 
         if self._deck.records("SGWFN"):
             gas, of_gas, of_water, capillary = table("SGWFN", 4)[:, ::-1]
@@ -260,7 +262,7 @@ def _numbers(record: Record, keyword: str, defaults: tuple[float | None, ...]) -
     return values
 
 
-def _table(record: Record, keyword: str, columns: int) -> Array:
+def read_table(record: Record, keyword: str, columns: int) -> Array:
     """Defaulted entries lie on the line between their neighbours."""
     values = Edit(DATA, keyword, record.place, data=record).values(_MOST_TABLE_VALUES)
     if not values.size or values.size % columns:

@@ -44,6 +44,7 @@ class ScheduleReader:
         self._orders: list[Statement] = []  # they act wherever they stand in their step
         self._named: set[tuple[str, str]] = set()
         self._tables = TubingTables(phase, deck.unit_system or "METRIC")
+        self.boundary_events: list[tuple[float, str, Record]] = []
         self.groups = groups = GroupReader(phase, units)
         self.steps = steps = ReportSteps(units.time)
         self._readers: dict[str, Callable[[Record], None]] = {
@@ -92,6 +93,8 @@ class ScheduleReader:
         keyword = statement.keyword
         if keyword == "COMPORD":
             self._orders.append(statement)
+        elif keyword in ("SOURCE", "BCPROP"):
+            self.boundary_events += [(self.steps.time, keyword, r) for r in statement.records]
         elif keyword in KEYWORDS.values():
             self._tables.add(statement)
             self._changed |= self._wells

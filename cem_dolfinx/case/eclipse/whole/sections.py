@@ -21,6 +21,12 @@ _IN_SCHEDULE = names(
     "GRUPTREE GCONPROD GCONINJE GEFAC WEFAC WGRUPCON WECON WTEST VFPPROD VFPINJ WDFAC"
 )
 _READ = {"RUNSPEC": _BEFORE_SCHEDULE | {"WATER", "GAS"}, "SCHEDULE": _IN_SCHEDULE}
+_AQUIFERS = names("AQUFETP AQUCT AQUFET AQUFLUX AQUCHWAT")
+_WITH_WATER = {
+    "PROPS": names("AQUTAB AQUCT"),
+    "SOLUTION": names("AQUFETP AQUCT AQUANCON"),
+    "SCHEDULE": names("SOURCE BCPROP"),
+}
 # Why each of these cannot change the answer. Whatever would make it matter is itself refused.
 _PASSED_OVER = {
     "files and messages": "UNIFIN UNIFOUT FMTIN FMTOUT MULTIN MULTOUT NOINSPEC NORSSPEC MONITOR "
@@ -62,12 +68,17 @@ def more_phases(deck: Deck, reason: str) -> InputError:
     return InputError(f"{reason}. {_WAY_FORWARD.format(name=deck.path.name)}")
 
 
-def refuse_unsupported(deck: Deck) -> None:
+def refuse_unsupported(deck: Deck, phase: Phase) -> None:
     """Name every keyword outside the grid's sections that may change the answer and is not read."""
     found: dict[str, str] = {}
     for statement in deck.statements:
         keyword, section = statement.keyword, statement.section
         is_known = keyword in _READ.get(section, _BEFORE_SCHEDULE) or keyword in _WITHOUT_EFFECT
+        if phase == "WATER":
+            is_known |= keyword in _WITH_WATER.get(section, ())
+        elif keyword in _AQUIFERS:
+            reason = "an aquifer under gas is two-phase flow, which is not supported"
+            raise more_phases(deck, f"{statement.place}: {keyword}: {reason}")
         if is_known or section in ("GRID", "EDIT", "SUMMARY"):
             continue
         is_size = section == "RUNSPEC" and keyword.endswith(("DIMS", "DIM"))
