@@ -29,7 +29,7 @@ F = (kappa * (1 + u**2) * inner(grad(u), grad(v)) - 10 * v) * dx
 problem = MultiscaleProblem(F, u, FineGrid(V, bcs=[fem.dirichletbc(0.0, on_edge, V)]))
 
 places = (np.argwhere(np.ones((gauges, gauges))) + 0.5) / gauges
-offsets = [x - fem.Constant(domain, place) for place in places]
+offsets = [x - fem.Constant(domain, place.copy()) for place in places]
 means = [u * ufl.exp(-inner(r, r) / WIDTH**2) / (np.pi * WIDTH**2) * dx for r in offsets]
 model = FormModel(problem, means, [kappa])
 points = model.points(kappa)
