@@ -259,6 +259,8 @@ def along_line(places: ArrayLike, values: ArrayLike, place: float) -> NDArray[np
 class ShutIn:
     """A well closes after a step that it ends unable to flow, or below `least_rate`.
 
+    With a time tolerance, it closes when that has lasted for a day.
+
     Attributes:
         since: When it was last told to open. It does not stay closed from before then.
         stops: Fluid still passes between its cells when it is closed.

@@ -15,11 +15,13 @@ from cem_dolfinx.flow.discrete.rounding import rounding_error
 from cem_dolfinx.flow.elements.element_checks import overshoot_warning
 from cem_dolfinx.flow.factors import Factors, Gradient
 from cem_dolfinx.flow.flow_problem import FlowProblem
-from cem_dolfinx.flow.model import FlowModel, Schedule, WellControl
+from cem_dolfinx.flow.model import FlowModel, Schedule, Well, WellControl
 from cem_dolfinx.flow.report import StepReport
 from cem_dolfinx.flow.sensitivity import Weights, gradient
 from cem_dolfinx.flow.validation import check_forcing
+from cem_dolfinx.flow.wells.closures import closure_warning
 from cem_dolfinx.parallel import largest, on_root, smallest, warn
+from cem_dolfinx.time_scales import SAME_TIME
 
 type State = dict[str, Any]
 
@@ -42,7 +44,7 @@ class Run:
         self._iterations: list[int] = []
         self._net_inflow = self._gross_inflow = 0.0
         self._warned_of_suction = self._warned_of_table = False
-        self._closed: set[str] = set()  # the wells that have been named
+        self._closed: set[tuple[str, str]] = set()  # the wells that have been named
         self._may_overshoot = self._model.scheme == "elements"
         self._in_wells: list[float] = []  # the least and the greatest pressure so far
 
@@ -74,7 +76,7 @@ class Run:
         if self.step == len(model.step_sizes) and self._is_checked:
             self._check_end()
         names = [well.name for well in model.wells]
-        self._warn_of_closures(step.regime)
+        self._warn_of_closures(step.regime, step.time)
         return StepReport(
             step=self.step,
             time=step.time,
@@ -264,17 +266,19 @@ class Run:
             "time_error": self._time_error,
         }
 
-    def _warn_of_closures(self, regime: Any) -> None:
-        for well, limit in zip(
-            self._model.wells, self._problem.loading.closing(regime), strict=True
-        ):
-            if limit == "pressure" and well.name not in self._closed:
-                self._closed.add(well.name)
-                warn(
-                    self._flow.comm,
-                    f"step {self.step}: well {well.name!r} cannot flow at its pressure limit. It "
-                    "stays closed until a test (WTEST) or a new control opens it.",
+    def _warn_of_closures(self, regime: Any, time: float) -> None:
+        loading = self._problem.loading
+        states = zip(self._model.wells, loading.closing(regime), loading.modes(regime), strict=True)
+        for well, limit, mode in states:
+            remark = closure_warning(limit)
+            if limit == "pressure" and mode == "shut" and _is_shut_after_stop(well, time):
+                remark = (
+                    "had stopped by itself, and is now shut. OPM Flow differs: fluid goes on "
+                    "passing between its cells."
                 )
+            if remark and (well.name, remark) not in self._closed:
+                self._closed.add((well.name, remark))
+                warn(self._flow.comm, f"step {self.step}: well {well.name!r} {remark}")
 
     def _warn_of_pressures(self, pressures: Floats) -> None:
         pressures = pressures[~np.isnan(pressures)]  # of a well that has no cell
@@ -294,3 +298,9 @@ class Run:
             self._warned_of_table = True
             message = self._model.wording.off_table(pressures[beyond.argmax()], low, high)
             warn(self._flow.comm, f"step {self.step}: {message}")
+
+
+def _is_shut_after_stop(well: Well, end: float) -> bool:
+    """Whether the control up to `end` shuts a well that, left to itself, would only stop."""
+    control = [each for each in well.controls if each.time < end * (1 - SAME_TIME)][-1]
+    return control.shut and control.shut_in is not None and control.shut_in.stops

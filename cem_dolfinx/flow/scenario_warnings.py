@@ -9,6 +9,7 @@ from cem_dolfinx.flow.discrete.discretisation import Discretisation
 from cem_dolfinx.flow.elements.element_checks import overshoot_warning
 from cem_dolfinx.flow.flow_problem import FlowProblem
 from cem_dolfinx.flow.model import FlowModel
+from cem_dolfinx.flow.wells.closures import closure_warning
 from cem_dolfinx.parallel import largest, smallest, warn
 
 _OFF_TABLE = 1e-3  # of the table's range: so little beyond it changes nothing
@@ -36,20 +37,19 @@ def warn_of_closures(
     problem: FlowProblem, regimes: Sequence[Mapping[int, Floats]], names: Sequence[str]
 ) -> None:
     """`regimes` has those of each scenario, by step. Collective."""
-    closed: dict[str, dict[int, int]] = {}  # by well and scenario, the first step
+    closed: dict[tuple[str, str], dict[int, int]] = {}  # the first step, by scenario
     for number, by_step in enumerate(regimes):
         for step, regime in by_step.items():
             limits = problem.loading.closing(regime)
             for well, limit in zip(problem.model.wells, limits, strict=True):
-                if limit == "pressure":
-                    closed.setdefault(well.name, {}).setdefault(number, step)
-    for name, steps in closed.items():
+                if remark := closure_warning(limit):
+                    closed.setdefault((well.name, remark), {}).setdefault(number, step)
+    for (name, remark), steps in closed.items():
         first = min(steps)
         warn(
             problem.flow.comm,
             f"{_scenarios(names[first], len(steps))}: step {steps[first] + 1}: well {name!r} "
-            "cannot flow at its pressure limit. It stays closed until a test (WTEST) or a new "
-            "control opens it.",
+            f"{remark}",
         )
 
 

@@ -92,6 +92,11 @@ class Loading:
         """Choose the `regime` anew for an iterate, and say whether it has changed."""
         return False
 
+    def events(self) -> tuple[bool, float]:
+        """Of the last solve: whether something in it has a lasting effect that rests on its time,
+        and the longest sub-step that would not miss such a thing."""
+        return False, np.inf
+
     def stored(self, readings: Floats) -> Floats:
         """The amounts that the loading holds at the step's end, as a wellbore does."""
         return np.zeros(0)

@@ -12,7 +12,9 @@ from cem_dolfinx.case import load_case
 from cem_dolfinx.flow import Reservoir, Schedule
 from cem_dolfinx.flow.physics.wells import follows_rock, well_indices
 
-pytestmark = pytest.mark.filterwarnings("ignore:the steps are too long", "ignore:.*cannot flow")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:the steps are too long", "ignore:.*cannot flow", "ignore:rounding leaves"
+)
 
 DAY = 86400.0
 GRID = "DXV 5*100 /|DYV 5*100 /|DZV 4*20 /|TOPS 25*2000 /|PORO 100*0.2 /"
@@ -135,6 +137,7 @@ def test_a_well_that_cannot_flow_closes_as_welspecs_says(load, closing, gap):
     assert np.ptp(run.pressure()[2, 2]) / 1e5 == pytest.approx(gap, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*point of closing")
 def test_a_well_that_has_drained_the_rock_to_its_limit_stays_open(load):
     """Steps of second order pass the limit by a little. In the end it gives what is injected."""
     injector = "WELSPECS|I G 5 5 /|/|COMPDAT|I 5 5 1 4 /|/|WCONINJE|I WATER OPEN RATE 200 /|/"
@@ -142,6 +145,73 @@ def test_a_well_that_has_drained_the_rock_to_its_limit_stays_open(load):
         f"{COMPLETED}|WCONPROD|P OPEN BHP 5* 170 /|/|TSTEP|3*365 /|{injector}|TSTEP|2*200 /"
     )
     assert daily_rates(replace(model, time_tolerance=0.005))[-1] == pytest.approx(-200, rel=0.01)
+
+
+def tank(load, schedule, tolerance=0.005):
+    """360 m3/bar at 200 bar, behind a well of 10 m3/day/bar: the rate decays in 36 days."""
+    well = "WELSPECS|P G 1 1 2000 /|/|COMPDAT|P 1 1 1 1 OPEN 1* 5 /|/"
+    model = load(f"{well}|{schedule}", "100*20 /", "100*1E5 /", "100*2 /", "100*1E5 /")
+    return replace(model, time_tolerance=tolerance)
+
+
+@pytest.mark.parametrize("steps", [[365], [50, 15, 300]])
+def test_a_well_closes_a_day_after_it_falls_below_its_least_rate_on_any_steps(load, steps):
+    days = " ".join(map(str, steps))
+    model = tank(load, f"{BY_PRESSURE}|WECON|P 12* 50 /|/|TSTEP|{days} /")
+    exact = 36 * (100 / 1.02 - 50 * np.exp(-1 / 36))
+    assert -np.dot(daily_rates(model), steps) == pytest.approx(exact, rel=0.01)
+
+
+def test_a_closed_well_is_tested_on_time_within_a_long_step(load):
+    """Injection lifts the tank over P's limit on day 36. The second test, on day 61, finds that."""
+    injector = "WELSPECS|I G 5 5 /|/|COMPDAT|I 5 5 1 4 /|/|WCONINJE|I WATER OPEN RATE 98.04 /|/"
+    producer = "WCONPROD|P OPEN BHP 5* 210 /|/|WTEST|P 30 P /|/"
+    model = tank(load, f"{injector}|{producer}|TSTEP|100 /")
+    exact = (100 * 39 + (610 / 3.6 - 200) * 36 * (1 - np.exp(-39 / 36))) / 1.02
+    assert -100 * daily_rates(model)[0] == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.parametrize("tolerance", [0.005, 0.0005])
+@pytest.mark.parametrize(
+    ("days", "warning"), [(0.2, None), (0.8, "point of closing"), (3, "cannot flow")]
+)
+def test_a_well_outlasts_a_stop_of_less_than_a_day(load, recwarn, tolerance, days, warning):
+    """The tank rises by 10 bar a day, so P's limit stops it for so many days of a long step."""
+    injector = "WELSPECS|I G 5 5 /|/|COMPDAT|I 5 5 1 4 /|/|WCONINJE|I WATER OPEN RATE 3529 /|/"
+    producer = f"WCONPROD|P OPEN BHP 5* {200 + 10 * days} /|/"
+    model = tank(load, f"{injector}|{producer}|TSTEP|20 /", tolerance)
+    (rate,) = daily_rates(model)
+    said = [str(each.message) for each in recwarn if "'P'" in str(each.message)]
+    assert [warning in each for each in said] == ([True] if warning else [])
+    assert (rate == 0) if days > 1 else (rate < -500)
+
+
+def test_a_well_that_had_stopped_by_itself_is_shut_when_the_deck_says_so(load):
+    schedule = f"{COMPLETED}|WCONPROD|P OPEN BHP 5* 240 /|/|{STEPS}|WELOPEN|P SHUT /|/|{STEPS}"
+    with pytest.warns(CemWarning, match="step 3: well 'P' had stopped.*OPM Flow differs"):
+        reports = Reservoir(load(schedule, "P G 1 1 /", "P G 1 1 4* STOP /")).fine_run().finish()
+    assert [report.well_modes["P"] for report in reports] == ["stopped"] * 2 + ["shut"] * 2
+
+
+@pytest.mark.filterwarnings("error:.*OPM Flow")
+def test_the_outer_of_two_targets_cuts_a_well_that_is_under_both(load):
+    def schedule(follows):
+        targets = f"GCONPROD|G WRAT 1* 200 2* RATE {follows} /|FIELD WRAT 1* 100 2* RATE /|/"
+        return f"{COMPLETED}|{BY_RATE}|{targets}|{STEPS}"
+
+    with pytest.warns(CemWarning, match="'P' keeps to the targets of both G and FIELD. OPM Flow"):
+        model = load(schedule("YES"))
+    assert daily_rates(model) == pytest.approx([-100, -100])
+    assert daily_rates(load(schedule("NO"))) == pytest.approx([-200, -200])
+
+
+@pytest.mark.filterwarnings("error:.*OPM Flow")
+def test_a_new_pressure_control_under_a_group_target_is_named(load):
+    start = f"{COMPLETED}|{BY_RATE}|GCONPROD|G WRAT 1* 100 2* RATE /|/|{STEPS}"
+    with pytest.warns(CemWarning, match="'P' has its potential as its guide rate. OPM Flow"):
+        model = load(f"{start}|WCONPROD|P OPEN BHP 5* 150 /|/|{STEPS}")
+    assert daily_rates(model) == pytest.approx([-100] * 4)
+    assert daily_rates(load(f"{start}|WCONPROD|P OPEN GRUP 5* 150 /|/|{STEPS}"))[-1] < 0
 
 
 def test_where_opm_flow_does_otherwise_than_the_deck_says_it_is_named(load):

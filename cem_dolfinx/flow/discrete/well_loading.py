@@ -97,22 +97,21 @@ class WellLoading(FlowLoading):
         if self._loads.outside and duration < np.inf:
             self._size_tanks(self._forcing.time + duration / 2)
         self._lagging = self._lagging_at(stored[count:])
-        self._start = self._forcing.time - (duration / 2 if duration < np.inf else 0.0)
+        start = self._forcing.time - (duration / 2 if duration < np.inf else 0.0)
         before = Regime(last, count) if last.size else self._blank()
-        regime, tested = closures.carried_over(before, self._start)
+        regime, tested = closures.carried_over(before, start, duration)
         if tested.any():
             regime.closed[:] += closures.after_tests(tested, self._potentials(readings))
         self._choose(regime, readings)
         self.regime = regime.numbers
+        if closures.has_rules and closures.has_grace:
+            closures.note_start(self._reasons(readings))
 
     def switch(self, readings: Floats) -> bool:
         """Which wells are due to close is noted in the present regime: no equation rests on it."""
         present, closures = Regime(self.regime, self._count), self._closures
         if closures.has_rules:
-            state, potentials = self._state(readings), partial(self._potentials, readings)
-            overshoots = self._controls.overshoots(state.pressures)
-            reasons = closures.reasons(present, state.rates, overshoots, potentials)
-            closures.note(present, reasons, self._start)
+            closures.note(present, self._reasons(readings), partial(self._potentials, readings))
         if self._controls.is_fixed:
             return False
         following = present.copy()
@@ -120,6 +119,9 @@ class WellLoading(FlowLoading):
         if has_changed := not np.array_equal(present.numbers, following.numbers):
             self.regime = following.numbers
         return has_changed
+
+    def events(self) -> tuple[bool, float]:
+        return self._closures.has_event, self._closures.longest_step
 
     def modes(self, regime: Floats) -> list[Mode]:
         return Regime(regime, self._count).modes()[: self._loads.own_wells]
@@ -281,6 +283,12 @@ class WellLoading(FlowLoading):
         active = self._controls.binding(*given, closed)
         active = active if before is None else self._controls.following(before, active)
         regime.hold(active, self._controls.blocked(*given, active))
+
+    def _reasons(self, readings: Floats) -> Floats:
+        state, potentials = self._state(readings), partial(self._potentials, readings)
+        overshoots = self._controls.overshoots(state.pressures)
+        present = Regime(self.regime, self._count)
+        return self._closures.reasons(present, state.rates, overshoots, potentials)
 
     def _potentials(self, readings: Floats) -> Floats:
         given = self._wells, readings[self._nodes], readings[self._loads.wells]

@@ -26,7 +26,7 @@ _MODES: dict[int, Mode] = {
     RESERVOIR_RATE: "reservoir rate",
     SHUT: "shut",
 }
-_ROWS = 6
+_ROWS = 9
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,19 @@ class Regime:
     def tests(self) -> Floats:
         return self._row(5)
 
+    @property
+    def failing(self) -> Floats:
+        """1 for an open well that cannot flow, or is below its least rate."""
+        return self._row(6)
+
+    @property
+    def failing_from(self) -> Floats:
+        return self._row(7)
+
+    @property
+    def nearly_closed(self) -> Floats:
+        return self._row(8)
+
     def modes(self) -> list[Mode]:
         return [
             "tubing"
@@ -88,8 +101,12 @@ class Regime:
         ]
 
     def closing(self) -> list[str | None]:
-        """For each well that has closed by itself or is about to: the limit for which it does."""
-        return [REASONS.get(int(reason)) for reason in np.maximum(self.closed, self.due)]
+        """For each well that has closed by itself or is about to: the limit for which it does.
+
+        It is "nearly" for one that has only just stayed open.
+        """
+        pairs = zip(np.maximum(self.closed, self.due), self.nearly_closed, strict=True)
+        return [REASONS.get(int(reason), "nearly" if nearly else None) for reason, nearly in pairs]
 
     def _row(self, row: int) -> Floats:
         return self.numbers[row * self.wells : (row + 1) * self.wells]

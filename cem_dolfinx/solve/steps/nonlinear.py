@@ -108,6 +108,7 @@ class NewtonStepper(Stepper):
             result.unresolved,
             gain / (duration or np.inf),
             not np.array_equal(self._first_regime, self.regime),
+            *self.loading.events(),
         )
 
     def move_to(self, x: Floats) -> Floats:

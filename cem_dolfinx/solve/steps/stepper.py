@@ -22,6 +22,8 @@ class Solved:
     unresolved: float = 0.0  # the relative energy error that rounding has left
     storing: Floats = field(default_factory=lambda: np.zeros(0))  # how fast the loading fills
     has_switched: bool = False  # whether its active controls changed on the way
+    has_event: bool = False  # this and the next are the loading's `events`
+    longest_step: float = np.inf
 
 
 @dataclass(frozen=True)

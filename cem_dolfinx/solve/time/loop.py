@@ -184,10 +184,12 @@ class TimeLoop:
         back, before = self._mark() if self.control else lambda: None, self.error
         try:
             parts = self._substep(number, start, length)
-            if halvings >= _BISECTIONS or not self._straddles_a_switch(parts, before, interval):
+            if not self._blurs_an_event(parts, length, interval) and (
+                halvings >= _BISECTIONS or not self._straddles_a_switch(parts, before, interval)
+            ):
                 return parts
         except NewtonFailure as failure:
-            if self.grid.is_even or halvings == _MOST_HALVINGS:
+            if self.grid.is_even or halvings >= _MOST_HALVINGS:
                 tried = f", also in {2**halvings} parts" if halvings else ""
                 raise NewtonFailure(f"{failure}{tried}") from None
         back()
@@ -196,6 +198,17 @@ class TimeLoop:
             for offset in (0, length / 2)
             for part in self._halved(number, start + offset, length / 2, interval, halvings + 1)
         ]
+
+    def _blurs_an_event(self, parts: Parts, length: float, interval: float) -> bool:
+        """The estimate cannot see that a well closes late, or not at all. A delay changes the
+        interval's mean rates by at most its part of the interval."""
+        if self.control is None:
+            return False
+        delay = _AT_A_SWITCH * self.control.tolerance * interval
+        return any(
+            length > solved.longest_step or (solved.has_event and length > delay)
+            for _, solved in parts
+        )
 
     def _straddles_a_switch(self, parts: Parts, before: TimeError | None, interval: float) -> bool:
         """The solution has a kink there, whose error the estimate knows in size but not in sign.

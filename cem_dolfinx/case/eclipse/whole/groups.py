@@ -40,9 +40,15 @@ class GroupReader:
         if name is None:
             return False
         own = self._present[name]
-        limits = own.injection, own.reservoir_injection, own.reinjection
-        given = limits if role == "injector" else (own.production, own.reservoir_production)
-        return any(limit is not None for limit in given) or self.is_limited(own.parent, role)
+        return _has_target(own, role) or self.is_limited(own.parent, role)
+
+    def cutting(self, name: str | None, role: WellRole | None) -> list[str]:
+        """The groups whose targets may cut this group's wells in this role, from it upwards."""
+        if name is None:
+            return []
+        own = self._present[name]
+        above = [] if role in own.independent else self.cutting(own.parent, role)
+        return [name] * _has_target(own, role) + above
 
     def groups(self) -> Iterator[Group]:
         for name, history in self._history.items():
@@ -130,6 +136,12 @@ class GroupReader:
         if not (names := matching(pattern, self._present)):
             raise InputError(f"there is no group {pattern!r}; {suggest(pattern, self._present)}")
         return names
+
+
+def _has_target(group: GroupControl, role: WellRole | None) -> bool:
+    limits = group.injection, group.reservoir_injection, group.reinjection
+    given = limits if role == "injector" else (group.production, group.reservoir_production)
+    return any(limit is not None for limit in given)
 
 
 def _refuse_guide_rate(kind: str | None) -> None:

@@ -130,7 +130,8 @@ class ScheduleReader:
             is_shared = self.groups.is_limited(well.settings.group, well.role)
             with located(f"{statement.place}: {statement.keyword}"):
                 well.require_limit(is_shared)
-            for remark in well.differences_from_opm(is_shared, self._properties.has_idle_water):
+            groups = self.groups.cutting(well.settings.group, well.role)
+            for remark in well.differences_from_opm(time, groups, self._properties.has_idle_water):
                 if (name, remark) not in self._named:
                     self._named.add((name, remark))
                     warn(f"well {name!r} {remark}")

@@ -90,12 +90,17 @@ class DeckWell:
                 return
         self._history.append((replace(control, time=time), openings))
 
-    def differences_from_opm(self, has_group_target: bool, has_idle_water: bool) -> Iterator[str]:
-        """Where OPM Flow 2026.04 would do otherwise than the deck says, in the last period."""
+    def differences_from_opm(
+        self, time: float, groups: list[str], has_idle_water: bool
+    ) -> Iterator[str]:
+        """Where OPM Flow 2026.04 would do otherwise than the deck says, in the period from `time`.
+
+        `groups` are those whose targets may cut the well, from its own upwards.
+        """
         control, openings = self._history[-1]
         if control.shut or self.role is None:
             return
-        is_shared = has_group_target and self.settings.follows_group
+        is_shared = bool(groups) and self.settings.follows_group
         has_drag = any(non_darcy for _, non_darcy in openings.values())
         if self.status == "STOP":
             yield "stops, as the deck says. OPM Flow differs: it may let a stopped well flow on."
@@ -105,6 +110,11 @@ class DeckWell:
             yield (
                 "keeps to its history, whatever its group's target. OPM Flow differs: it cuts such "
                 "a well, unless WGRUPCON forbids that."
+            )
+        if is_shared and len(groups) > 1 and control.rate != 0:
+            yield (
+                f"keeps to the targets of both {groups[0]} and {groups[1]}. OPM Flow differs if "
+                f"that of {groups[1]} binds: it may not cut a group with a target of its own."
             )
         if has_drag and is_shared and control.guide_rate is None:
             yield (
@@ -120,6 +130,12 @@ class DeckWell:
             before, earlier = self._history[-2]
             if not before.shut and earlier != openings and before.shut_in == control.shut_in:
                 yield "has a new potential at once. OPM Flow differs: its guide rate lags a step."
+            is_new = control.time == time and _limits(before) != _limits(control)
+            if is_new and not before.shut and self._targets[self.role].mode == "BHP":
+                yield (
+                    "has its potential as its guide rate. OPM Flow differs if the group's target "
+                    "binds: for a step after a new BHP control, it takes the well's last rate."
+                )
 
     def require_limit(self, has_group_target: bool) -> None:
         control = self._history[-1][0]
@@ -187,6 +203,10 @@ class DeckWell:
             head_pressure_limit=targets.head_pressure,
             shut_in=self.shut_in if is_economic else replace(self.shut_in, least_rate=0.0),
         )
+
+
+def _limits(control: WellControl) -> tuple[float | None, ...]:
+    return control.rate, control.pressure, control.pressure_limit, control.reservoir_rate_limit
 
 
 def _tubing(targets: Targets, tables: TubingTables) -> Tubing | None:
