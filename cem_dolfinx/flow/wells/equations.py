@@ -82,7 +82,9 @@ class WellEquations:
         is_held = ~controls.on_rates.any(axis=1)
         pressures = np.where(is_held, values, around)
         flows = self._flows(rock, pressures)
-        for _ in range(_MOST_ITERATIONS * (not is_held.all())):
+        if is_held.all():
+            return WellState(self, controls, pressures, self._rates(flows, pressures), flows)
+        for _ in range(_MOST_ITERATIONS):
             misfit = controls.on_rates @ self._rates(flows, pressures) - values
             misfit += controls.on_pressures * pressures
             step = -_solution(self.jacobian(flows, controls), misfit)

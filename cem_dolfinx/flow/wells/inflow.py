@@ -8,9 +8,6 @@ import numpy as np
 from cem_dolfinx.arrays import Floats, Mask
 from cem_dolfinx.flow.physics.laws import FluidLaw
 
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-_POINTS, _WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
-
 
 @dataclass(frozen=True)
 class Flows:
@@ -41,6 +38,9 @@ class MeanMobility:
 
     def __init__(self, law: FluidLaw, moduli: Floats) -> None:
         self._law, self._moduli, rows = law, moduli, law.rows
+        # A table's pieces are short, and linear but for the rock's modulus.
+        points, weights = np.polynomial.legendre.leggauss(3 if len(rows) else 5)
+        self._points, self._weights = (points + 1) / 2, weights / 2
         self._below, self._above = np.append(-np.inf, rows), np.append(rows, np.inf)
         distinct, self._kinds = np.unique(moduli, return_inverse=True)
         pieces = self._smooth_integral(distinct[:, None], rows[:-1], rows[1:])
@@ -58,8 +58,10 @@ class MeanMobility:
         return Flows(np.sign(well - rock) * integral, -at_rock, at_well)
 
     def _smooth_integral(self, moduli: Floats, starts: Floats, ends: Floats) -> Floats:
-        points = starts[..., None] + (ends - starts)[..., None] * _POINTS
-        return np.asarray(self._mobility(moduli[..., None], points) @ _WEIGHTS * (ends - starts))
+        points = starts[..., None] + (ends - starts)[..., None] * self._points
+        return np.asarray(
+            self._mobility(moduli[..., None], points) @ self._weights * (ends - starts)
+        )
 
     def _mobility(self, moduli: Floats, excess: Floats) -> Floats:
         return np.exp(moduli * excess) * self._law.mobility(excess)
