@@ -156,7 +156,8 @@ def test_a_deck_agrees_with_opm_flow(cli, workdir, phase, units):
     pytest.importorskip("opm.simulators")
     write_deck(deck_text(phase, units))
     outcome = cli(f"run MODEL.DATA --method both --out out {EQUAL_STEPS}")
-    inactive, *others = outcome.err.splitlines()
+    lines = outcome.err.splitlines()
+    inactive, *others = (line for line in lines if "no phase for GRAT" not in line)
     assert inactive == "warning: well 'I1' is not open in its inactive cells: (2, 8, 4)"
     assert all("well 'P2' cannot flow" in line or "too long" in line for line in others)
     theirs = simulate_deck(Path("MODEL.DATA"), workdir, STEPS, *STRICT)

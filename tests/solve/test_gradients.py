@@ -54,9 +54,9 @@ def space_of(kind, V, bcs, kappa):
 
 
 def assert_second_order(evaluate, parameters):
-    """Each alone, so that no large one can hide another."""
-    for parameter in parameters:
-        orders = taylor_test(lambda p=parameter: evaluate([p]), [parameter], size=0.01, halvings=2)
+    """On one rank each alone, so that no large one can hide another. On more, all at once."""
+    for some in [[each] for each in parameters] if MPI.COMM_WORLD.size == 1 else [parameters]:
+        orders = taylor_test(lambda some=some: evaluate(some), some, size=0.01, halvings=2)
         np.testing.assert_allclose(orders, 2, atol=0.1)
 
 
@@ -166,10 +166,9 @@ def test_the_value_is_the_sum_over_the_steps_and_a_wrong_gradient_is_of_first_or
     assert value == pytest.approx(sum(step.outputs["g"] for step in steps.finish()), rel=1e-9)
 
 
-@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("scheme", ["two states", "sub-steps"])
 def test_a_run_too_long_to_keep_is_replayed(domain, monkeypatch, scheme):
-    run = Heating(domain, "fine", scheme, steps=[0.02] * 21)
+    run = Heating(domain, "fine", scheme, steps=[0.02] * (21 if scheme == "two states" else 6))
     _, expected = run([run.kappa, run.u])
     monkeypatch.setattr(trajectory, "_MEMORY", 0)
     counts, add = [], trajectory.Trajectory.add

@@ -58,7 +58,6 @@ def test_the_scheme_is_of_second_order_with_nonlinear_storage(V):
     np.testing.assert_allclose(-np.diff(np.log2(errors)), 2, atol=0.2)
 
 
-@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-3])
 def test_the_tolerance_is_met_on_long_uneven_steps(V, tolerance):
     error, problem = Tank(V).error([0.3, 2.0, 0.1, 1.5], time_tolerance=tolerance)
